@@ -1,0 +1,1 @@
+"""Sources of Arrow record batches. Import them from `streaminfer.connectors`."""

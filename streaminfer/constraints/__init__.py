@@ -1,0 +1,1 @@
+"""Parsing constraints, their derivatives, and solving under them. Internal."""

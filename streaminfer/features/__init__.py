@@ -1,0 +1,1 @@
+"""Names, category levels and formulas: rows in, numeric blocks out. Internal."""

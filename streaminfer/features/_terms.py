@@ -1,0 +1,41 @@
+"""A parsed formula."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of a model: a column as it is, `C(column)`, or a number computed from columns."""
+
+    name: str
+    """As statsmodels prints it: `distance`, `C(month)`, `log(distance)`, `I(x ** 2)`."""
+    columns: tuple[str, ...]
+    compute: Callable[[Mapping[str, Any]], Any] | None = field(default=None, compare=False)
+    """Column name -> float64 array (or NumPy scalar) in, the factor's values out; NaN or infinity outside
+    its domain. None for a bare column and for `C(...)`."""
+    categorical: bool = False
+    """True for `C(...)`. A bare column is a category if it holds text."""
+    reference: str | float | bool | None = None
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`target ~ terms`. A term is a product of factors."""
+
+    text: str
+    """The formula in a normal spelling: equal texts mean equal models."""
+    target: Factor | None
+    terms: tuple[tuple[Factor, ...], ...]
+    """Without repeats, by number of factors and then as written. Empty while `has_dot`."""
+    intercept: bool
+    offsets: tuple[Factor, ...]
+    has_dot: bool
+    """Whether the formula holds a `.` that is yet to be given its columns."""
+    columns: tuple[str, ...]
+    """Every column that the model reads by name, the target's included."""
+    mentioned: tuple[str, ...]
+    """`columns`, and those that appear only in removed terms."""

@@ -1,0 +1,69 @@
+"""What a method reports: arrays without names. A snapshot is built from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from streaminfer._block import Array
+from streaminfer._records import record
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning. The snapshot writes the names of `terms` (indices of reported terms) before the message."""
+
+    code: str
+    message: str
+    terms: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class ConstraintFit:
+    """One entry for each scalar constraint. Multipliers belong to the mean loss of a row."""
+
+    labels: tuple[str, ...]
+    multipliers: Array
+    std_errors: Array
+    active: Array
+    feasibility: float
+    stationarity: float
+    fixed: Array
+    """For each reported term, whether the equalities leave it no freedom."""
+    limits: tuple[Array, Array] | None = None
+    """For each reported term, the bounds that its interval is cut to."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate in the method's coordinates; the reported terms are `transform @ estimate`."""
+
+    estimate: Array
+    covariance: Array | None
+    """None when no interval can be given; a finding then says why."""
+    null: Array | None = None
+    """Columns that span the directions that the data do not identify. A contrast that moves along them
+    is reported as NaN; see `estimable`. The method adds the finding that names such terms."""
+    scale: Array | None = None
+    """The size of each column, which makes `null` comparable across columns. Given with `null`."""
+    unbounded: tuple[int, ...] = ()
+    """Reported terms that have an estimate but no finite interval."""
+    pivot: str = "normal"
+    """The law of (estimate - truth) / std_error: normal, t or random-scaling."""
+    degrees_of_freedom: float | None = None
+    running_mean: bool = False
+    """Whether the estimate behaves as a running mean, as a confidence sequence requires."""
+    effective_n: float | None = None
+    constraints: ConstraintFit | None = None
+    findings: tuple[Finding, ...] = ()
+
+
+@record("alarm")
+class Alarm:
+    """A change in the coefficients, noticed at row `row`, that began at about row `start`."""
+
+    row: int
+    start: int
+    terms: tuple[str, ...]
+    changes: tuple[float, ...]
+    """For each of `terms`, its coefficient since `start` minus its coefficient before."""
+    std_errors: tuple[float, ...]

@@ -1,0 +1,1 @@
+"""Losses on a linear predictor, and losses given as callables. Internal."""

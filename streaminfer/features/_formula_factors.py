@@ -1,0 +1,265 @@
+"""One variable of a formula: a column, `C(...)`, or arithmetic on columns."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streaminfer._text import did_you_mean
+from streaminfer.features._formula_tokens import Token, Tokens, spelled
+from streaminfer.features._terms import Factor
+
+
+def _test(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """A comparison that gives 0 or 1, and NaN for a missing value."""
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))[()]
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition, a, b))[()]
+
+
+_COMPARISONS = {
+    "<": _test(operator.lt),
+    "<=": _test(operator.le),
+    ">": _test(operator.gt),
+    ">=": _test(operator.ge),
+    "==": _test(operator.eq),
+    "!=": _test(operator.ne),
+}
+_TESTS = {**_COMPARISONS, "&": _test(np.logical_and), "|": _test(np.logical_or)}
+_OPERATORS = {
+    **_TESTS,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "**": operator.pow,
+}
+# From the loosest to the tightest. `&` and `|` bind as in R, so `a > 0 & b > 0` needs no parentheses.
+_PRECEDENCE = (("|",), ("&",), tuple(_COMPARISONS), ("+", "-"), ("*", "/", "//", "%"))
+
+_UNARY = (
+    *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "abs", "absolute"),
+    *("sign", "floor", "ceil", "negative", "sin", "cos", "tan", "tanh", "arcsinh"),
+)
+# Name -> the function and its number of arguments.
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(np, name), 1) for name in _UNARY},
+    **{name: (getattr(np, name), 2) for name in ("power", "minimum", "maximum")},
+    "clip": (np.clip, 3),
+    "where": (_where, 3),
+}
+_STEPS = {**_FUNCTIONS, **{symbol: (function, 2) for symbol, function in _OPERATORS.items()}}
+_CONSTANTS = {"np.pi": math.pi, "np.e": math.e}
+_TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
+_WHOLE_COLUMN = ("center", "scale", "standardize", "mean", "std", "bs", "cr", "cc", "te", "ns", "poly")
+
+
+@dataclass(frozen=True)
+class Program:
+    """Arithmetic in postfix order. A step is ("column", name), ("number", value) or ("apply", name)."""
+
+    steps: tuple[tuple[str, Any], ...]
+
+    def __call__(self, columns: Mapping[str, Any]) -> Any:
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for kind, value in self.steps:
+                if kind == "apply":
+                    function, count = _STEPS[value]
+                    stack[-count:] = [function(*stack[-count:])]
+                else:
+                    stack.append(columns[value] if kind == "column" else value)
+        return stack[0]
+
+
+def is_test(factor: Factor) -> bool:
+    """Whether the factor is a comparison, and so true or false."""
+    if not isinstance(factor.compute, Program):
+        return False
+    kind, value = factor.compute.steps[-1]
+    return kind == "apply" and value in _TESTS
+
+
+def read_factor(tokens: Tokens) -> Factor:
+    """Read the column or the call that starts at the next token."""
+    start = tokens.index
+    first = tokens.peek()
+
+    def name() -> str:
+        return spelled(tokens.all[start : tokens.index], backticks=False)
+
+    if first.text == "Q" or not at_call(tokens):
+        column = _column(tokens)
+        return Factor(name(), (column,))
+    if first.text == "C":
+        column, reference = _category(tokens)
+        return Factor(name(), (column,), categorical=True, reference=reference)
+    arithmetic = _Arithmetic(tokens)
+    arithmetic.call(outermost=True)
+    columns = tuple(dict.fromkeys(value for kind, value in arithmetic.steps if kind == "column"))
+    if not columns:
+        raise tokens.error("This term uses no column.", first.position)
+    return Factor(name(), columns, Program(tuple(arithmetic.steps)))
+
+
+def at_call(tokens: Tokens) -> bool:
+    return tokens.peek().kind == "name" and tokens.peek(1).text == "("
+
+
+def _column(tokens: Tokens) -> str:
+    if at_call(tokens) and tokens.peek().text == "Q":
+        tokens.take()
+        with tokens.parentheses():
+            if tokens.peek().kind != "string":
+                raise tokens.unexpected("a column's name in quotes")
+            token = tokens.take()
+    elif tokens.peek().kind in ("name", "quoted"):
+        token = tokens.take()
+    else:
+        raise tokens.unexpected("a column's name")
+    if not token.content:
+        raise tokens.error("This name is empty.", token.position)
+    return token.content
+
+
+def _category(tokens: Tokens) -> tuple[str, str | float | bool | None]:
+    tokens.take()
+    with tokens.parentheses():
+        column = _column(tokens)
+        if tokens.peek().text not in (",", ")", ""):
+            raise tokens.error("C(...) takes one column as it is, and perhaps its reference level.")
+        return column, _coding(tokens) if tokens.accept(",") else None
+
+
+def _coding(tokens: Tokens) -> str | float | bool | None:
+    if _keyword(tokens, "reference", "ref"):
+        return _level(tokens)
+    _keyword(tokens, "contrast")
+    if not tokens.accept("Treatment"):
+        raise tokens.error("C(...) has treatment coding only: C(x), or C(x, Treatment(reference='a')).")
+    if tokens.peek().text != "(":
+        return None
+    with tokens.parentheses():
+        keyword = _keyword(tokens, "reference", "ref")
+        return _level(tokens) if keyword or tokens.peek().text != ")" else None
+
+
+def _keyword(tokens: Tokens, *names: str) -> bool:
+    return bool(tokens.peek(1).text == "=" and tokens.accept(*names) and tokens.take())
+
+
+def _level(tokens: Tokens) -> str | float | bool:
+    if tokens.peek().kind == "string":
+        return tokens.take().content
+    if tokens.peek().text in _TRUTHS:
+        return _TRUTHS[tokens.take().text]
+    sign = -1 if tokens.accept("-") else 1
+    if tokens.peek().kind != "number":
+        raise tokens.unexpected("a level: text in quotes, a number, True or False")
+    token = tokens.take()
+    value = _number(tokens, token)
+    return sign * (int(token.text.lstrip("0") or 0) if token.text.isdigit() else value)
+
+
+def _number(tokens: Tokens, token: Token) -> float:
+    value = float(token.text)
+    if not math.isfinite(value):
+        raise tokens.error("This number is too large.", token.position)
+    return value
+
+
+class _Arithmetic:
+    """Reads an expression, and writes its steps in postfix order."""
+
+    def __init__(self, tokens: Tokens) -> None:
+        self.tokens = tokens
+        self.steps: list[tuple[str, Any]] = []
+
+    def call(self, outermost: bool = False) -> None:
+        tokens = self.tokens
+        token = tokens.take()
+        name = token.text.removeprefix("np.").removeprefix("numpy.").removeprefix("math.")
+        passes_through = token.text == "I" or (outermost and token.text == "offset")
+        if not passes_through and name not in _FUNCTIONS:
+            raise tokens.error(_unknown_function(name), token.position)
+        with tokens.parentheses():
+            self._binary()
+            count = 1
+            while tokens.accept(","):
+                self._binary()
+                count += 1
+        wanted = 1 if passes_through else _FUNCTIONS[name][1]
+        if count != wanted:
+            plural = "" if wanted == 1 else "s"
+            raise tokens.error(f"{token.text} takes {wanted} argument{plural}, not {count}.", token.position)
+        if not passes_through:
+            self.steps.append(("apply", name))
+
+    def _binary(self, level: int = 0) -> None:
+        if level == len(_PRECEDENCE):
+            return self._signed()
+        self._binary(level + 1)
+        while token := self.tokens.accept(*_PRECEDENCE[level]):
+            self._binary(level + 1)
+            self.steps.append(("apply", token.text))
+            if token.text in _COMPARISONS and self.tokens.peek().text in _COMPARISONS:
+                raise self.tokens.error("Join two comparisons with &, as in I((0 < x) & (x < 1)).")
+
+    def _signed(self) -> None:
+        tokens = self.tokens
+        if sign := tokens.accept("-", "+"):
+            with tokens.nested():
+                self._signed()
+            if sign.text == "-":
+                self.steps.append(("apply", "negative"))
+            return
+        self._operand()
+        if tokens.accept("**", "^"):
+            with tokens.nested():
+                self._signed()
+            self.steps.append(("apply", "**"))
+
+    def _operand(self) -> None:
+        tokens = self.tokens
+        token = tokens.peek()
+        if token.text == "(":
+            with tokens.parentheses():
+                self._binary()
+        elif token.kind == "number":
+            self.steps.append(("number", np.float64(_number(tokens, tokens.take()))))
+        elif token.text in _CONSTANTS or token.text in _TRUTHS:
+            self.steps.append(("number", np.float64({**_CONSTANTS, **_TRUTHS}[tokens.take().text])))
+        elif token.kind == "string":
+            raise tokens.error(
+                "Arithmetic takes numbers only. A text column is a category by itself: write its name, "
+                'as Q("a b") if it is not a plain word.'
+            )
+        elif at_call(tokens) and token.text != "Q":
+            self.call()
+        elif token.kind in ("name", "quoted"):
+            self.steps.append(("column", _column(tokens)))
+        else:
+            raise tokens.unexpected("a number, a column or a function")
+
+
+def _unknown_function(name: str) -> str:
+    if name in ("C", "offset"):
+        return f"{name}(...) cannot stand inside another function."
+    if name in _WHOLE_COLUMN:
+        return (
+            f"{name} needs the whole column before the first row, which a stream cannot give. "
+            "Write the numbers out, as in I((x - 50) / 10) or x + I(x ** 2)."
+        )
+    if name in ("factor", "as.factor"):
+        return f"Write C(...) for {name}(...)."
+    hint = did_you_mean(name, [*_FUNCTIONS, "C", "I", "Q", "offset"])
+    return f"Unknown function {name[:40]!r}.{hint or ' The functions are ' + ', '.join(_FUNCTIONS) + '.'}"

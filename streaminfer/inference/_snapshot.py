@@ -1,0 +1,322 @@
+"""The result of a model at one point of its stream."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer._text import listing
+from streaminfer.errors import ConfigurationError
+from streaminfer.inference._combinations import combine, wald_statistic
+from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
+from streaminfer.inference._parts import (
+    ConstraintResult,
+    Estimate,
+    ModelWarning,
+    WaldTest,
+    exponentiated,
+    plain,
+)
+from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
+from streaminfer.inference._render import Page, snapshot_page
+from streaminfer.inference._table import COLUMNS, Table, frozen
+
+if TYPE_CHECKING:
+    from streaminfer.inference._hypotheses import Combination
+
+Design = Callable[[Mapping[str, Any]], tuple[Array, float]]
+
+
+class Snapshot(Table):
+    """Coefficients and their intervals, as `model.snapshot()` found them. Immutable.
+
+    Attributes
+    ----------
+    n, skipped
+        The rows learned, and those left out.
+    effective_n
+        What the rows are worth under forgetting; `n` without it.
+    terms
+        The coefficients' names. `snapshot[term]` gives the five numbers of one.
+    estimate, std_error, lower, upper, p_value, covariance
+        Read-only arrays in the order of `terms`. A term that the data cannot identify is NaN, or has an
+        infinite interval.
+    warnings
+        Reasons for doubt, each with a `code`, a `message` and the `terms` that it concerns.
+    level, anytime, anytime_rows
+        The intervals' level, whether they hold however often they are looked at, and if so the row count at
+        which they are tightest.
+    model, formula, method, covariance_kind, event
+        What was fitted, and how. `event` is the label that a logistic model counts as 1.
+    alarms
+        The drift alarms raised so far, oldest first.
+    constraints, fixed, feasibility, stationarity
+        Each constraint's multiplier and whether it is active; for each term, whether the equalities fix it;
+        and the residuals of the optimality conditions, which are None without constraints.
+
+    Examples
+    --------
+    >>> import streaminfer as si
+    >>> model = si.LinearRegression("y ~ arm")
+    >>> for arm, y in zip("aaabbbccc", [1, 2, 3, 3, 4, 5, 8, 9, 10]):
+    ...     model.learn_one({"arm": arm, "y": y})
+    >>> snap = model.snapshot()
+    >>> snap.terms
+    ('Intercept', 'arm[T.b]', 'arm[T.c]')
+    >>> round(snap["arm[T.b]"].lower, 3), round(snap.contrast("arm[T.c] - arm[T.b]").estimate, 3)
+    (0.693, 5.0)
+    """
+
+    n: int
+    skipped: int
+    effective_n: float
+    anytime: bool
+    anytime_rows: int | None
+    model: str
+    formula: str | None
+    method: str
+    covariance_kind: str
+    event: object
+    alarms: tuple[Alarm, ...]
+    constraints: tuple[ConstraintResult, ...]
+    fixed: Array
+    feasibility: float | None
+    stationarity: float | None
+    _fit: Fit
+    _transform: Array
+    _pivot: Pivot
+    _link: str
+    _design: Design | None
+
+    @functools.cached_property
+    def covariance(self) -> Array:
+        """The covariance of `estimate`."""
+        width = len(self.terms)
+        if self._fit.covariance is None:
+            return frozen(np.full((width, width), np.nan))
+        matrix = self._transform @ self._fit.covariance @ self._transform.T
+        matrix = (matrix + matrix.T) / 2
+        for terms, value in ((self.std_error == 0, 0.0), (~np.isfinite(self.std_error), np.nan)):
+            matrix[terms] = matrix[:, terms] = value
+        np.fill_diagonal(matrix, self.std_error**2)
+        return frozen(matrix)
+
+    def contrast(self, combination: Combination) -> Estimate:
+        """A linear combination of the terms, with its interval.
+
+        Parameters
+        ----------
+        combination
+            Text such as `"a - 2*b"` (`"a = b + 1"` means left minus right), a dict of weights by term, or
+            one weight for each term.
+        """
+        from streaminfer.inference._hypotheses import read_combination
+
+        label, weights, constant = read_combination(combination, self.terms)
+        used = np.flatnonzero(weights)
+        unbounded = bool(np.isin(used, self._fit.unbounded).any())
+        result = self._combined(label, weights @ self._transform, constant, unbounded)
+        if len(used) > 1:
+            return result
+        # One term alone keeps the bounds that its own interval is cut to.
+        lower, upper = np.sort(weights[used] * np.r_[self.lower[used], self.upper[used]] + constant).tolist()
+        return dataclasses.replace(result, lower=lower, upper=upper)
+
+    def wald_test(self, hypotheses: Combination | Sequence[Combination]) -> WaldTest:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        hypotheses
+            Such as `["a = 0", "b = 2*c"]`; each is written as for `contrast`. A category's name stands for
+            "all its terms are zero".
+        """
+        from streaminfer.inference._hypotheses import read_hypotheses
+
+        labels, rows, constants = zip(*read_hypotheses(hypotheses, self.terms), strict=True)
+        weights = np.array(rows)
+        if weights[:, list(self._fit.unbounded)].any():
+            return WaldTest(labels, math.nan, len(labels), math.nan)
+        statistic, count = wald_statistic(self._fit, weights @ self._transform, np.array(constants))
+        p_value = math.nan if math.isnan(statistic) else self._pivot.joint_p_value(statistic, count)
+        return WaldTest(labels, statistic, count, p_value)
+
+    def predict(self, row: Mapping[str, Any]) -> Estimate:
+        """The mean prediction at `row` (a probability, for a logistic model), with its interval.
+
+        The interval is for the mean of such rows, not for the target of a single one.
+        """
+        if self._design is None:
+            raise ConfigurationError("This model has no rows to predict from. Use contrast().")
+        x, offset = self._design(row)
+        unbounded = False
+        if self._fit.unbounded:
+            inverse = np.linalg.inv(self._transform)[:, list(self._fit.unbounded)]
+            unbounded = bool((np.abs(x @ inverse) > 1e-9 * (np.abs(x) @ np.abs(inverse))).any())
+        eta = self._combined("mean", x, offset, unbounded)
+        if self._link == "log":
+            eta = eta.exp()
+        elif self._link == "logit":
+            with np.errstate(invalid="ignore"):
+                logits = np.array([eta.estimate, -eta.estimate, eta.lower, eta.upper])
+                mean, complement, lower, upper = np.exp(-np.logaddexp(0.0, -logits)).tolist()
+            std_error = eta.std_error if unbounded else mean * complement * eta.std_error
+            eta = Estimate("mean", mean, std_error, lower, upper, math.nan)
+        return dataclasses.replace(eta, term="mean", p_value=math.nan)
+
+    def _combined(self, label: str, row: Array, constant: float, unbounded: bool) -> Estimate:
+        estimate, std_error = combine(self._fit, row[None])
+        if unbounded and not np.isnan(estimate[0]):
+            std_error[0] = np.inf
+        columns = intervals(estimate + constant, std_error, self._pivot, self.level)
+        if self.constraints and std_error[0] == 0:
+            columns["p_value"][0] = np.nan
+        return Estimate(label, *(float(columns[column][0]) for column in COLUMNS))
+
+    def odds_ratios(self) -> Table:
+        """`exp` of a logistic model's coefficients and intervals, in a table that reads like this one."""
+        return self._ratios("Odds ratios", "logit", "a logistic model")
+
+    def rate_ratios(self) -> Table:
+        """`exp` of a Poisson or gamma model's coefficients and intervals, as `odds_ratios` gives them."""
+        return self._ratios("Rate ratios", "log", "a Poisson or gamma model")
+
+    def _ratios(self, title: str, link: str, needed: str) -> Table:
+        if self._link != link:
+            raise ConfigurationError(f"{title} need {needed}; this one is {self.model}.")
+        values = (*exponentiated(self.estimate, self.std_error, self.lower, self.upper), self.p_value)
+        return Table(
+            terms=self.terms,
+            level=self.level,
+            warnings=self.warnings,
+            _heading=(title, *self._page().heading),
+            **dict(zip(COLUMNS, values, strict=True)),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that is strict JSON: None stands for NaN and for infinity."""
+        terms = [{"term": row.term} | {name: getattr(row, name) for name in COLUMNS} for row in self]
+        result = {
+            "n": self.n,
+            "skipped": self.skipped,
+            "level": self.level,
+            "method": self.method,
+            "model": self.model,
+            "formula": self.formula,
+            "covariance": self.covariance_kind,
+            "anytime": self.anytime,
+            "anytime_rows": self.anytime_rows,
+            "effective_n": self.effective_n,
+            "event": self.event,
+            "terms": terms,
+            "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
+            "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],  # type: ignore[call-overload]
+        }
+        if self.constraints:
+            for term, fixed in zip(terms, self.fixed, strict=True):
+                term["fixed"] = fixed
+            result["constraints"] = [dataclasses.asdict(constraint) for constraint in self.constraints]
+            result |= {"feasibility": self.feasibility, "stationarity": self.stationarity}
+        return {key: plain(value) for key, value in result.items()}
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draw a forest plot. Needs matplotlib (the `plot` extra)."""
+        from streaminfer.monitor._plots import forest
+
+        return forest(self, *args, **options)
+
+    def _page(self) -> Page:
+        return snapshot_page(self)
+
+
+def make_snapshot(
+    fit: Fit | None,
+    *,
+    terms: tuple[str, ...],
+    transform: Array,
+    n: int,
+    skipped: int,
+    level: float,
+    anytime: bool | int,
+    method: str,
+    model: str,
+    link: str,
+    covariance: str,
+    formula: str | None = None,
+    event: object = None,
+    findings: Sequence[Finding] = (),
+    alarms: Sequence[Alarm] = (),
+    design: Design | None = None,
+) -> Snapshot:
+    """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
+    level, tuned_for = check_look(level, anytime)
+    if fit is None:
+        fit = Fit(np.full(len(terms), np.nan), None, running_mean=True)
+        findings = findings or [Finding("no-data", "No row has been learned yet.")]
+    pivot = pivot_named(fit.pivot, fit.degrees_of_freedom, hotelling=covariance == "hac")
+    if tuned_for is not None:
+        if not fit.running_mean or fit.pivot == "random-scaling":
+            raise ConfigurationError(
+                "Anytime intervals hold only for an estimate that behaves as a running mean, with a "
+                "consistent standard error: not for a last iterate, nor with forgetting (half_life) or "
+                f"random scaling. This model uses {method} with the {covariance} covariance."
+            )
+        pivot = Anytime(n, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
+
+    estimate, std_error = combine(fit, transform)
+    for k in fit.unbounded:
+        std_error[k] = np.nan if np.isnan(estimate[k]) else np.inf
+    solved = fit.constraints
+    fixed = np.zeros(len(terms), dtype=bool) if solved is None else np.array(solved.fixed, dtype=bool)
+    if solved is not None and fit.covariance is not None:
+        std_error[fixed & ~np.isnan(estimate)] = 0.0
+    columns = intervals(estimate, std_error, pivot, level)
+    if solved is not None:
+        columns["p_value"][std_error == 0] = np.nan
+        if solved.limits is not None:
+            columns |= {side: np.clip(columns[side], *solved.limits) for side in ("lower", "upper")}
+    return Snapshot(
+        **columns,
+        terms=tuple(terms),
+        n=int(n),
+        skipped=int(skipped),
+        effective_n=float(n if fit.effective_n is None else fit.effective_n),
+        level=level,
+        anytime=tuned_for is not None,
+        anytime_rows=tuned_for,
+        model=model,
+        formula=formula,
+        method=method,
+        covariance_kind=covariance,
+        event=event,
+        warnings=tuple(_warning(finding, terms) for finding in (*fit.findings, *findings)),
+        alarms=tuple(alarms),
+        constraints=() if solved is None else _constraints(solved, pivot, level),
+        fixed=fixed,
+        feasibility=None if solved is None else float(solved.feasibility),
+        stationarity=None if solved is None else float(solved.stationarity),
+        _fit=fit,
+        _transform=transform,
+        _pivot=pivot,
+        _link=link,
+        _design=design,
+    )
+
+
+def _constraints(solved: ConstraintFit, pivot: Pivot, level: float) -> tuple[ConstraintResult, ...]:
+    columns = intervals(solved.multipliers, solved.std_errors, pivot, level)
+    values = (columns[column].tolist() for column in COLUMNS)
+    return tuple(map(ConstraintResult, solved.labels, map(bool, solved.active), *values))
+
+
+def _warning(finding: Finding, terms: tuple[str, ...]) -> ModelWarning:
+    names = tuple(terms[k] for k in finding.terms)
+    return ModelWarning(
+        finding.code, f"{listing(names)}: {finding.message}" if names else finding.message, names
+    )

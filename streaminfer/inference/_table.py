@@ -1,0 +1,116 @@
+"""An immutable table of estimates by term."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.errors import UnknownTermError
+from streaminfer.inference._parts import Estimate, ModelWarning
+from streaminfer.inference._render import Page, number, probability
+
+if TYPE_CHECKING:
+    import pandas
+    import pyarrow
+
+COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value")
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+class Table:
+    """Estimates with their intervals: read-only arrays in the order of `terms`, and `table[term]`."""
+
+    terms: tuple[str, ...]
+    level: float
+    estimate: Array
+    std_error: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+    warnings: tuple[ModelWarning, ...]
+    _heading: tuple[str, ...] = ()
+
+    def __init__(self, **fields: Any) -> None:
+        self.__setstate__(fields)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray) and not name.startswith("_"):
+                frozen(value)
+        self.__dict__.update(fields)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable.")
+
+    @functools.cached_property
+    def _positions(self) -> dict[str, int]:
+        return {term: position for position, term in enumerate(self.terms)}
+
+    def _position(self, term: str) -> int:
+        if term in self._positions:
+            return self._positions[term]
+        from streaminfer.constraints._expression import find_term
+
+        return find_term(str(term), self.terms)
+
+    def __getitem__(self, term: str | int) -> Estimate:
+        k = int(term) if isinstance(term, numbers.Integral) else self._position(str(term))
+        return Estimate(self.terms[k], *(float(getattr(self, column)[k]) for column in COLUMNS))
+
+    def __contains__(self, term: object) -> bool:
+        try:
+            self._position(str(term))
+        except UnknownTermError:
+            return False
+        return True
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return map(Estimate, self.terms, *(getattr(self, column).tolist() for column in COLUMNS))
+
+    def to_arrow(self) -> pyarrow.Table:
+        """One row a term, with the columns term, estimate, std_error, lower, upper and p_value."""
+        import pyarrow as pa
+
+        columns = {column: getattr(self, column) for column in COLUMNS}
+        return pa.table({"term": pa.array(self.terms, pa.string()), **columns})
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """The same columns as `to_arrow`, indexed by term. Needs pandas."""
+        import pandas as pd
+
+        columns = {column: getattr(self, column).copy() for column in COLUMNS}
+        return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"))
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+    def _page(self) -> Page:
+        return Page(self._heading, [self._cells()], self._warning_notes())
+
+    def _bounds_header(self) -> list[str]:
+        return [f"lower {100 * self.level:.10g}%", f"upper {100 * self.level:.10g}%"]
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["term", "estimate", "std error", *self._bounds_header(), "p-value"]]
+        for row in self:
+            values = (row.estimate, row.std_error, row.lower, row.upper)
+            cells.append([row.term, *map(number, values), probability(row.p_value)])
+        return cells
+
+    def _warning_notes(self) -> list[str]:
+        return [f"warning ({warning.code}): {warning.message}" for warning in self.warnings]

@@ -10,11 +10,11 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.constraints._expression import find_term, linear_form
+from streaminfer.constraints._names import Factors, factors
 from streaminfer.errors import ConstraintError
 
 Combination: TypeAlias = str | Mapping[str, float] | Sequence[float] | Array
 
-_LEVEL = re.compile(r"\[[^\]]*\](?=:|$)")
 _PIECE = re.compile(r"`[^`]*`|\[[^\]]*\]|.", re.DOTALL)
 
 
@@ -67,22 +67,20 @@ def read_hypotheses(
         items = list(hypotheses)
         if items and all(isinstance(item, int | float | np.number) for item in items):
             items = [items]
+    categories: dict[Factors, list[str]] = {}
+    for term in terms:
+        categories.setdefault(tuple((variable, "") for variable, _ in factors(term)), []).append(term)
     combinations: list[Combination] = []
     for item in items:
         if not isinstance(item, str) or item in terms:
             combinations.append(item)
             continue
         for text in _split(item):
-            name = _squeezed(text)
-            levels = [term for term in terms if "[" in term and _squeezed(_LEVEL.sub("", term)) == name]
-            combinations.extend([{term: 1.0} for term in levels] if levels and text not in terms else [text])
+            levels = categories.get(factors(text)) if text not in terms else None
+            combinations.extend([{term: 1.0} for term in levels] if levels else [text])
     if not combinations:
         raise ConstraintError("There is no hypothesis to test.")
     return [read_combination(combination, terms) for combination in combinations]
-
-
-def _squeezed(name: str) -> str:
-    return re.sub(r"[\s`]", "", name)
 
 
 def _split(text: str) -> list[str]:

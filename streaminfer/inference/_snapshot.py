@@ -120,12 +120,15 @@ class Snapshot(Table):
 
         label, weights, constant = read_combination(combination, self.terms)
         used = np.flatnonzero(weights)
-        unbounded = bool(np.isin(used, self._fit.unbounded).any())
-        result = self._combined(label, weights @ self._transform, constant, unbounded)
         if len(used) > 1:
-            return result
+            unbounded = bool(np.isin(used, self._fit.unbounded).any())
+            return self._combined(label, weights @ self._transform, constant, unbounded)
         # One term alone keeps the bounds that its own interval is cut to.
-        lower, upper = np.sort(weights[used] * np.r_[self.lower[used], self.upper[used]] + constant).tolist()
+        weight = weights[used]
+        result = self._estimate(
+            label, weight * self.estimate[used] + constant, abs(weight) * self.std_error[used]
+        )
+        lower, upper = np.sort(weight * np.r_[self.lower[used], self.upper[used]] + constant).tolist()
         return dataclasses.replace(result, lower=lower, upper=upper)
 
     def wald_test(self, hypotheses: Combination | Sequence[Combination]) -> WaldTest:
@@ -174,7 +177,10 @@ class Snapshot(Table):
         estimate, std_error = combine(self._fit, row[None])
         if unbounded and not np.isnan(estimate[0]):
             std_error[0] = np.inf
-        columns = intervals(estimate + constant, std_error, self._pivot, self.level)
+        return self._estimate(label, estimate + constant, std_error)
+
+    def _estimate(self, label: str, estimate: Array, std_error: Array) -> Estimate:
+        columns = intervals(estimate, std_error, self._pivot, self.level)
         if self.constraints and std_error[0] == 0:
             columns["p_value"][0] = np.nan
         return Estimate(label, *(float(columns[column][0]) for column in COLUMNS))
@@ -216,7 +222,7 @@ class Snapshot(Table):
             "event": self.event,
             "terms": terms,
             "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
-            "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],  # type: ignore[call-overload]
+            "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],
         }
         if self.constraints:
             for term, fixed in zip(terms, self.fixed, strict=True):
@@ -269,20 +275,9 @@ def make_snapshot(
             )
         pivot = Anytime(n, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 
-    estimate, std_error = combine(fit, transform)
-    for k in fit.unbounded:
-        std_error[k] = np.nan if np.isnan(estimate[k]) else np.inf
     solved = fit.constraints
-    fixed = np.zeros(len(terms), dtype=bool) if solved is None else np.array(solved.fixed, dtype=bool)
-    if solved is not None and fit.covariance is not None:
-        std_error[fixed & ~np.isnan(estimate)] = 0.0
-    columns = intervals(estimate, std_error, pivot, level)
-    if solved is not None:
-        columns["p_value"][std_error == 0] = np.nan
-        if solved.limits is not None:
-            columns |= {side: np.clip(columns[side], *solved.limits) for side in ("lower", "upper")}
     return Snapshot(
-        **columns,
+        **_columns(fit, transform, pivot, level),
         terms=tuple(terms),
         n=int(n),
         skipped=int(skipped),
@@ -298,7 +293,7 @@ def make_snapshot(
         warnings=tuple(_warning(finding, terms) for finding in (*fit.findings, *findings)),
         alarms=tuple(alarms),
         constraints=() if solved is None else _constraints(solved, pivot, level),
-        fixed=fixed,
+        fixed=np.zeros(len(terms), dtype=bool) if solved is None else np.array(solved.fixed, dtype=bool),
         feasibility=None if solved is None else float(solved.feasibility),
         stationarity=None if solved is None else float(solved.stationarity),
         _fit=fit,
@@ -307,6 +302,19 @@ def make_snapshot(
         _link=link,
         _design=design,
     )
+
+
+def _columns(fit: Fit, transform: Array, pivot: Pivot, level: float) -> dict[str, Array]:
+    estimate, std_error = combine(fit, transform)
+    for k in fit.unbounded:
+        std_error[k] = np.nan if np.isnan(estimate[k]) else np.inf
+    if fit.constraints is None:
+        return intervals(estimate, std_error, pivot, level)
+    least, most = fit.constraints.limits or (-np.inf, np.inf)
+    std_error[(fit.constraints.fixed | (least == most)) & ~np.isnan(std_error)] = 0.0
+    columns = intervals(np.clip(estimate, least, most), std_error, pivot, level)
+    columns["p_value"][std_error == 0] = np.nan
+    return columns | {side: np.clip(columns[side], least, most) for side in ("lower", "upper")}
 
 
 def _constraints(solved: ConstraintFit, pivot: Pivot, level: float) -> tuple[ConstraintResult, ...]:

@@ -6,10 +6,10 @@ import difflib
 from collections.abc import Iterable, Sequence
 
 
-def did_you_mean(name: object, known: Iterable[object]) -> str:
+def did_you_mean(name: object, known: Iterable[object], cutoff: float = 0.6) -> str:
     """A sentence to append to a message about a misspelt `name`; empty if nothing is near."""
     folded = {str(candidate).casefold(): str(candidate) for candidate in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=cutoff)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 

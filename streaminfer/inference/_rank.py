@@ -45,4 +45,6 @@ def estimable(contrasts: Array, null: Array | None, scale: Array | None) -> Arra
     unit = np.linalg.qr(null * scale[:, None])[0]
     unit[np.abs(unit) < 1e-9] = 0.0
     weighed = contrasts / scale
-    return np.linalg.norm(weighed @ unit, axis=1) <= 1e-6 * np.linalg.norm(np.abs(weighed) @ np.abs(unit), axis=1)
+    return np.linalg.norm(weighed @ unit, axis=1) <= 1e-6 * np.linalg.norm(
+        np.abs(weighed) @ np.abs(unit), axis=1
+    )

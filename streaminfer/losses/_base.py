@@ -28,6 +28,8 @@ class PredictorLoss(abc.ABC):
     """Whether targets are events: the dispersion is then 1, and a term can be separated."""
     scaled: ClassVar[bool] = False
     """Whether the loss has a scale in the target's units, which the method estimates and sets with `at`."""
+    kinked: ClassVar[bool] = False
+    """Whether the curvature sits in a narrow band, so that no quadratic can stand in for a single row."""
 
     @abc.abstractmethod
     def value(self, eta: Array, y: Array) -> Array:
@@ -36,6 +38,10 @@ class PredictorLoss(abc.ABC):
     @abc.abstractmethod
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """The first and second derivative in `eta`, for each row."""
+
+    def steady_derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """`derivatives`, with the second smoothed enough that its sum over rows estimates the Hessian."""
+        return self.derivatives(eta, y)
 
     @staticmethod
     @abc.abstractmethod

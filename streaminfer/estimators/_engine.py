@@ -1,0 +1,130 @@
+"""Cutting the stream into a method's blocks, at positions that do not depend on how the rows arrived."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from streaminfer._block import Block
+from streaminfer._records import record
+from streaminfer.features._layout import Layout
+from streaminfer.features._rows import Rows, joined
+from streaminfer.features._schema import Schema
+from streaminfer.features._variables import Variables
+from streaminfer.methods._base import Problem, Setup
+
+if TYPE_CHECKING:
+    from streaminfer.constraints._parse import Constraints
+
+_MOST_PARTS = 16
+
+
+@record("track")
+class Track:
+    """One method's progress: its state after `done` rows, and the rows of its unfinished block."""
+
+    layout: Layout = Layout()
+    state: Any = None
+    done: int = 0
+    pending: tuple[Rows, ...] = ()
+    had_offsets: bool = False
+
+    @property
+    def n(self) -> int:
+        return self.done + sum(map(len, self.pending))
+
+
+@dataclass(frozen=True)
+class View:
+    """A track as it stands now, with its unfinished block in working columns."""
+
+    layout: Layout
+    terms: tuple[str, ...]
+    problem: Problem
+    state: Any
+    tail: Block | None
+
+
+class Engine:
+    """Runs a method, or anything that updates like one, over tracks. It holds settings and a cache only."""
+
+    def __init__(self, schema: Schema, method: Any, setup: Setup, constraints: Constraints | None) -> None:
+        self.schema, self.method, self.setup, self.constraints = schema, method, setup, constraints
+        self._last: tuple[Layout, float, tuple[str, ...], Problem] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": None}
+
+    def room(self, track: Track) -> int:
+        """How many more rows complete the track's block."""
+        return self.method._block_size(track.done, track.layout.width) - (track.n - track.done)
+
+    def problem(self, layout: Layout, variables: Variables) -> tuple[tuple[str, ...], Problem]:
+        """The reported terms of `layout`, and the problem in its working columns."""
+        sign, last = self.schema.sign(variables), self._last
+        if last and last[1] == sign and (last[0] is layout or last[0].same_as(layout)):
+            return last[2:]
+        terms, transform = self.schema.report(layout, variables)
+        bound = None
+        if self.constraints is not None:
+            bound = self.constraints.bind(terms, transform, self.schema.references(layout, variables))
+        problem = Problem(self.setup, layout.width, transform, layout.constant, bound)
+        self._last = layout, sign, terms, problem
+        return terms, problem
+
+    def check(self, variables: Variables) -> None:
+        """Raise, before the rows that brought `variables` are accepted, if the constraints cannot fit them."""
+        if self.constraints is not None:
+            layout = Layout().extended(variables, self.schema.pieces(variables))
+            terms, _ = self.problem(layout, variables) if layout.width else ((), None)
+            if self.schema.text is not None:
+                self.constraints.check_names(terms, variables.categories)
+
+    def view(
+        self, track: Track, variables: Variables, more: Sequence[Rows] = (), settled: int | None = None
+    ) -> View:
+        """`track` followed by `more`. A first layout is centred on the first `settled` rows, or on all."""
+        parts, layout, tail = [*track.pending, *more], track.layout, None
+        if parts:
+            rows = parts[0] if len(parts) == 1 else joined(parts)
+            centre_on = None if not self.method._centred else rows if settled is None else rows[:settled]
+            layout = self.schema.grown(layout, variables, rows, centre_on)
+            tail = layout.block(rows)
+            if tail.offset is not None and self.schema.sign(variables) < 0:
+                tail = replace(tail, offset=-tail.offset)
+        terms, problem = self.problem(layout, variables)
+        state = self.method._init(problem) if track.state is None and layout.width else track.state
+        return View(layout, terms, problem, state, tail)
+
+    def closed(
+        self,
+        track: Track,
+        variables: Variables,
+        more: Sequence[Rows] = (),
+        watch: Callable[..., None] | None = None,
+    ) -> Track:
+        """`track` after its pending rows and `more` as one block. `watch(before, after, terms)` sees the step."""
+        view = self.view(track, variables, more)
+        if view.tail is None:
+            return track
+        state = view.state
+        if view.layout.width:
+            state = self.method._update(state, view.tail, view.problem)
+            if watch is not None:
+                watch(view.state, state, view.terms)
+        had_offsets = track.had_offsets or view.tail.offset is not None
+        return Track(view.layout, state, track.done + len(view.tail), (), had_offsets)
+
+    def pushed(
+        self, track: Track, variables: Variables, rows: Rows, watch: Callable[..., None] | None = None
+    ) -> Track:
+        """`track` after `rows`, of which it keeps no reference."""
+        start = 0
+        while len(rows) - start >= (room := self.room(track)):
+            track = self.closed(track, variables, [rows[start : start + room]], watch)
+            start += room
+        if start == len(rows):
+            return track
+        kept = track.pending if len(track.pending) < _MOST_PARTS else ()
+        return replace(track, pending=(*kept, joined([*track.pending[len(kept) :], rows[start:]])))

@@ -1,0 +1,118 @@
+"""The linear predictor at new rows, from every row learned so far, without a solve for each."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.estimators._engine import Engine, Track
+from streaminfer.features._rows import Rows
+from streaminfer.features._shortcut import row_format
+from streaminfer.features._variables import Variables
+from streaminfer.methods._newton._method import ProxNewton, no_rows
+from streaminfer.methods._newton._tracker import Tracker, anchor_at
+
+_SOLVE_EACH_ROW_BELOW = 64
+# Past this many waiting rows, one block product is quicker than a step for each.
+_MOST_STEPS = 200
+_LAST_THREE = struct.Struct("3d").unpack_from
+
+
+def _anchors(n: int, half_life: float | None) -> tuple[int, int]:
+    """The last position up to `n` at which the estimate is solved for afresh, and the next."""
+    spacing = 1 if n < _SOLVE_EACH_ROW_BELOW else 2 ** (n.bit_length() - 2)
+    spacing = spacing if half_life is None else min(spacing, math.ceil(half_life))
+    return n - n % spacing, n - n % spacing + spacing
+
+
+class Predictor:
+    """A cache: what it gives depends on the rows learned alone, not on when it was built."""
+
+    def __init__(self, engine: Engine, track: Track, variables: Variables, staged: Sequence[Rows]) -> None:
+        n = track.n + sum(map(len, staged))
+        self._format, self._numeric = row_format(variables), len(variables.numeric)
+        self._size = self._format.size
+        self._seen = self._expires = (n - track.n) * self._size
+        self._sign = engine.schema.sign(variables)
+        self._tracker = None
+
+        last, following = _anchors(n, engine.setup.half_life)
+        settled = max(last - track.done, 0)
+        tracked = isinstance(engine.method, ProxNewton)
+        view = engine.view(track, variables, staged, max(settled, 1) if tracked else None)
+        self._layout = layout = view.layout
+        if not layout.width:
+            self._theta = np.zeros(0)
+        elif tracked:
+            tail = no_rows(layout.width) if view.tail is None else view.tail
+            self._tracker = Tracker(
+                anchor_at(view.state, tail[:settled], view.problem), tail[settled:], view.problem
+            )
+            self._theta = self._tracker.theta
+            self._expires = (following - track.n) * self._size
+        else:
+            self._theta = engine.method._estimate(view.state, view.tail, view.problem)
+
+        first = engine.schema.ordered_levels(layout, variables)
+        self._references = [variables.codes[name][first[name][0]] for name in layout.categories]
+        # With numeric columns alone, a row is written straight into one vector.
+        self._vector = np.ones(layout.width) if layout.origin is not None else None
+        if self._vector is not None:
+            self._numbers = self._vector[layout.width - self._numeric :].data.cast("B")
+            self._write = struct.Struct(f"{self._numeric}d").pack_into
+            self._shift = layout.origin if any(layout.shifts) else None
+
+    def caught_up(self, staged: bytearray) -> bool:
+        """Take in the rows staged since last time. False if a new predictor is needed instead."""
+        start, end, size, tracker = self._seen, len(staged), self._size, self._tracker
+        if start == end:
+            return True
+        if tracker is None or end >= self._expires or end - start > _MOST_STEPS * size:
+            return False
+        # An interrupt part-way must not leave a row half counted.
+        self._tracker, self._seen = None, -1
+        while start < end:
+            stop = start + size - 24
+            if (x := self._vector) is None:
+                x = self._working(self._format.unpack_from(staged, start)[:-3])
+            else:
+                self._numbers[:] = staged[start:stop]
+                if self._shift is not None:
+                    x -= self._shift
+            y, weight, offset = _LAST_THREE(staged, stop)
+            if not tracker.add(x, y, weight, self._sign * offset):
+                return False
+            start += size
+        self._tracker, self._seen = tracker, end
+        return True
+
+    def _working(self, values: Sequence[float]) -> Array:
+        codes = [
+            int(c) if c >= 0 else r for c, r in zip(values[self._numeric :], self._references, strict=True)
+        ]
+        return self._layout.vector(values, codes)
+
+    def at(self, values: Sequence[float]) -> float:
+        """At one row's numbers and codes. A level never learned counts as the reference."""
+        if (x := self._vector) is None:
+            x = self._working(values)
+        else:
+            self._write(self._numbers, 0, *values)
+            if self._shift is not None:
+                x -= self._shift
+        return self._sign * float(x.dot(self._theta))
+
+    def over(self, rows: Rows) -> Array:
+        """At each of `rows`, as `at`."""
+        codes = tuple(np.where(c < 0, r, c) for c, r in zip(rows.codes, self._references, strict=True))
+        rows, step = replace(rows, codes=codes), max(1, 2**20 // max(self._layout.width, 1))
+        eta = np.empty(len(rows))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for start in range(0, len(rows), step):
+                eta[start : start + step] = self._layout.block(rows[start : start + step]).x @ self._theta
+        return self._sign * eta

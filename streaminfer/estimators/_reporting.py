@@ -1,0 +1,91 @@
+"""From what a regression has learned to its snapshot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer._text import did_you_mean
+from streaminfer.errors import DataError
+from streaminfer.estimators._engine import Engine
+from streaminfer.estimators._learned import Learned
+from streaminfer.features._findings import variable_findings
+from streaminfer.features._labels import outcomes
+from streaminfer.features._layout import Layout
+from streaminfer.features._row_reader import read_point
+from streaminfer.features._rows import Rows
+from streaminfer.features._schema import Schema
+from streaminfer.features._variables import Variables
+from streaminfer.inference._fit import Finding
+from streaminfer.inference._pivots import check_look
+from streaminfer.inference._snapshot import Snapshot, make_snapshot
+from streaminfer.losses._base import PredictorLoss
+
+
+@dataclass(frozen=True)
+class _Design:
+    """Gives a row in working columns, and its offset, for the snapshot's predictions."""
+
+    schema: Schema
+    variables: Variables
+    layout: Layout
+
+    def __call__(self, x: Mapping[Any, Any]) -> tuple[Array, float]:
+        variables = self.variables
+        if self.schema.text is None:
+            for name in x:
+                if str(name) not in variables.positions and name != self.schema.weights:
+                    raise DataError(f"The model has no column {name!r}.{did_you_mean(name, variables.names)}")
+        row = read_point(self.schema.strict(), variables, x, 0.0)
+        assert row is not None
+        for name, code in zip(variables.categories, row.codes, strict=True):
+            if code < 0:
+                raise DataError(f"The row's level of {name} is absent, or is not one that the model has seen")
+        return self.schema.sign(variables) * self.layout.vector(row.numbers, row.codes), row.offset
+
+
+def snapshot_of(
+    engine: Engine, learned: Learned, staged: Sequence[Rows], skipped: int, level: float, anytime: bool | int
+) -> Snapshot:
+    check_look(level, anytime)
+    schema, variables, loss = engine.schema, learned.variables, engine.setup.loss
+    assert isinstance(loss, PredictorLoss)
+    n = learned.track.n + sum(map(len, staged))
+    fit, design, terms, transform = None, None, (), np.zeros((0, 0))
+    findings = list(variable_findings(schema, variables, n))
+    if n and (view := engine.view(learned.track, variables, staged)).layout.width:
+        fit = engine.method._fit(view.state, view.tail, view.problem)
+        design, terms, transform = _Design(schema, variables, view.layout), view.terms, view.problem.transform
+        if engine.constraints is not None:
+            findings += engine.constraints.findings(terms, schema.references(view.layout, variables))
+    elif skipped and not n:
+        findings.append(Finding("no-data", f"No row has been learned: all {skipped:,} so far were skipped."))
+    if learned.rejected:
+        findings.append(
+            Finding(
+                "malformed", f"Malformed rows skipped: {learned.rejected:,}. The first: {learned.rejection}"
+            )
+        )
+    formula = schema.formula(variables)
+    return make_snapshot(
+        fit,
+        terms=terms,
+        transform=transform,
+        n=n,
+        skipped=skipped,
+        level=level,
+        anytime=anytime,
+        method=engine.method.name,
+        model=loss.name,
+        link=loss.link,
+        covariance=engine.setup.covariance,
+        formula=formula.text if formula else None,
+        event=outcomes(variables.labels, schema.event)[1] if schema.two_labels else None,
+        findings=findings,
+        alarms=learned.alarms,
+        design=design,
+    )

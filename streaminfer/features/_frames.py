@@ -1,0 +1,225 @@
+"""The edge: columns out of any kind of table, and results back into the same kind."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.errors import DataError
+from streaminfer.features._values import as_days, is_missing
+
+_UNITS_IN_A_DAY = {"s": 86_400.0, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
+
+
+@dataclass(frozen=True)
+class Series:
+    """A column. Text has `labels`, and `values` that index them (-1 if missing); the rest has floats."""
+
+    values: Array
+    kind: str = "number"
+    """One of number, bool, date, text, mixed (text and numbers) and null."""
+    labels: Sequence[Any] = ()
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A table whose columns are converted when asked for. `matrix` is the whole of it, if it is all floats."""
+
+    names: list[str]
+    length: int
+    fetch: Callable[[int], Any]
+    matrix: Array | None = None
+
+    def column(self, name: str) -> Series:
+        series = read_series(self.fetch(self.names.index(name)), name)
+        if len(series.values) != self.length:
+            raise DataError(f"Column {name!r} has {len(series.values):,} values, not {self.length:,}")
+        return series
+
+
+def _is_from(value: Any, module: str, *classes: str) -> bool:
+    """`isinstance` that does not import `module`."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
+
+
+def read_frame(table: Any) -> Frame:
+    frame = _open(table)
+    if len(set(frame.names)) < len(frame.names):
+        raise DataError(f"Two columns are named {Counter(frame.names).most_common(1)[0][0]!r}")
+    return frame
+
+
+def _open(table: Any) -> Frame:
+    if _is_from(table, "pyarrow", "Table", "RecordBatch"):
+        return Frame(table.schema.names, table.num_rows, table.column)
+    if _is_from(table, "pandas", "DataFrame"):
+        keys = list(table.columns)
+        return Frame([str(key) for key in keys], len(table), lambda i: table[keys[i]])
+    if isinstance(table, Mapping):
+        columns = list(table.values())
+        if not all(hasattr(column, "__len__") and not isinstance(column, str) for column in columns):
+            raise DataError("A dict given as a table must hold columns; give a single row to learn_one")
+        return Frame([str(key) for key in table], len(columns[0]) if columns else 0, columns.__getitem__)
+    if isinstance(table, list | tuple):
+        if all(isinstance(row, Mapping) for row in table):
+            keys = list(dict.fromkeys(key for row in table for key in row))
+            return Frame(
+                [str(key) for key in keys], len(table), lambda i: [row.get(keys[i]) for row in table]
+            )
+        table = np.array(table, dtype=object)
+    if _is_from(table, "scipy.sparse", "sparray", "spmatrix"):
+        table = table.toarray()
+    if isinstance(table, np.ndarray):
+        return _open_array(table)
+
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(table, eager_only=True)
+    except TypeError:
+        raise DataError(
+            f"Expected a pandas, Polars or Arrow table or a 2-D array, got {type(table).__name__}. "
+            "Streams and lazy frames go through streaminfer.run"
+        ) from None
+    return Frame(frame.columns, len(frame), lambda i: frame[:, i].to_arrow())
+
+
+def _open_array(table: Array) -> Frame:
+    if fields := table.dtype.names:
+        return Frame(list(fields), len(table), lambda i: table[fields[i]])
+    if table.ndim != 2:
+        raise DataError(
+            f"Expected an array of rows by columns, got shape {table.shape}; one column is X[:, None]"
+        )
+    matrix = _floats(table) if table.dtype.kind in "fiub" else None
+    source = table if matrix is None else matrix
+    return Frame([f"x{i}" for i in range(table.shape[1])], len(table), lambda i: source[:, i], matrix)
+
+
+def _floats(values: Array) -> Array:
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(np.float64).filled(np.nan)
+    return np.asarray(values, dtype=np.float64)
+
+
+def read_series(column: Any, name: str) -> Series:
+    if _is_from(column, "pyarrow", "Array", "ChunkedArray"):
+        return _from_arrow(column, name)
+    if _is_from(column, "pandas", "Series"):
+        if isinstance(column.dtype, np.dtype):
+            column = column.to_numpy()
+        else:
+            return _from_objects(column, name)
+    elif hasattr(column, "to_arrow") and not hasattr(column, "columns"):
+        return _from_arrow(column.to_arrow(), name)
+    if not isinstance(column, np.ndarray):
+        column = np.array(column, dtype=object if isinstance(column, list | tuple) else None)
+    if column.ndim == 2 and column.shape[1] == 1:
+        column = column[:, 0]
+    if column.ndim != 1:
+        raise DataError(f"Column {name!r} must be one value a row, but has shape {column.shape}")
+    if column.dtype.kind in "fiub":
+        return Series(_floats(column), "bool" if column.dtype.kind == "b" else "number")
+    if column.dtype.kind == "M":
+        return Series((column - np.datetime64(0, "s")) / np.timedelta64(1, "D"), "date")
+    return _from_objects(column, name)
+
+
+def _from_objects(column: Any, name: str) -> Series:
+    import pyarrow as pa
+
+    try:
+        return _from_arrow(pa.array(column, from_pandas=True), name)
+    except (pa.ArrowException, OverflowError, TypeError):
+        values = [None if is_missing(value) else value for value in column]
+    if any(isinstance(value, str) for value in values):
+        codes: dict[Any, int] = {}
+        indices = [-1 if value is None else codes.setdefault(value, len(codes)) for value in values]
+        return Series(np.array(indices), "mixed", list(codes))
+    try:
+        days = [as_days(value) for value in values]
+        numbers = [
+            np.nan if v is None else float(v) if d is None else d for v, d in zip(values, days, strict=True)
+        ]
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(f"Column {name!r} holds a value that is neither a number nor text: {error}") from None
+    return Series(np.array(numbers), "number" if days.count(None) == len(days) else "date")
+
+
+def _from_arrow(column: Any, name: str) -> Series:
+    import pyarrow as pa
+
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    kind, types = column.type, pa.types
+    if column.null_count == len(column):
+        return Series(np.full(len(column), np.nan), "null")
+    if types.is_floating(kind) or types.is_integer(kind) or types.is_decimal(kind) or types.is_boolean(kind):
+        return Series(_arrow_floats(column), "bool" if types.is_boolean(kind) else "number")
+    if types.is_date(kind):
+        column = column.cast(pa.timestamp("ms"))
+    if types.is_timestamp(column.type) or types.is_duration(kind):
+        return Series(_arrow_floats(column.view(pa.int64())) / _UNITS_IN_A_DAY[column.type.unit], "date")
+    if types.is_string_view(kind):
+        column = column.cast(pa.large_string())
+    if types.is_string(column.type) or types.is_large_string(column.type):
+        column = column.dictionary_encode()
+    if not types.is_dictionary(column.type):
+        raise DataError(f"Column {name!r} has type {kind}, which is neither a number, text nor a date")
+    labels = column.dictionary.to_pylist()
+    codes = _arrow_values(
+        column.indices.cast(pa.int32()) if kind == column.type else column.indices, np.int32, -1
+    )
+    if gaps := [code for code, label in enumerate(labels) if is_missing(label)]:
+        codes = np.where(np.isin(codes, gaps), -1, codes)
+    return Series(codes, "text", labels)
+
+
+def _arrow_floats(column: Any) -> Array:
+    import pyarrow as pa
+
+    if column.type != pa.float64():
+        column = column.cast(pa.float64(), safe=False)
+    return _arrow_values(column, np.float64, np.nan)
+
+
+def _arrow_values(column: Any, dtype: type, null: float) -> Array:
+    """The values of a flat array, read from its buffers: `to_numpy` would import pandas."""
+    validity, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values: Array = np.frombuffer(data, dtype=dtype, count=rows.stop)[rows]
+    if not column.null_count:
+        return values
+    valid = np.unpackbits(np.frombuffer(validity, dtype=np.uint8), count=rows.stop, bitorder="little")[rows]
+    return np.where(valid, values, dtype(null))
+
+
+def series_like(table: Any, values: Array) -> Any:
+    """`values` as the kind of column that goes with `table`."""
+    if _is_from(table, "pandas", "DataFrame"):
+        return sys.modules["pandas"].Series(values, index=table.index)
+    plain = values.tolist() if values.dtype == object else values
+    if _is_from(table, "polars", "DataFrame"):
+        return sys.modules["polars"].Series(values=plain)
+    if _is_from(table, "pyarrow", "Table", "RecordBatch"):
+        return sys.modules["pyarrow"].array(plain)
+    return values
+
+
+def frame_like(table: Any, columns: Mapping[Any, Array]) -> Any:
+    """`columns` as the same kind of table as `table`."""
+    if _is_from(table, "pandas", "DataFrame"):
+        return sys.modules["pandas"].DataFrame(columns, index=table.index)
+    named = {str(name): values for name, values in columns.items()}
+    if _is_from(table, "polars", "DataFrame"):
+        return sys.modules["polars"].DataFrame(named)
+    if _is_from(table, "pyarrow", "Table", "RecordBatch"):
+        return sys.modules["pyarrow"].table(named)
+    return np.column_stack(list(columns.values()))

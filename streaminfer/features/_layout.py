@@ -1,0 +1,189 @@
+"""The working columns that a method sees, and the numeric blocks made of them.
+
+Working columns leave out the first level seen, so that a later level only ever appends a column. The
+reported terms, whose reference level may change as levels arrive, are a linear map away.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from streaminfer._block import Array, Block, Matrix
+from streaminfer._records import record
+from streaminfer.features._coding import Column, Piece
+from streaminfer.features._rows import Rows, fill
+from streaminfer.features._variables import Variables
+
+# Past this many columns for each one that a row can fill, sparse products are the cheaper.
+_SPARSE_RATIO = 6
+_SPARSE_WIDTH = 100
+
+
+@record("layout")
+class Layout:
+    """`columns` holds a piece's index and a cell's levels for each working column."""
+
+    numeric: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
+    levels: tuple[tuple[str, ...], ...] = ()
+    pieces: tuple[Piece, ...] = ()
+    shifts: tuple[float, ...] = ()
+    columns: tuple[tuple[int, tuple[str, ...]], ...] = ()
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def constant(self) -> int | None:
+        return 0 if self.pieces and not self.pieces[0].factors else None
+
+    @functools.cached_property
+    def level_map(self) -> dict[str, tuple[str, ...]]:
+        return dict(zip(self.categories, self.levels, strict=True))
+
+    def described(self) -> list[Column]:
+        return [Column(self.pieces[i], cell, self.shifts[i]) for i, cell in self.columns]
+
+    def same_as(self, other: Layout) -> bool:
+        mine, theirs = ((x.columns, x.shifts, x.levels, [vars(p) for p in x.pieces]) for x in (self, other))
+        return mine == theirs
+
+    def covers(self, rows: Rows) -> bool:
+        return (
+            bool(self.pieces)
+            and len(rows.numbers) <= len(self.numeric)
+            and len(rows.codes) <= len(self.categories)
+            and all(codes.max() < len(levels) for codes, levels in zip(rows.codes, self.levels, strict=False))
+        )
+
+    def reach(self, variables: Variables, rows: Rows) -> Variables:
+        """The part of `variables` that this layout and `rows` have met, whatever came after them."""
+        counts = [len(levels) for levels in self.levels]
+        counts += [1] * (len(rows.codes) - len(counts))
+        for i, codes in enumerate(rows.codes):
+            counts[i] = max(counts[i], int(codes.max()) + 1)
+        categories = variables.categories[: len(counts)]
+        met = {*variables.numeric[: max(len(self.numeric), len(rows.numbers))], *categories}
+        levels = tuple(levels[:count] for levels, count in zip(variables.levels, counts, strict=False))
+        return Variables(tuple(n for n in variables.names if n in met), categories, levels, dot=variables.dot)
+
+    def extended(self, variables: Variables, pieces: Sequence[Piece]) -> Layout:
+        """With columns appended for what is new in `variables`, whose pieces are `pieces`."""
+        place = {piece.factors: i for i, piece in enumerate(self.pieces)}
+        merged = list(self.pieces)
+        for piece in pieces:
+            if piece.factors not in place:
+                place[piece.factors] = len(merged)
+                merged.append(piece)
+        levels = dict(zip(variables.categories, variables.levels, strict=True))
+        cells = [(place[piece.factors], cell) for piece in pieces for cell in piece.cells(levels)]
+        return Layout(
+            variables.numeric,
+            variables.categories,
+            variables.levels,
+            tuple(merged),
+            self.shifts + (0.0,) * (len(merged) - len(self.pieces)),
+            tuple(dict.fromkeys([*self.columns, *cells])),
+        )
+
+    def centred_on(self, rows: Rows) -> Layout:
+        """With each numeric product that lies far from zero shifted by its median over `rows`.
+
+        A timestamp then loses no digits in the sums of squares, and a constant column is exactly zero.
+        """
+        sample = rows[:: max(1, len(rows) // 256)]
+        shifts = []
+        for piece, (numeric, _, _) in zip(self.pieces, self._plan, strict=True):
+            shift = 0.0
+            if piece.movable and max(numeric) < len(sample.numbers):
+                values = np.sort(math.prod(sample.numbers[i] for i in numeric))
+                low, middle, high = (values[len(values) * k // 8] for k in (1, 4, 7))
+                shift = float(middle) if abs(middle) > (high - low) / 4 else 0.0
+            shifts.append(shift)
+        return Layout(self.numeric, self.categories, self.levels, self.pieces, tuple(shifts), self.columns)
+
+    @functools.cached_property
+    def _plan(self) -> list[tuple[list[int], list[int], Array]]:
+        """For each piece: its numeric variables, its categories, and each cell's column or -1."""
+        place = {name: i for names in (self.numeric, self.categories) for i, name in enumerate(names)}
+        codes = {
+            name: {level: i for i, level in enumerate(levels)} for name, levels in self.level_map.items()
+        }
+        tables = [np.full([len(codes[name]) for name in piece.categories], -1) for piece in self.pieces]
+        for column, (i, cell) in enumerate(self.columns):
+            at = tuple(
+                codes[name][level] for name, level in zip(self.pieces[i].categories, cell, strict=True)
+            )
+            tables[i][at] = column
+        return [
+            ([place[name] for name in piece.numeric], [place[name] for name in piece.categories], table)
+            for piece, table in zip(self.pieces, tables, strict=True)
+        ]
+
+    @functools.cached_property
+    def origin(self) -> Array | None:
+        """What to subtract from the numeric variables if, after any intercept, they are the columns."""
+        lead = int(self.constant is not None)
+        if self.categories or [p.factors for p in self.pieces[lead:]] != [(name,) for name in self.numeric]:
+            return None
+        return np.array(self.shifts)
+
+    def block(self, rows: Rows) -> Block:
+        return Block(self._matrix(rows), rows.y, rows.weight, rows.offset)
+
+    def _matrix(self, rows: Rows) -> Matrix:
+        count = len(rows)
+        if self.origin is not None and len(rows.numbers) == len(self.numeric):
+            lead = self.width - len(self.numeric)
+            columns = np.empty((self.width, count))
+            columns[:lead] = 1.0
+            fill(columns[lead:], rows.numbers)
+            if any(self.shifts):
+                columns -= self.origin[:, None]
+            return columns.T
+
+        numbers = [*rows.numbers, *[np.zeros(count)] * (len(self.numeric) - len(rows.numbers))]
+        codes = [*rows.codes, *[np.zeros(count, dtype=np.int32)] * (len(self.categories) - len(rows.codes))]
+        entries = [
+            (table[tuple(codes[i] for i in categories)], math.prod(numbers[i] for i in numeric) - shift)
+            for (numeric, categories, table), shift in zip(self._plan, self.shifts, strict=True)
+        ]
+        if self.width > max(_SPARSE_WIDTH, _SPARSE_RATIO * len(entries)):
+            return _sparse(entries, count, self.width)
+        # A left-out cell has column -1, and so is written to a spare last column.
+        columns = np.zeros((self.width + 1, count))
+        each = np.arange(count)
+        for at, values in entries:
+            columns[at, each if np.ndim(at) else slice(None)] = values
+        return columns[:-1].T
+
+    def vector(self, numbers: Sequence[float], codes: Sequence[int]) -> Array:
+        """One row in working columns; it must give every variable of the layout."""
+        row = np.zeros(self.width + 1)
+        for (numeric, categories, table), shift in zip(self._plan, self.shifts, strict=True):
+            at = table[tuple([codes[i] for i in categories])]
+            row[at] = math.prod([numbers[i] for i in numeric]) - shift
+        return row[:-1]
+
+
+def _sparse(entries: Sequence[tuple[Any, Any]], count: int, width: int) -> Matrix:
+    from scipy import sparse
+
+    columns = np.empty((count, len(entries)), dtype=np.int32)
+    values = np.empty(columns.shape)
+    for k, (at, value) in enumerate(entries):
+        columns[:, k], values[:, k] = at, value
+    kept = columns >= 0
+    starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(np.int32)
+    return sparse.csr_array((values[kept], columns[kept], starts), shape=(count, width))
+
+
+def reported_columns(pieces: Sequence[Piece], levels: Mapping[str, Sequence[str]]) -> list[Column]:
+    """The columns of the reported terms, given each category's levels with the reference first."""
+    return [Column(piece, cell) for piece in pieces for cell in piece.cells(levels)]

@@ -1,0 +1,205 @@
+"""One dict to a checked row. `_table_reader` does the same for tables, and the two must agree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streaminfer._text import did_you_mean
+from streaminfer.errors import DataError
+from streaminfer.features import _values as words
+from streaminfer.features._labels import plain, with_labels
+from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT
+from streaminfer.features._schema import Schema
+from streaminfer.features._terms import Factor
+from streaminfer.features._variables import ABSENT, Variables, level_of
+
+
+class Row(NamedTuple):
+    """Values in the order of `variables`, which include what this row brought."""
+
+    variables: Variables
+    numbers: list[float]
+    codes: list[int]
+    y: float
+    weight: float
+    offset: float
+
+
+def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: Any, offset: Any) -> Row | None:
+    """The row to learn after `n` others, or None if it is to be skipped."""
+    row, before = _named(x), variables
+    variables = schema.with_dot(variables, row, None)
+    formula = schema.formula(variables)
+    target = formula.target if formula else None
+    if schema.weights is not None:
+        w = row.pop(schema.weights, None) if formula is None else row.get(schema.weights)
+    if target is not None and y is not None:
+        row[target.columns[0]] = y
+    if formula is None:
+        read = dict(row)
+    else:
+        read = {column: row.get(column) for column in formula.columns}
+        if not n:
+            _refuse_misspelling(schema, formula.columns, row)
+    given = {schema.weights or "w": w, "offset": offset} | ({} if target else {"y": y})
+    if _has_gap(schema, read) or _has_gap(schema, given):
+        return None
+
+    numbers, levels = _features(schema, variables, read)
+    for name in schema.factors(variables) or read:
+        if name in levels:
+            variables = variables.with_levels(
+                name, [ABSENT] * (n > 0 and name not in variables.codes) + [levels[name]]
+            )
+        elif name not in variables.positions:
+            variables = variables.with_numbers([name])
+    for name in variables.categories:
+        if name not in levels:
+            variables = variables.with_levels(name, [ABSENT])
+    if dates := [c for c, v in read.items() if c not in variables.dates and c not in levels and _is_date(v)]:
+        variables = replace(variables, dates=(*variables.dates, *dates))
+
+    name = target.name if target else "y"
+    if target is not None:
+        y = _computed(target, read) if target.compute else read[target.columns[0]]
+    if schema.two_labels:
+        if isinstance(y, float | np.floating):
+            _number(name, y)
+        labels = with_labels(variables.labels, [y], schema.event)
+        variables = variables if labels == variables.labels else replace(variables, labels=labels)
+        y = float(plain(y) == labels[1])
+    elif not schema.target_range[0] <= (y := _number(name, y)) <= schema.target_range[1]:
+        raise DataError(words.bad_target(name, schema.target_rule, y))
+    if not 0 <= (w := _number(schema.weights or "w", w)) <= LARGEST_WEIGHT:
+        raise DataError(words.bad_weight(schema.weights or "w", w))
+    if variables is not before:
+        schema.check_size(variables, n + 1)
+    return _assembled(variables, numbers, levels, y, w, _offset(schema, variables, read, offset))
+
+
+def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row | None:
+    """The row to predict at, or None if it has a missing value. A level never learned has code -1."""
+    row = _named(x)
+    formula = schema.formula(variables)
+    if formula is None:
+        read = {name: value for name, value in row.items() if name in variables.positions}
+    else:
+        factors = [*schema.factors(variables).values(), *formula.offsets]
+        read = {column: row.get(column) for factor in factors for column in factor.columns}
+    if _has_gap(schema, read):
+        return None
+    numbers, levels = _features(schema, variables, read)
+    return _assembled(variables, numbers, levels, 0.0, 1.0, _offset(schema, variables, read, offset))
+
+
+def _named(x: Any) -> dict[str, Any]:
+    if isinstance(x, Mapping) or hasattr(x, "items"):
+        return {str(name): value for name, value in x.items()}
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1):
+        return {f"x{i}": value for i, value in enumerate(x)}
+    raise DataError(f"Expected a row as a dict of names and values, got {type(x).__name__}")
+
+
+def _refuse_misspelling(schema: Schema, columns: tuple[str, ...], row: dict[str, Any]) -> None:
+    """An absent field is missing, unless no row has had it yet and this one has a field of nearly its name."""
+    others = [name for name in row if name not in columns]
+    for column in columns:
+        if column not in row and did_you_mean(column, others, cutoff=0.8):
+            schema.require([column], others)
+
+
+def _has_gap(schema: Schema, values: dict[str, Any]) -> bool:
+    for name, value in values.items():
+        if words.is_missing(value):
+            if schema.skip_missing:
+                return True
+            raise DataError(words.missing(name))
+    return False
+
+
+def _is_date(value: Any) -> bool:
+    return not isinstance(value, float | int | str) and words.as_days(value) is not None
+
+
+def _number(name: str, value: Any) -> float:
+    if _is_date(value):
+        value = words.as_days(value)
+    if isinstance(value, str | bytes | complex):
+        raise DataError(words.not_a_number(name, value))
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    except (TypeError, ValueError):
+        raise DataError(words.not_a_number(name, value)) from None
+    if not abs(number) <= LARGEST_VALUE:
+        raise DataError(words.too_large(name, number))
+    return number
+
+
+def _computed(factor: Factor, row: dict[str, Any]) -> float:
+    inputs = {column: _number(column, row[column]) for column in factor.columns}
+    if factor.compute is None:
+        return inputs[factor.columns[0]]
+    with np.errstate(all="ignore"):
+        value = float(factor.compute({column: np.float64(value) for column, value in inputs.items()}))
+    if not abs(value) <= LARGEST_VALUE:
+        raise DataError(words.undefined(factor.name, inputs))
+    return value
+
+
+def _level(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
+    column = factor.columns[0]
+    if isinstance(value, str | bool | np.bool_):
+        return str(value)
+    number = _number(column, value)
+    if number in (0, 1) and known and set(known) <= {"False", "True"}:
+        return str(bool(number))
+    if factor.categorical:
+        return words.date_level(number) if _is_date(value) else level_of(number)
+    if level_of(number) not in known:
+        raise DataError(words.mixed(column, value))
+    return level_of(number)
+
+
+def _features(
+    schema: Schema, variables: Variables, row: dict[str, Any]
+) -> tuple[dict[str, float], dict[str, str]]:
+    numbers, levels = {}, {}
+    plain_model = schema.text is None
+    for name, factor in (dict.fromkeys(row) if plain_model else schema.factors(variables)).items():
+        if factor is None and type(value := row[name]) is float and name not in variables.codes:
+            numbers[name] = value if abs(value) <= LARGEST_VALUE else _number(name, value)
+            continue
+        factor = factor or Factor(name, (name,))
+        if name in variables.positions:
+            category = name in variables.codes
+        elif factor.categorical or factor.compute:
+            category = factor.categorical
+        else:
+            category = isinstance(row[factor.columns[0]], str if plain_model else str | bool | np.bool_)
+        if category:
+            levels[name] = _level(factor, row[factor.columns[0]], variables.codes.get(name, {}))
+        else:
+            numbers[name] = _computed(factor, row)
+    return numbers, levels
+
+
+def _offset(schema: Schema, variables: Variables, row: dict[str, Any], offset: Any) -> float:
+    formula = schema.formula(variables)
+    return sum(
+        (_computed(factor, row) for factor in (formula.offsets if formula else ())), _number("offset", offset)
+    )
+
+
+def _assembled(
+    variables: Variables, numbers: dict[str, float], levels: dict[str, str], y: float, w: float, offset: float
+) -> Row:
+    values = [numbers.get(name, 0.0) for name in variables.numeric]
+    codes = [known.get(levels.get(name, ABSENT), -1) for name, known in variables.codes.items()]
+    return Row(variables, values, codes, y, w, offset)

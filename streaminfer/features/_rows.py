@@ -1,0 +1,71 @@
+"""Checked rows, by variable: the compact form in which they wait for their block."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer._records import record
+
+# Fourth powers of values, times squared weights, must stay far from overflow.
+LARGEST_VALUE = 1e50
+LARGEST_WEIGHT = 1e20
+
+
+@record("rows")
+class Rows:
+    """`numbers` and `codes` hold one vector for each numeric variable and each category.
+
+    Each is a tuple of vectors or an array of variables by rows. Variables that came later are left
+    out: their value is 0, or the level with code 0.
+    """
+
+    numbers: Any
+    codes: Any
+    y: Array
+    weight: Array | None = None
+    offset: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice | Array) -> Rows:
+        def pick(vectors: Any) -> Any:
+            return vectors[:, rows] if isinstance(vectors, np.ndarray) else tuple(v[rows] for v in vectors)
+
+        weight = None if self.weight is None else self.weight[rows]
+        offset = None if self.offset is None else self.offset[rows]
+        return Rows(pick(self.numbers), pick(self.codes), self.y[rows], weight, offset)
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """A copy of the rows of all `parts`, in order."""
+    total = sum(len(part) for part in parts)
+    numbers = np.zeros((max(len(part.numbers) for part in parts), total))
+    codes = np.zeros((max(len(part.codes) for part in parts), total), dtype=np.int32)
+    y, weight, offset = np.empty(total), np.ones(total), np.zeros(total)
+    stop = 0
+    for part in parts:
+        start, stop = stop, stop + len(part)
+        fill(numbers[:, start:stop], part.numbers)
+        fill(codes[:, start:stop], part.codes)
+        y[start:stop] = part.y
+        if part.weight is not None:
+            weight[start:stop] = part.weight
+        if part.offset is not None:
+            offset[start:stop] = part.offset
+    return Rows(
+        numbers, codes, y, weight if (weight != 1.0).any() else None, offset if offset.any() else None
+    )
+
+
+def fill(out: Array, vectors: Any) -> None:
+    """Copy `vectors` to the first rows of `out`."""
+    if isinstance(vectors, np.ndarray):
+        out[: len(vectors)] = vectors
+    else:
+        for target, vector in zip(out, vectors, strict=False):
+            target[:] = vector

@@ -1,0 +1,82 @@
+"""The long-run covariance of scores that depend on one another, by batch means in bounded memory."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streaminfer._block import Array, Matrix, dense, scale_rows, widened
+from streaminfer._records import record
+
+_MOST_BATCHES = 128
+# Joining shards coarsens nothing up to this many batches, which keeps merging associative.
+_MOST_JOINED = 4096
+
+
+@record("batch-means")
+class BatchMeans:
+    """Score sums over consecutive batches. A batch is full at `length` rows; pairs join as they multiply."""
+
+    sums: Array
+    counts: Array
+    length: int = 1
+
+    @staticmethod
+    def empty() -> BatchMeans:
+        return BatchMeans(np.zeros((0, 0)), np.zeros(0))
+
+    def added(self, x: Matrix, first: Array, total: Array | None = None) -> BatchMeans:
+        """With the scores `first[i] * x[i]` of the next rows, whose sum is `total` if known."""
+        count, means = len(first), self
+        while len(means.counts) + count // means.length > _MOST_BATCHES:
+            means = means._paired()
+        room = max(means.length - int(means.counts[-1]), 0) if len(means.counts) else 0
+        if means.length >= count > 1000:
+            # Long batches need not be cut to the row.
+            parts, sizes = (x.T @ first if total is None else total)[None], np.array([count])
+        else:
+            starts = np.arange(room, count, means.length)
+            starts = np.concatenate([[0], starts]) if room else starts
+            parts, sizes = _segment_sums(x, first, starts), np.diff(starts, append=count)
+        sums = np.concatenate([widened(means.sums, x.shape[1]), parts[bool(room) :]])
+        counts = np.concatenate([means.counts, sizes[bool(room) :]])
+        if room:
+            sums[len(means.counts) - 1] += parts[0]
+            counts[len(means.counts) - 1] += sizes[0]
+        return BatchMeans(sums, counts, means.length)
+
+    def _paired(self) -> BatchMeans:
+        starts = np.arange(0, len(self.counts), 2)
+        if not len(starts):
+            return BatchMeans(self.sums, self.counts, 2 * self.length)
+        return BatchMeans(
+            np.add.reduceat(self.sums, starts), np.add.reduceat(self.counts, starts), 2 * self.length
+        )
+
+    def mapped(self, matrix: Array) -> BatchMeans:
+        """For the columns `x @ matrix`."""
+        return BatchMeans(widened(self.sums, len(matrix)) @ matrix, self.counts, self.length)
+
+    def joined(self, other: BatchMeans) -> BatchMeans:
+        width = max(self.sums.shape[1], other.sums.shape[1])
+        sums = np.concatenate([widened(self.sums, width), widened(other.sums, width)])
+        both = BatchMeans(sums, np.concatenate([self.counts, other.counts]), max(self.length, other.length))
+        return both if len(both.counts) <= _MOST_JOINED else both._paired()
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return float(self.counts.sum() ** 2 / (self.counts @ self.counts)) - 1.0
+
+    def deviations(self) -> Array:
+        """Batches by columns; `deviations' deviations` estimates the covariance of the scores' total."""
+        shares = self.counts / self.counts.sum()
+        centred = self.sums - shares[:, None] * self.sums.sum(axis=0)
+        return centred / np.sqrt(max(1.0 - shares @ shares, 1e-12))
+
+
+def _segment_sums(x: Matrix, first: Array, starts: Array) -> Array:
+    if isinstance(x, np.ndarray):
+        return np.add.reduceat(scale_rows(x, first), starts)
+    picks = type(x)(
+        (first, np.arange(len(first)), np.append(starts, len(first))), shape=(len(starts), len(first))
+    )
+    return dense(picks @ x)

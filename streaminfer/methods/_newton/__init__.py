@@ -1,0 +1,1 @@
+"""prox-newton, the default method."""

@@ -1,0 +1,130 @@
+"""The reasons why a prox-newton interval may not be the batch fit's, or may not cover."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.inference import _diagnostics as checks
+from streaminfer.inference._fit import Finding
+from streaminfer.methods._base import Problem
+from streaminfer.methods._newton._estimate import Estimate
+from streaminfer.methods._newton._moments import Moments
+
+# The sampling error that the reservoir's correction may leave: in an estimate, in standard errors, and in
+# a variance, as a share. Twice these is what the manual promises on rows in random order.
+_ESTIMATE_NOISE = 0.125
+_VARIANCE_NOISE = 0.08
+# Chance alone passes the drift limit in fewer than exp(-6) of streams.
+_DRIFT_EXPONENT = 6.0
+
+_REMEDY = "On a file, more passes (--passes) give the batch fit."
+_DRIFT = (
+    "the estimate moved along the stream by more than chance allows: the rows are sorted, the process changes, "
+    f"or merged shards differ. One pass may then miss the batch fit. {_REMEDY} To follow change, set half_life."
+)
+_UNSURE = f"many rows were folded in while these terms were still uncertain, so they may miss the batch fit. {_REMEDY}"
+_STALE = "the rows that inform these terms have faded away, so there is no current interval for them."
+_TIES = (
+    "Many targets tie near this quantile. The interval assumes a continuous target, "
+    "and may miss by up to the step between neighbouring values."
+)
+
+
+def review(
+    result: Estimate, moments: Moments, inverse: Array, terms: Array, n: int, problem: Problem
+) -> tuple[list[Finding], Array]:
+    """The findings on the reported terms marked in `terms`, and which of those can have no interval."""
+    setup, transform, rows, totals = problem.setup, problem.transform, result.rows, moments.totals
+    directions = transform @ inverse
+    variances = checks.variances(directions, moments.score_moment)
+
+    alive = (result.counted > 0) | result.loss.quadratic | result.loss.kinked
+    event_weight = totals.mean_weight if result.loss.counts else None
+    few, unbounded = checks.support(
+        rows.x, rows.weights * moments.second * alive, result.stands_for, inverse, transform, event_weight
+    )
+    few, unbounded = few & terms, unbounded & terms
+    if setup.covariance == "classical":
+        # It pools the noise of all rows, so only too few events can mislead it.
+        few, unbounded = (few | unbounded) & (result.loss.link != "identity"), np.zeros_like(terms)
+    findings = []
+    if setup.half_life is not None:
+        # The ratio of the sandwich to the inverse Hessian is the mean weight of the rows behind a term.
+        stale = terms & (variances < 1e-3 * totals.dispersion * checks.variances(transform, inverse))
+        findings += checks.finding("stale", _STALE, stale)
+        terms = terms & ~stale
+        few, unbounded = few & terms, unbounded | stale
+    findings += checks.support_findings(few, unbounded & terms)
+    terms = terms & ~unbounded
+
+    # A perfect fit leaves only rounding error in the scores, which proves nothing.
+    noisy = (
+        totals.pearson > 1e-22 * totals.weight * float(np.mean(rows.y**2)) or result.loss.link != "identity"
+    )
+    unsure = terms & (result.sample_only or _correction_is_noisy(result, moments, directions, variances))
+    if noisy and setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
+        findings.append(Finding("drift", _DRIFT[0].upper() + _DRIFT[1:]))
+    elif noisy:
+        findings += checks.finding("sparse", _UNSURE, unsure & ~few)
+    if noisy and setup.covariance != "hac" and setup.half_life is None:
+        batches = moments.batches.mapped(np.eye(problem.width))
+        findings += checks.finding(
+            "dependence",
+            checks.DEPENDENT,
+            terms & checks.dependent(batches, directions, moments.score_moment),
+        )
+    if result.loss.kinked and _has_ties(result, moments, n):
+        findings.append(Finding("ties", _TIES))
+    return findings, unbounded
+
+
+def _correction_is_noisy(result: Estimate, moments: Moments, directions: Array, variances: Array) -> Array:
+    """For each term, whether another sample in the reservoir would have given a visibly different answer."""
+    kept = result.kept
+    if kept is None or result.loss.kinked:
+        return np.zeros(len(directions), dtype=bool)
+    first, weights, share = moments.first[: len(kept)], kept.rows.weights, result.stands_for[: len(kept)]
+    remainder = first - kept.first - kept.second * (kept.rows.predictor(result.solution.theta) - kept.eta)
+    sampling = share * (share - 1) * ((result.counted[: len(kept)] > 0) | result.loss.quadratic)
+    with np.errstate(over="ignore", invalid="ignore"):
+        (estimates,), (squares,) = checks.influence_sums(
+            kept.rows.x,
+            directions.T / np.sqrt(np.maximum(np.abs(variances), 1e-300)),
+            (sampling * (weights * remainder) ** 2)[None],
+            (sampling * (weights**2 * (first**2 - kept.first**2)) ** 2)[None],
+        )
+    return ~((estimates < _ESTIMATE_NOISE**2) & (squares < _VARIANCE_NOISE**2) & (variances >= 0))
+
+
+def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, problem: Problem) -> bool:
+    """Whether the rows were folded in farther from the final estimate than on a steady stream.
+
+    On a steady stream the lag is a weighted sum of chi-squares, bounded as by Laurent and Massart.
+    """
+    state = result.state
+    if not state.n:
+        return False
+    if result.separated is not None:
+        return result.sample_only
+    lag = state.sums.moved(result.solution.theta).lag
+    noise = inverse @ moments.score_moment
+    if problem.setup.covariance == "hac":
+        deviations = moments.batches.mapped(np.eye(problem.width)).deviations()
+        noise = inverse @ deviations.T @ deviations
+    exposure = max(state.exposure - state.n / n, 1.0)
+    mean = exposure * abs(float(np.trace(noise)))
+    # The fourth root of the trace of the fourth power bounds the largest eigenvalue closely.
+    unit = noise / max(mean, 1e-300)
+    square = unit @ unit
+    largest = min(exposure, 4.0) * mean * abs(float(np.sum(square * square.T))) ** 0.25
+    return bool(lag > mean + 2 * np.sqrt(_DRIFT_EXPONENT * largest * mean) + 2 * _DRIFT_EXPONENT * largest)
+
+
+def _has_ties(result: Estimate, moments: Moments, n: int) -> bool:
+    """Whether one value of the target near the fit holds more rows than the quantile's own uncertainty."""
+    near = moments.second > 0.1 * moments.second.max()
+    _, groups, counts = np.unique(result.rows.y[near], return_inverse=True, return_counts=True)
+    rows = np.bincount(groups, result.stands_for[near])
+    quantile = result.loss.parameters[0]
+    return bool(((counts >= 3) & (rows > 0.5 * np.sqrt(n * quantile * (1 - quantile)))).any())

@@ -1,0 +1,110 @@
+"""A bounded sample of the folded rows, by which the error of their expansions is measured and removed.
+
+It is a priority sample (Duffield, Lund and Thorup): a row with priority s and a uniform draw u stays while
+s / u is above the threshold, and then stands for max(1, threshold / s) rows. Priority is leverage, so the
+rows of a rare level or a rare event all stay, and count with their exact loss.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from streaminfer._block import Array, Block, stacked, widened
+from streaminfer._records import record
+
+_GOLDEN = 0x9E3779B97F4A7C15
+_MOST_PARTS = 64
+
+
+@record("newton-kept")
+class Kept:
+    """Rows, with the predictor and the derivatives at which each was folded in."""
+
+    rows: Block
+    eta: Array
+    first: Array
+    second: Array
+    priority: Array
+    key: Array
+
+    def __len__(self) -> int:
+        return len(self.eta)
+
+    def __getitem__(self, rows: Array) -> Kept:
+        return Kept(*(value[rows] for value in vars(self).values()))
+
+
+@functools.lru_cache(maxsize=4)
+def _golden_steps(count: int) -> Array:
+    return (np.arange(1, count + 1, dtype=np.uint64) * np.uint64(_GOLDEN)) / 2.0**64
+
+
+def draws(position: int, count: int) -> Array:
+    """Evenly spread numbers in (0, 1] for the rows after `position`: the same on every run."""
+    values = _golden_steps(count) + (position * _GOLDEN % 2**64) / 2.0**64
+    values -= values > 1.0
+    return values
+
+
+@record("newton-reservoir")
+class Reservoir:
+    parts: tuple[Kept, ...] = ()
+    threshold: float = 0.0
+
+    def added(self, kept: Kept, width: int) -> Reservoir:
+        """With `kept`, whose keys are above the threshold."""
+        both = Reservoir((*self.parts, kept), self.threshold)
+        crowded = len(both.parts) > _MOST_PARTS or sum(map(len, both.parts)) > 1.5 * _capacity(
+            kept.rows, width
+        )
+        return both.thinned(width) if crowded else both
+
+    def thinned(self, width: int) -> Reservoir:
+        """In one part, and within capacity."""
+        if not self.parts:
+            return self
+        rows = stacked([part.rows for part in self.parts], width)
+        vectors = zip(*(list(vars(part).values())[1:] for part in self.parts), strict=True)
+        kept = Kept(rows, *map(np.concatenate, vectors))
+        surplus, threshold = len(kept) - _capacity(rows, width), self.threshold
+        if surplus > 0:
+            threshold = max(threshold, float(np.partition(kept.key, surplus - 1)[surplus - 1]))
+        stay = kept.key > threshold
+        kept = kept if stay.all() else kept[np.flatnonzero(stay)]
+        return Reservoir((kept,) if len(kept) else (), threshold)
+
+    def stands_for(self, kept: Kept) -> Array:
+        return np.maximum(self.threshold / kept.priority, 1.0)
+
+    def decayed(self, factor: float) -> Reservoir:
+        parts = [
+            replace(
+                part,
+                rows=replace(part.rows, weight=part.rows.weights * factor),
+                priority=part.priority * factor,
+                key=part.key * factor,
+            )
+            for part in self.parts
+            if part.priority.min() * factor > 1e-200
+        ]
+        return Reservoir(tuple(parts), self.threshold * factor)
+
+    def mapped(self, matrix: Array) -> Reservoir:
+        return replace(self, parts=tuple(replace(p, rows=mapped_rows(p.rows, matrix)) for p in self.parts))
+
+    def joined(self, other: Reservoir, width: int) -> Reservoir:
+        return Reservoir(self.parts + other.parts, max(self.threshold, other.threshold)).thinned(width)
+
+
+def mapped_rows(rows: Block, matrix: Array) -> Block:
+    x = widened(rows.x, len(matrix))
+    return replace(rows, x=x @ (matrix if isinstance(x, np.ndarray) else type(x)(matrix)))
+
+
+def _capacity(rows: Block, width: int) -> int:
+    """32 rows for each term, within 64 MB, and never fewer than 4,096."""
+    filled = width if isinstance(rows.x, np.ndarray) else 2 * int(np.diff(rows.x.indptr).max(initial=1))
+    return max(4096, min(32 * width, 2**23 // max(filled, 1)))

@@ -1,0 +1,161 @@
+"""Damped Newton on a quadratic plus the exact loss of some rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streaminfer._block import Array, Block, gram
+from streaminfer.constraints._base import BoundConstraints
+from streaminfer.losses._base import PredictorLoss
+
+_MOST_STEPS = 120
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """`gradient' d + d' hessian d / 2`, where `d = theta - centre`."""
+
+    centre: Array
+    hessian: Array
+    gradient: Array
+
+    @staticmethod
+    def zero(width: int) -> Quadratic:
+        return Quadratic(np.zeros(width), np.zeros((width, width)), np.zeros(width))
+
+    def slope(self, theta: Array) -> Array:
+        return self.gradient + self.hessian @ (theta - self.centre)
+
+    def with_ridge(self, ridge: Array) -> Quadratic:
+        """Plus `ridge @ theta**2 / 2`."""
+        return Quadratic(self.centre, self.hessian + np.diag(ridge), self.gradient + ridge * self.centre)
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Array
+    converged: bool = True
+    feasible: bool = True
+
+
+def _conditioned(hessian: Array, jitter: float) -> tuple[Array, Array]:
+    """The matrix with a unit diagonal, made regular, and the scale that was divided out."""
+    diagonal = hessian.diagonal()
+    scale = np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
+    unit = hessian / scale / scale[:, None]
+    unit.flat[:: len(unit) + 1] = 1.0 + jitter
+    return unit, scale
+
+
+def regular_inverse(hessian: Array, jitter: float = 1e-12) -> Array:
+    """The inverse of a positive semi-definite matrix, large but finite in its null directions."""
+    unit, scale = _conditioned(hessian, jitter)
+    return np.linalg.inv(unit) / scale / scale[:, None]
+
+
+def starting_point(loss: PredictorLoss, rows: Block) -> Array:
+    """Least squares on the link of a tempered target: within a few Newton steps of the answer."""
+    weights, target = rows.weights, rows.y
+    if loss.link != "identity":
+        mean = (weights @ target + 1e-3 * loss.counts * weights.mean()) / max(weights.sum(), 1e-300)
+        if loss.link == "log":
+            target = np.log(np.maximum(0.5 * (target + mean), 1e-300))
+        else:
+            mean = min(max(mean, 1e-4), 1 - 1e-4)
+            target = np.full(len(rows), np.log(mean / (1 - mean)))
+    return regular_inverse(gram(rows.x, rows.weight), 1e-10) @ (
+        rows.x.T @ (weights * (target - rows.offsets))
+    )
+
+
+def minimise(
+    loss: PredictorLoss,
+    rows: Block,
+    quadratic: Quadratic,
+    start: Array,
+    constraints: BoundConstraints | None = None,
+    *,
+    bounded: bool = True,
+    tolerance: float = 1e-6,
+) -> Solution:
+    """Minimise `quadratic` plus the loss of `rows`. Constraints that cannot hold are ignored, and reported.
+
+    Unless `bounded`, the minimum may lie at infinity, and the search ends once the loss stops falling.
+    `tolerance` bounds the last step's change of any row's predictor, in the loss's own unit.
+    """
+    theta, weights = start, rows.weights
+    unit = loss.parameters[1] if loss.scaled else 1.0
+    negligible = 1e-10 * weights.mean() if len(rows) and loss.counts and not bounded else 0.0
+    hessian, first_gain = None, None
+    for count in range(_MOST_STEPS):
+        eta = rows.predictor(theta)
+        first, second = loss.derivatives(eta, rows.y)
+        if loss.scaled:
+            # Rows far from the fit have no curvature; a trace of the majoriser's keeps the step finite.
+            second = second + 1e-3 * np.abs(first) / (np.abs(eta - rows.y) + unit)
+        slope = quadratic.slope(theta)
+        gradient = slope + rows.x.T @ (weights * first)
+        if hessian is None or not loss.quadratic:
+            hessian = quadratic.hessian + gram(rows.x, rows.weight if loss.quadratic else weights * second)
+        step = _newton_step(hessian, gradient, theta, constraints)
+        if step is None:
+            free = minimise(loss, rows, quadratic, start, bounded=bounded, tolerance=tolerance)
+            return Solution(free.theta, free.converged, feasible=False)
+        gain = float(step @ hessian @ step)
+        if not (
+            np.isfinite(gain) and (gain >= 0 or loss.quadratic or -gain < 1e-12 * abs(first_gain or 0.0))
+        ):
+            return Solution(theta, converged=False)
+        first_gain = gain if first_gain is None else first_gain
+        if loss.quadratic:
+            theta = theta + step
+            if count == 3 or gain <= 1e-12 * first_gain or tolerance > 1e-3:
+                return Solution(theta)
+            continue
+
+        change = rows.x @ step
+        largest = float(np.abs(change).max(initial=0.0)) / unit
+        length = (
+            1.0
+            if loss.scaled
+            else min(1.0, 30.0 / max(float(np.abs(change) @ second / (second.sum() + 1e-300)), 1.0))
+        )
+        if largest > (tolerance if loss.scaled else 0.3):
+            before = loss.value(eta, rows.y)
+            curve = float(step @ quadratic.hessian @ step)
+            for _ in range(100):
+                # What the loss adds to its tangent may not exceed the model's curvature by much.
+                excess = weights @ (
+                    loss.value(eta + length * change, rows.y) - before - length * first * change
+                )
+                if excess + 0.5 * length**2 * curve <= 0.9 * length * gain or length * largest <= tolerance:
+                    break
+                length *= 0.3
+        theta = theta + length * step
+        if largest <= tolerance or gain <= negligible or (loss.scaled and length * largest <= tolerance):
+            return Solution(theta)
+    return Solution(theta, converged=False)
+
+
+def _newton_step(
+    hessian: Array, gradient: Array, theta: Array, constraints: BoundConstraints | None
+) -> Array | None:
+    """None if the constraints cannot hold."""
+    if constraints is None:
+        unit, scale = _conditioned(hessian, 1e-13 * len(hessian))
+        try:
+            return -np.linalg.solve(unit, gradient / scale) / scale
+        except np.linalg.LinAlgError:
+            return np.full(len(theta), np.nan)
+
+    from streaminfer.constraints._solve import minimise_quadratic
+
+    unit, scale = _conditioned(hessian, 1e-11)
+    try:
+        np.linalg.cholesky(unit)
+    except np.linalg.LinAlgError:
+        return np.full(len(theta), np.nan)
+    solution = minimise_quadratic(unit * scale * scale[:, None], gradient, theta, constraints)
+    return solution.theta - theta if solution.feasible else None

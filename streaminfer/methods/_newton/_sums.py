@@ -1,0 +1,162 @@
+"""The sums that stand in for the rows folded in so far, each row taken at the estimate of its time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streaminfer._block import Array, Block, gram, padded
+from streaminfer._records import record
+from streaminfer.methods._newton._solver import Quadratic
+
+
+@record("newton-totals")
+class Totals:
+    """Scalar sums over rows with weight w, first derivative g and second derivative h."""
+
+    weight: float = 0.0
+    squared_weight: float = 0.0
+    curvature: float = 0.0
+    """Of w h."""
+    pearson: float = 0.0
+    """Of w g^2."""
+    squared_score: float = 0.0
+    """Of w^2 g^2."""
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def decayed(self, factor: float) -> Totals:
+        powers = (1, 2, 1, 1, 2)
+        return Totals(
+            *(value * factor**power for value, power in zip(vars(self).values(), powers, strict=True))
+        )
+
+    @property
+    def dispersion(self) -> float:
+        """The factor by which the covariance exceeds the inverse Hessian, were the noise the same everywhere."""
+        return max(self.squared_score, 1e-300) / max(self.curvature, 1e-200)
+
+    @property
+    def mean_weight(self) -> float:
+        return self.squared_weight / self.weight if self.weight else 1.0
+
+
+@record("newton-sums")
+class Sums:
+    """With row i folded in at t_i, its loss is replaced by its second-order expansion there.
+
+    `gradient` is that of the summed expansions at `centre`, which keeps it small and so exact. `lag` is
+    the sum of `(centre - t_i)' H_i (centre - t_i)`: how far the rows were folded in from where the
+    estimate ended up. `lag_slope` is half its gradient.
+    """
+
+    centre: Array
+    hessian: Array
+    """A."""
+    gradient: Array
+    score_moment: Array
+    """M."""
+    lag_slope: Array
+    totals: Totals
+    lag: float = 0.0
+    residual_squares: float = 0.0
+    """For least squares, the weighted sum of squared residuals at `centre`."""
+    design: Array | None = None
+    """The sum of w x x', where the classical covariance needs it beside the Hessian."""
+
+    @staticmethod
+    def empty(width: int, design: bool) -> Sums:
+        vector, matrix = np.zeros(width), np.zeros((width, width))
+        return Sums(vector, matrix, vector, matrix, vector, Totals(), design=matrix if design else None)
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return Quadratic(self.centre, self.hessian, self.gradient)
+
+    def widened(self, width: int) -> Sums:
+        if width == len(self.centre):
+            return self
+        return replace(
+            self, **{k: padded(v, width) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        )
+
+    def moved(self, centre: Array) -> Sums:
+        step = centre - self.centre
+        pull = self.hessian @ step
+        return Sums(
+            centre,
+            self.hessian,
+            self.gradient + pull,
+            self.score_moment,
+            self.lag_slope + pull,
+            self.totals,
+            self.lag + float(step @ (2 * self.lag_slope + pull)),
+            self.residual_squares + float(step @ (2 * self.gradient + pull)),
+            self.design,
+        )
+
+    def of_rows(self, rows: Block, first: Array, second: Array | None) -> Sums:
+        """The sums of `rows` alone, given their derivatives at `centre`. `second` is None if all ones."""
+        count, weight = len(rows), rows.weight
+        score = first if weight is None else weight * first
+        curvature = weight if second is None else second if weight is None else weight * second
+        squared_score = float(score @ score)
+        totals = Totals(
+            count if weight is None else float(weight.sum()),
+            count if weight is None else float(weight @ weight),
+            count if curvature is None else float(curvature.sum()),
+            squared_score if weight is None else float(score @ first),
+            squared_score,
+        )
+        return Sums(
+            self.centre,
+            gram(rows.x, curvature),
+            rows.x.T @ score,
+            gram(rows.x, score * score),
+            np.zeros(len(self.centre)),
+            totals,
+            residual_squares=totals.pearson,
+            design=None if self.design is None else gram(rows.x, weight),
+        )
+
+    def __add__(self, other: Sums) -> Sums:
+        """Both sets of rows; the two must have the same centre."""
+        return Sums(
+            self.centre,
+            self.hessian + other.hessian,
+            self.gradient + other.gradient,
+            self.score_moment + other.score_moment,
+            self.lag_slope + other.lag_slope,
+            self.totals + other.totals,
+            self.lag + other.lag,
+            self.residual_squares + other.residual_squares,
+            None if self.design is None else self.design + other.design,
+        )
+
+    def decayed(self, factor: float) -> Sums:
+        """With every row's weight times `factor`."""
+        return Sums(
+            self.centre,
+            self.hessian * factor,
+            self.gradient * factor,
+            self.score_moment * factor**2,
+            self.lag_slope * factor,
+            self.totals.decayed(factor),
+            self.lag * factor,
+            self.residual_squares * factor,
+            None if self.design is None else self.design * factor,
+        )
+
+    def mapped(self, forward: Array, backward: Array) -> Sums:
+        """For the columns `x @ forward`, in which coefficients `theta` are `backward @ theta`."""
+        return replace(
+            self,
+            centre=backward @ self.centre,
+            hessian=forward.T @ self.hessian @ forward,
+            gradient=self.gradient @ forward,
+            score_moment=forward.T @ self.score_moment @ forward,
+            lag_slope=self.lag_slope @ forward,
+            design=None if self.design is None else forward.T @ self.design @ forward,
+        )

@@ -1,0 +1,146 @@
+"""Predictions between solves: a proximal step for each row, in the metric of the last solution.
+
+Every row after the anchor is expanded at a point that depends on that row and the anchor alone. The result
+is then a weighted least squares update, the same whether rows come one at a time or together.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streaminfer._block import Array, Block, dense, gram, quadratic_forms
+from streaminfer.losses._base import PredictorLoss
+from streaminfer.methods._base import Problem
+from streaminfer.methods._newton._solver import regular_inverse
+from streaminfer.methods._newton._state import State, advanced, scaled_loss, with_held
+from streaminfer.methods._newton._update import proximal_step, ridge_of
+
+# A row whose own step would change its predictor by more than this is expanded where that step ends.
+_FAR = 0.2
+_JITTER = 1e-9
+
+
+@dataclass(frozen=True)
+class Anchor:
+    theta: Array
+    hessian: Array
+    sizes: Array
+    loss: PredictorLoss
+    weight: float
+
+
+def anchor_at(state: State, rows: Block, problem: Problem) -> Anchor:
+    """The solution after `rows`, which follow the state's."""
+    state, rows = advanced(state, rows, problem)
+    state, theta = proximal_step(state, rows, problem, 1e-5)
+    loss = scaled_loss(state, state.n + len(rows), problem)
+    rows = with_held(state, rows, problem.width)
+    second = loss.steady_derivatives(rows.predictor(theta), rows.y)[1]
+    weight = float(rows.weights.mean()) if len(rows) else state.sums.totals.mean_weight
+    hessian = (
+        state.sums.hessian + gram(rows.x, rows.weights * second) + np.diag(ridge_of(state, loss, weight))
+    )
+    return Anchor(theta, hessian, state.sizes, loss, weight or 1.0)
+
+
+class Tracker:
+    """The estimate after the anchor and the rows since. It is a cache, and so is changed in place."""
+
+    def __init__(self, anchor: Anchor, rows: Block, problem: Problem) -> None:
+        from scipy.linalg import blas
+
+        self._blas = blas.dsymv, blas.ddot, blas.dsyr, blas.daxpy
+        self._loss = loss = anchor.loss
+        self._start, half_life = anchor.theta, problem.setup.half_life
+        self._growth = 1.0 if half_life is None else 2.0 ** min(1 / half_life, 60.0)
+        self._factor = self._growth ** len(rows)
+        self._unit = loss.parameters[1] if loss.scaled else 1.0
+
+        # A column that the anchor knows nothing of takes its size from its first value.
+        sizes, blind = anchor.sizes.copy(), np.flatnonzero(anchor.sizes == 0)
+        if len(blind) and len(rows):
+            values = np.abs(dense(rows.x[:, blind]))
+            sizes[blind] = values[(values > 0).argmax(axis=0), np.arange(len(blind))]
+        self._blind = np.flatnonzero(sizes == 0)
+        prior = _JITTER if loss.quadratic else 0.01 / loss.parameters[1] if loss.kinked else 0.01
+        hessian = anchor.hessian + np.diag(
+            anchor.weight * prior * sizes**2 * ((anchor.sizes == 0) | loss.scaled)
+        )
+        metric = _tangent(regular_inverse(hessian, _JITTER), anchor.theta, problem)
+        self._metric = np.asfortranarray(metric)
+
+        self.theta = anchor.theta.copy()
+        if len(rows):
+            weights = rows.weights * self._growth ** np.arange(1.0, len(rows) + 1)
+            first, second = self._expansions(rows, weights)
+            information, gradient = gram(rows.x, weights * second), rows.x.T @ (weights * first)
+            if problem.constraints is None:
+                metric = regular_inverse(hessian + information + _JITTER * np.diag(hessian.diagonal()), 1e-15)
+            else:
+                metric = np.linalg.solve(np.eye(problem.width) + metric @ information, metric)
+            self.theta -= metric @ gradient
+        self._inverse = np.array(metric, order="F")
+
+    def _expansions(self, rows: Block, weights: Array) -> tuple[Array, Array]:
+        """Each row's expansion, as its slope and curvature at the anchor."""
+        eta = rows.predictor(self._start)
+        first, second = self._loss.derivatives(eta, rows.y)
+        if not self._loss.quadratic:
+            reach = weights * quadratic_forms(rows.x, self._metric)
+            for i in np.flatnonzero(np.abs(first) * reach > _FAR * self._unit):
+                first[i], second[i] = self._expansion(float(eta[i]), float(rows.y[i]), float(reach[i]))
+        return first, second
+
+    def _expansion(self, eta: float, y: float, reach: float) -> tuple[float, float]:
+        scalar, parameters = self._loss.scalar, self._loss.parameters
+        first, second = scalar(eta, y, *parameters)
+        if abs(first) * reach <= _FAR * self._unit:
+            return first, second
+        # Bisect for the proximal step: change + reach * first(eta + change) = 0.
+        near, far = (
+            0.0,
+            -math.copysign(min(abs(first) * reach, abs(y - eta) if self._loss.scaled else 200.0), first),
+        )
+        for _ in range(50):
+            change = 0.5 * (near + far)
+            slope, second = scalar(eta + change, y, *parameters)
+            if (change + reach * slope) * first > 0:
+                near = change
+            else:
+                far = change
+        return slope - second * change, second
+
+    def add(self, x: Array, y: float, weight: float, offset: float) -> bool:
+        """Take in one more row. False if it fills a column for the first time: build a new tracker then."""
+        if len(self._blind) and x[self._blind].any():
+            return False
+        symv, dot, syr, axpy = self._blas
+        self._factor *= self._growth
+        weight *= self._factor
+        if self._loss.quadratic:
+            slope, second = dot(x, self.theta) + offset - y, 1.0
+        else:
+            start = dot(x, self._start)
+            slope, second = self._expansion(start + offset, y, weight * dot(x, symv(1.0, self._metric, x)))
+            slope += second * (dot(x, self.theta) - start)
+        direction = symv(1.0, self._inverse, x)
+        gain = weight / (1.0 + weight * second * dot(x, direction))
+        axpy(direction, self.theta, len(x), -gain * slope)
+        syr(-gain * second, direction, 0, 1, 0, len(x), self._inverse, 1)
+        return True
+
+
+def _tangent(inverse: Array, theta: Array, problem: Problem) -> Array:
+    """`inverse` for steps that keep to the constraints that bind at `theta`."""
+    constraints = problem.constraints
+    if constraints is None:
+        return inverse
+    jacobian = constraints.jacobian(theta)
+    binding = constraints.equality | (
+        constraints.value(theta) > -1e-7 * (np.abs(jacobian) @ np.abs(theta) + 1e-9)
+    )
+    pulled = inverse @ jacobian[binding].T
+    return inverse - pulled @ regular_inverse(jacobian[binding] @ pulled) @ pulled.T

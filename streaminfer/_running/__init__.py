@@ -1,0 +1,1 @@
+"""The parts of a run: its schedule, its signals, and the loop that feeds a model from a source."""

@@ -1,0 +1,101 @@
+"""Rows of a source's batch into a model, and what becomes of those that the model refuses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streaminfer.errors import DataError
+from streaminfer.estimators._grouping import arrow_indices
+from streaminfer_connectors import Source
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+def source_hints(model: Any, y: str | None) -> dict[str, Any]:
+    """What `open_source` should know of the model: the columns to read, and their kinds."""
+    if not hasattr(model, "_needs"):
+        return {}
+    needs = model._needs()
+    hints = {"columns": needs.columns, "text": needs.text, "numeric": needs.numeric}
+    formula = getattr(model, "model", model).formula
+    if y is None and formula is not None:
+        from streaminfer.features._formula import parse_formula
+
+        target = parse_formula(formula).target
+        y = target.columns[0] if target else None
+    if y is not None and needs.columns is not None and y not in needs.columns:
+        hints["columns"] = (*needs.columns, y)
+    return hints | {"target": y}
+
+
+def stop_for(batch: pa.RecordBatch, start: int, rows: int | None, columns: Sequence[str] | None) -> int:
+    """The end of a slice from `start` from which a model learns `rows` rows at most."""
+    if rows is None or start + rows >= len(batch):
+        return len(batch)
+    # Rows with a null will be skipped, so the slice may take them in. Without that, a long run of them
+    # just short of the count would be fed a row at a time.
+    ahead = batch.slice(start, rows + 4096)
+    gappy = [ahead[name] for name in columns or () if name in ahead.schema.names and ahead[name].null_count]
+    if not gappy:
+        return start + rows
+    usable = np.logical_and.reduce([_valid(column) for column in gappy])
+    return start + min(len(ahead), int(np.searchsorted(np.cumsum(usable), rows)) + 1)
+
+
+def _valid(column: pa.Array) -> Any:
+    bitmap = column.buffers()[0]
+    if bitmap is None:
+        return np.zeros(len(column), dtype=bool)
+    bits = np.frombuffer(bitmap, dtype=np.uint8)[column.offset // 8 : (column.offset + len(column)) // 8 + 1]
+    return np.unpackbits(bits, bitorder="little")[column.offset % 8 :][: len(column)]
+
+
+@dataclass(frozen=True)
+class Feeder:
+    source: Source
+    y: str | None
+    skip: bool
+    """Whether refused rows are skipped and counted, rather than an error."""
+
+    def learn(
+        self, model: Any, batch: pa.RecordBatch, start: int, stop: int, notify: Callable[[str], None]
+    ) -> None:
+        """Learn rows `start` to `stop` of the source's last batch: all that are not refused, or none."""
+        rows, places = batch.slice(start, stop - start), np.arange(start, stop)
+        refused: list[tuple[int, str]] = []
+        before = model.n
+        try:
+            while len(rows):
+                try:
+                    target = self.source.target or self.y
+                    model.learn_many(rows, *([target] if target else []))
+                    break
+                except DataError as error:
+                    if model.n != before:
+                        raise
+                    bad = np.unique(np.asarray(error.rows, dtype=np.intp))
+                    where = self.source.locate(int(places[bad[0]])) if len(bad) else self.source.name
+                    message = f"{where}: {error.reason}"
+                    if not len(bad):
+                        raise DataError(message) from None
+                    if not self.skip:
+                        raise DataError(
+                            f"{message.rstrip('.')}. To skip such rows, use --on-error skip."
+                        ) from None
+                    refused.append((len(bad), message))
+                    places = np.delete(places, bad)
+                    rows = batch.take(arrow_indices(places))
+        except BaseException:
+            if model.n == before:
+                refused.clear()
+            raise
+        finally:
+            for count, message in refused:
+                model._reject(count, message)
+        for count, message in refused:
+            notify(f"Skipped {count:,} row{'s, the first' if count > 1 else ''} at {message}")

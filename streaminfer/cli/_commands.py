@@ -1,0 +1,46 @@
+"""The three commands' signatures. Each imports its work only when it runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from streaminfer.cli._options import MODEL, OUTPUT, RESULTS, RUN, SOURCE, Command
+
+
+@click.command(cls=Command, params=[*MODEL, *RESULTS, *RUN, *SOURCE])
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+def fit(sources: tuple[str, ...], **flags: Any) -> int:
+    """Fit a model to rows, and print its coefficients and intervals.
+
+    SOURCE is a file, a glob, a folder, - for standard input, or kafka://HOST:PORT/TOPIC.
+
+    \b
+    streaminfer fit flights.csv --formula "arr_delay ~ dep_delay + origin"
+    streaminfer fit log.jsonl --follow --formula "ms ~ region" --every 10s --anytime
+    """
+    from streaminfer.cli._fit import run_fit
+
+    return run_fit(sources, flags)
+
+
+@click.command(cls=Command, params=[*RESULTS])
+@click.argument("checkpoint")
+def show(checkpoint: str, **flags: Any) -> int:
+    """Print the result that a checkpoint holds.
+
+    The run that writes it may still be going.
+    """
+    from streaminfer.cli._saved import run_show
+
+    return run_show(checkpoint, flags)
+
+
+@click.command(cls=Command, params=[OUTPUT, *RESULTS])
+@click.argument("checkpoints", metavar="CHECKPOINT...", nargs=-1, required=True)
+def merge(checkpoints: tuple[str, ...], output: str, **flags: Any) -> int:
+    """Join the checkpoints of separate rows into one, and print its result."""
+    from streaminfer.cli._saved import run_merge
+
+    return run_merge(checkpoints, output, flags)

@@ -1,0 +1,167 @@
+"""`streaminfer fit`."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from typing import Any
+
+import click
+
+from streaminfer._running._job import Job
+from streaminfer._running._signals import held
+from streaminfer._text import listing
+from streaminfer.cli import _settings
+from streaminfer.cli._output import Formatter, by_group
+from streaminfer.cli._process import ALARM, Stopped, release_blas
+from streaminfer.cli._screen import ClosedPipeError, Screen, Status
+from streaminfer.cli._watch import Watch
+from streaminfer.errors import DataError
+from streaminfer.estimators._grouping import members, raised_since
+from streaminfer.inference._parts import plain
+from streaminfer.inference._render import describe_alarm, printable
+
+# From this many terms on, the products take longer than the parsing.
+_WIDE = 200
+
+
+def run_fit(sources: tuple[str, ...], flags: dict[str, Any]) -> int:
+    options = _settings.source_options(flags)
+    model = _settings.build_model(flags)
+    _settings.check_report(flags["report"], (*sources, flags["checkpoint"]))
+    if flags["host"] is not None and flags["serve"] is None:
+        raise click.UsageError("--host goes with --serve.")
+    if flags["workers"] or flags["scheduler"]:
+        from streaminfer.cli._sharded import run_sharded
+
+        return run_sharded(sources, model, options, flags)
+
+    formatter = Formatter(flags["form"], flags["by"])
+    screen = Screen(repeats=flags["every"] is not None, tables=formatter.form == "table")
+    job = Job(
+        sources[0] if len(sources) == 1 else list(sources),
+        model,
+        notify=screen.say,
+        every=flags["every"],
+        passes=flags["passes"] or 1,
+        checkpoint=flags["checkpoint"],
+        **_settings.look(flags),
+        **options,
+    )
+    with screen, Watch(flags["report"], flags["serve"], flags["host"], screen.say) as watch:
+        return _Session(job, formatter, screen, watch, flags).run()
+
+
+def no_usable_row(source: str, skipped: int, empty_columns: list[str]) -> DataError:
+    if not skipped:
+        return DataError(f"There are no rows in {source}.")
+    cause = "each has a missing or a malformed value"
+    if empty_columns:
+        cause = f"there is no value in {listing([repr(name) for name in empty_columns])}"
+    return DataError(f"No usable row in {source}: all {skipped:,} were skipped, since {cause}.")
+
+
+class _Session:
+    """Drives a job, and prints."""
+
+    def __init__(
+        self, job: Job, formatter: Formatter, screen: Screen, watch: Watch, flags: dict[str, Any]
+    ) -> None:
+        self._job, self._formatter, self._screen, self._watch, self._flags = (
+            job,
+            formatter,
+            screen,
+            watch,
+            flags,
+        )
+        self._advise = flags["every"] is not None and not _settings.look(flags)["anytime"]
+        self._alarms: dict[str | None, Any] = {}
+        self._printed: object = None
+
+    def run(self) -> int:
+        job, code = self._job, 0
+        try:
+            with job:
+                code = self._follow()
+        except Stopped as stop:
+            code = stop.code
+            refining = f" in pass {job.current_pass}" if job.current_pass > 1 else ""
+            self._screen.say(f"Stopped{refining} after {job.model.n:,} rows.")
+        except ClosedPipeError:
+            pass
+        if not job.model.n:
+            if code:
+                return code
+            raise no_usable_row(job.source.name, job.model.skipped, job.empty_columns)
+
+        result = job.snapshot()
+        with contextlib.suppress(ClosedPipeError):
+            if self._printed != job.mark():
+                self._print(result, {})
+        if ungrouped := job.model.skipped - sum(snapshot.skipped for snapshot in by_group(result).values()):
+            self._screen.say(f"{ungrouped:,} more rows were skipped, and belong to none of these groups.")
+        self._watch.finish(result)
+        return code
+
+    def _follow(self) -> int:
+        job = self._job
+        if job.resumed:
+            self._screen.say(f"Resuming from {self._flags['checkpoint']} after {job.model.n:,} rows.")
+        self._events()
+        self._watch.step(job)
+        for due in job.steps():
+            events, result = self._events(), None
+            if job.model.n and (due or (events and self._formatter.form == "json")):
+                job.save()
+                result = job.snapshot()
+                self._show(result, events, due)
+            for group, raised in events.items():
+                for alarm in raised:
+                    self._screen.say(printable(self._formatter.place(group) + describe_alarm(alarm)))
+            if events and self._flags["exit_on_alarm"]:
+                return ALARM
+            self._watch.step(job, result)
+            self._screen.refresh(self._status)
+            if any(member._width >= _WIDE for member in members(job.model).values()):
+                release_blas()
+        return 0
+
+    def _events(self) -> dict[str | None, Any]:
+        """The alarms raised since the last call, by group."""
+        earlier = self._alarms
+        self._alarms = {
+            name: member._alarms for name, member in members(self._job.model).items() if member._alarms
+        }
+        raised = {name: raised_since(earlier.get(name, ()), now) for name, now in self._alarms.items()}
+        return {name: alarms for name, alarms in raised.items() if alarms}
+
+    def _show(self, result: Any, events: dict[str | None, Any], due: bool) -> None:
+        if self._advise and due:
+            self._advise = False
+            self._screen.say("Note: these intervals hold for one look. For repeated looks, use --anytime.")
+        if self._screen.redraws:
+            self._screen.draw(functools.cache(lambda: self._formatter.table(result)))
+        else:
+            self._print(result, events)
+
+    def _print(self, result: Any, events: dict[str | None, Any]) -> None:
+        described: Any = {
+            name: [plain({"type": "alarm", **dataclasses.asdict(alarm)}) for alarm in alarms]
+            for name, alarms in events.items()
+        }
+        with held(insistable=True):
+            self._screen.write(self._formatter.text(result, described))
+            self._printed = self._job.mark()
+        for line in self._formatter.asides(result):
+            self._screen.say(line)
+
+    def _status(self) -> Status:
+        job = self._job
+        label = (
+            job.source.name
+            if job.current_pass == 1
+            else f"pass {job.current_pass} of {self._flags['passes']}"
+        )
+        done, total = job.source.progress()
+        return Status(label, job.model.n, done, None if job.source.live else total)

@@ -1,0 +1,124 @@
+"""The flags, in the sections that `--help` shows them in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+MODELS = ("linear", "logistic", "poisson", "gamma", "huber", "quantile")
+_COUNT = click.IntRange(min=1)
+
+
+class Flag(click.Option):
+    """An option with its section. A flag that is not given is None, so defaults live in one place."""
+
+    def __init__(self, section: str, names: str, metavar: str | None, text: str, **settings: Any) -> None:
+        super().__init__(names.split(), metavar=metavar, help=text, is_flag=metavar is None, **settings)
+        self.section = section
+
+    def get_help_extra(self, ctx: click.Context) -> Any:
+        return {}
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (line := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", "Other"), []).append(line)
+        for title, lines in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(lines, col_max=24)
+
+
+def _section(title: str) -> Callable[..., Flag]:
+    return lambda *arguments, **settings: Flag(title, *arguments, **settings)
+
+
+def given(flags: dict[str, Any], section: list[Flag]) -> dict[str, Any]:
+    """The flags of `section` that the user has set."""
+    values = {str(flag.name): flags[str(flag.name)] for flag in section}
+    return {name: value for name, value in values.items() if value is not False and value not in (None, ())}
+
+
+_flag = _section("Model")
+MODEL = [
+    _flag("-f --formula", "TEXT", 'The model, as in "y ~ a + C(b) + log(c)". Required.', required=True),
+    _flag("-m --model", "KIND", f"{', '.join(MODELS)}. Default: linear.", type=click.Choice(MODELS)),
+    _flag("--quantile", "Q", "For --model quantile. Default: 0.5.", type=float),
+    _flag("--threshold", "C", "For --model huber, in residual scales. Default: 1.345.", type=float),
+    _flag("--event", "LABEL", "For --model logistic: the target's label that counts as the event."),
+    _flag("--weights", "COLUMN", "The column of row weights."),
+    _flag(
+        "--missing", "skip|raise", "A row with a null. Default: skip.", type=click.Choice(["skip", "raise"])
+    ),
+    _flag(
+        "--method",
+        "NAME",
+        "prox-newton (default), proxrm, proxpr, stosqp, merit-sqp, decomposed-sqp, dual-averaging "
+        "or riemannian.",
+    ),
+    _flag("--constraint constraints", "EXPR", 'Such as "a + b = 1" or "c >= 0". Repeatable.', multiple=True),
+    _flag("--covariance", "KIND", "robust (default), classical, hac or random-scaling."),
+    _flag("--half-life", "ROWS", "Forget: a row counts half after this many more.", type=float),
+    _flag("--by", "COLUMN", "Fit one model for each value of this column."),
+    _flag("--alarms", None, "Raise an alarm when the coefficients change."),
+    _flag("--false-alarm-rate", "P", "Over the whole stream. Implies --alarms.", type=float),
+    _flag("--max-terms", "N", "Default: 2500.", type=_COUNT),
+    _flag("--max-levels", "N", "Of one category. Default: 2000.", type=_COUNT),
+    _flag("--max-groups", "N", "For --by. Default: 1000.", type=_COUNT),
+]
+
+_flag = _section("Results")
+RESULTS = [
+    _flag("--format form", "table|json|csv", "Default: table.", type=click.Choice(["table", "json", "csv"])),
+    _flag("--level", "P", "Of the intervals. Default: 0.95.", type=float),
+    _flag("--anytime", None, "Intervals that hold however often you look."),
+    _flag("--anytime-rows", "N", "The row count at which they are tightest. Implies --anytime.", type=_COUNT),
+    _flag("--report", "FILE.html", "Write a self-contained page with the results and their pictures."),
+]
+
+_flag = _section("Run")
+RUN = [
+    _flag("--every", "ROWS|10s", "Also print the result every so many rows, or seconds (s, m or h)."),
+    _flag("--passes", "N", "Read a file N times, which makes its row order irrelevant.", type=_COUNT),
+    _flag("--checkpoint", "FILE", "Save the model and its place in the source; resume if FILE exists."),
+    _flag("--exit-on-alarm", None, "Stop at the first alarm, with exit code 3. Implies --alarms."),
+    _flag(
+        "--serve",
+        "PORT",
+        "Serve a live page, /snapshot, /metrics and /healthz.",
+        type=click.IntRange(0, 65535),
+    ),
+    _flag("--host", "ADDRESS", "For --serve. Default: 127.0.0.1."),
+    _flag("--workers", "N", "Fit files in shards, on a local Dask cluster of N processes.", type=_COUNT),
+    _flag("--scheduler", "ADDRESS", "The same, on a Dask cluster that is already running."),
+]
+
+_flag = _section("Source")
+SOURCE = [
+    _flag("--follow", None, "Keep reading a file as it grows."),
+    _flag(
+        "--on-error",
+        "stop|skip",
+        "A malformed row. Default: stop, but skip on a live source.",
+        type=click.Choice(["stop", "skip"]),
+    ),
+    _flag("--input-format", "KIND", "csv, tsv, jsonl, parquet or arrow. Default: by content."),
+    _flag("--delimiter", "CHAR", "A character, or tab. Default: by content."),
+    _flag("--decimal", ".|,", "The decimal mark. Default: by content."),
+    _flag("--encoding", "NAME", "Such as cp1252. Default: by content."),
+    _flag("--header-line", "N", "The line that holds the column names. Default: by content.", type=_COUNT),
+    _flag("--date-format", "FORMAT", "Such as %d/%m/%Y."),
+    _flag("--na-value na_values", "TEXT", "One more spelling of a missing value. Repeatable.", multiple=True),
+    _flag("--kafka-option kafka_options", "KEY=VALUE", "A librdkafka setting. Repeatable.", multiple=True),
+    _flag("--kafka-config", "FILE", "KEY=VALUE lines, which keep secrets off the command line."),
+    _flag("--stop-at-end", None, "Stop at the Kafka topic's current end."),
+    _flag("--max-line-bytes", "N", "Default: 1048576.", type=_COUNT),
+    _flag("--max-columns", "N", "Default: 10000.", type=_COUNT),
+    _flag("--max-depth", "N", "Of JSON nesting. Default: 32.", type=_COUNT),
+]
+
+OUTPUT = Flag("Results", "-o --output", "FILE", "The checkpoint to write. Required.", required=True)

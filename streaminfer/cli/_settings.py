@@ -1,0 +1,77 @@
+"""From flags to a model, a source's options and a snapshot's arguments."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import streaminfer as si
+from streaminfer.cli._options import MODEL, SOURCE, given
+from streaminfer.features._formula import parse_formula
+
+_OWN_FLAGS = {"quantile": "quantile", "threshold": "huber", "event": "logistic"}
+
+
+def build_model(flags: dict[str, Any]) -> Any:
+    settings = given(flags, MODEL)
+    kind = settings.pop("model", "linear")
+    for flag, owner in _OWN_FLAGS.items():
+        if flag in settings and kind != owner:
+            raise click.UsageError(f"--{flag} goes with --model {owner}, and the model is {kind}.")
+    if parse_formula(settings["formula"]).target is None:
+        raise click.UsageError("The formula needs a target on the left of '~', as in \"y ~ a + b\".")
+    if "false_alarm_rate" in settings:
+        settings["alarms"] = si.DriftAlarms(settings.pop("false_alarm_rate"))
+    elif flags["exit_on_alarm"]:
+        settings["alarms"] = True
+
+    grouping = {name: settings.pop(name) for name in ("by", "max_groups") if name in settings}
+    if grouping and "by" not in grouping:
+        raise click.UsageError("--max-groups goes with --by.")
+    model = getattr(si, f"{kind.title()}Regression")(**settings)
+    return si.Grouped(model, **grouping) if grouping else model
+
+
+def look(flags: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `snapshot`."""
+    level = 0.95 if flags["level"] is None else flags["level"]
+    return {"level": level, "anytime": flags["anytime_rows"] or flags["anytime"]}
+
+
+def source_options(flags: dict[str, Any]) -> dict[str, Any]:
+    options = given(flags, SOURCE)
+    kafka = {}
+    if path := options.pop("kafka_config", None):
+        lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
+        settings = ((f"Line {i} of {path}", line) for i, line in enumerate(lines, 1))
+        kafka |= _pairs((place, line) for place, line in settings if line.strip()[:1] not in ("", "#"))
+    kafka |= _pairs(("Each --kafka-option", text) for text in options.pop("kafka_options", ()))
+    return options | ({"kafka_options": kafka} if kafka else {})
+
+
+def _pairs(texts: Iterable[tuple[str, str]]) -> dict[str, str]:
+    pairs = {}
+    for place, text in texts:
+        key, sign, value = text.partition("=")
+        # The text may be a secret, so the message never quotes it.
+        if not sign or len(key.split()) != 1:
+            raise click.UsageError(f"{place} must have the form KEY=VALUE.")
+        pairs[key.strip()] = value.strip()
+    return pairs
+
+
+def check_report(path: str | None, others: Iterable[str | None]) -> None:
+    """Refuse, before any work is done, a report that could not be written or would replace an input."""
+    if path is None:
+        return
+    folder = os.path.dirname(os.path.realpath(path))
+    if os.path.isdir(path) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise click.UsageError(
+            f"Cannot write the report {path}: it must be a file in a folder that you can write to."
+        )
+    if any(other and os.path.realpath(other) == os.path.realpath(path) for other in others):
+        raise click.UsageError(f"The report would replace {path}, which this command reads.")

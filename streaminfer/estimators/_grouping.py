@@ -1,0 +1,127 @@
+"""Groups: their names, their rows within a table, and their results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.errors import DataError
+from streaminfer.features._frames import Frame, Series
+from streaminfer.features._values import as_days, date_level, is_missing
+from streaminfer.features._variables import level_of
+from streaminfer.inference._fit import Alarm
+from streaminfer.inference._render import printable
+
+
+def group_name(value: Any) -> str | None:
+    """A value of the grouping column as text, spelt as a category's level is. None if it is missing."""
+    if type(value) is str:
+        return value
+    if is_missing(value):
+        return None
+    days = as_days(value)
+    return level_of(value) if days is None else date_level(days)
+
+
+class Groups(dict[str, Any]):
+    """A dict by group name, in which a group is also found by its value: 7 finds "7"."""
+
+    def __init__(self, by: str, items: Mapping[str, Any]) -> None:
+        super().__init__(items)
+        self.by = by
+
+    def __missing__(self, value: Any) -> Any:
+        if (name := group_name(value)) not in self:
+            raise KeyError(value)
+        return self[name]
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"{printable(f'{self.by} = {name}')}\n{item}" for name, item in self.items())
+
+
+@dataclass(frozen=True, eq=False)
+class GroupAlarm(Alarm):
+    """An alarm in one group. Its rows are counted within the group."""
+
+    group: str
+
+
+def raised_since(earlier: Sequence[Alarm], now: Sequence[Alarm]) -> list[Alarm]:
+    """The alarms that a model has raised since it held `earlier`."""
+    last = max((alarm.row for alarm in earlier), default=-1)
+    return [alarm for alarm in now if alarm.row > last]
+
+
+def members(model: Any) -> Mapping[str | None, Any]:
+    """A model's regressions by group. A model without groups has the one key None."""
+    return model._members if hasattr(model, "by") else {None: model}
+
+
+def arrow_indices(rows: Array) -> Any:
+    """Row numbers for Arrow's `take`. `pyarrow.array` would import pandas, which outlasts a small fit."""
+    import pyarrow as pa
+
+    buffer = pa.py_buffer(np.ascontiguousarray(rows, dtype=np.int64))
+    return pa.Array.from_buffers(pa.int64(), len(rows), [None, buffer])
+
+
+class Split:
+    """The rows of a frame by group. `names` are the groups that have rows, in order of appearance."""
+
+    def __init__(self, frame: Frame, by: str) -> None:
+        self._frame = frame
+        self.length = frame.length
+        series = frame.column(by) if frame.length else Series(np.empty(0))
+        if series.kind in ("text", "mixed"):
+            codes, labels = series.values, [level_of(label) for label in series.labels]
+        else:
+            distinct, codes = np.unique(series.values, return_inverse=True)
+            codes = np.where(np.isnan(series.values), -1, codes)
+            values = distinct[~np.isnan(distinct)].astype(bool if series.kind == "bool" else float).tolist()
+            labels = list(map(date_level if series.kind == "date" else level_of, values))
+        # Two values may have one name, as 1 and "1" do.
+        numbers: dict[str, int] = {}
+        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels] + [-1])[codes]
+
+        self.missing = np.flatnonzero(codes < 0)
+        self._order = np.argsort(codes.astype(np.int16 if len(numbers) < 2**15 else int), kind="stable")
+        edges = np.searchsorted(codes[self._order], np.arange(len(numbers) + 1)).tolist()
+        spans = [
+            (name, slice(edges[i], edges[i + 1])) for name, i in numbers.items() if edges[i] < edges[i + 1]
+        ]
+        self._spans = dict(sorted(spans, key=lambda span: self._order[span[1].start]))
+        self.names = list(self._spans)
+
+    def parts(
+        self, columns: Sequence[str], **arguments: Any
+    ) -> Iterator[tuple[str, Array, dict[str, Any], dict[str, Any]]]:
+        """For each group: its name, its rows' positions, its `columns`, and its share of `arguments`."""
+        frame = self._frame
+        if not self._spans:
+            return
+        table = {name: self._sorted(frame.fetch(frame.names.index(name)), name) for name in columns}
+        each_row = {name: self._sorted(value, name) for name, value in arguments.items() if _is_column(value)}
+        for name, span in self._spans.items():
+            shares = arguments | {key: column[span] for key, column in each_row.items()}
+            yield name, self._order[span], {key: column[span] for key, column in table.items()}, shares
+
+    def _sorted(self, column: Any, name: str) -> Any:
+        if len(column) != self._frame.length:
+            raise DataError(f"{name} has {len(column):,} values for {self._frame.length:,} rows")
+        if hasattr(column, "iloc"):
+            return column.iloc[self._order].reset_index(drop=True)
+        if hasattr(column, "to_arrow"):
+            column = column.to_arrow()
+        if hasattr(column, "null_count"):
+            if str(column.type) == "string_view":  # which `take` does not support
+                column = column.cast("large_string")
+            return column.take(arrow_indices(self._order))
+        return column[self._order] if isinstance(column, np.ndarray) else [column[i] for i in self._order]
+
+
+def _is_column(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str)

@@ -1,0 +1,87 @@
+"""How much serial dependence inflates the variance of a sum of scores, from batch means."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streaminfer._block import Array, padded, widened
+from streaminfer._records import record
+from streaminfer.monitor._sums import Sums, forms
+
+_MOST_BATCHES = 128
+_FEWEST_BATCHES = 8
+
+
+@record("drift-batches")
+class Batches:
+    """The scores' sums over consecutive batches of `length` rows; `rest` sums the unfinished one."""
+
+    sums: Array
+    rest: Array
+    length: int = 25
+    rows: int = 0
+
+    @classmethod
+    def empty(cls, width: int) -> Batches:
+        return cls(np.zeros((0, width)), np.zeros(width))
+
+    def extended(self, x: Array, slopes: Array) -> Batches:
+        """With the scores `slopes[:, None] * x`. Batches double in length so that their number is bounded."""
+        width = x.shape[1]
+        sums, rest, length, done = widened(self.sums, width), padded(self.rest, width), self.length, 0
+        while done < len(slopes):
+            stop = min(len(slopes), done + length - (self.rows + done) % length)
+            rest = rest + slopes[done:stop] @ x[done:stop]
+            done = stop
+            if (self.rows + done) % length == 0:
+                sums, rest = np.vstack([sums, rest]), np.zeros(width)
+                if len(sums) == _MOST_BATCHES:
+                    sums, length = sums[::2] + sums[1::2], 2 * length
+        return Batches(sums, rest, length, self.rows + done)
+
+    def _inflation(self, directions: Array, noise: Array, rows: int) -> tuple[Array, Array, int]:
+        """Each direction's long-run variance over that of independent rows, and its degrees of freedom.
+
+        Only the first `rows` rows are used, so that a later change does not pass for dependence. `noise` is
+        the second moment of their scores. The last result is the direction with the strongest dependence,
+        among those that many batches inform.
+        """
+        count = rows // self.length
+        if count < _FEWEST_BATCHES:
+            return np.full(len(directions), np.inf), np.ones(len(directions)), 0
+        sums = self.sums[:count] @ directions.T
+        row_variances = forms(directions, noise) / rows
+        sums /= np.sqrt(np.where(row_variances > 0, row_variances, np.inf) * self.length)
+        sums -= sums.mean(axis=0)
+        squares = np.maximum((sums**2).sum(axis=0), 1e-100)
+        # Dependence that outlasts a batch shows as correlation between neighbours, estimated a little low.
+        carry = np.clip((sums[1:] * sums[:-1]).sum(axis=0) / squares + 2.0 / count, 0.0, 0.98)
+        stretch = (1.0 + carry) / (1.0 - carry)
+        # Satterthwaite's count: few degrees of freedom where a few batches hold a level's rows.
+        informed = np.minimum(
+            count - 1.0, 3.0 / np.maximum(((sums**2 / squares) ** 2).sum(axis=0), 1e-100) - 2.0
+        )
+        factors = np.maximum(squares / (count - 1) * stretch, 1.0)
+        strongest = int(np.argmax(np.where(informed >= count / 5, factors, 0.0)))
+        return factors, np.maximum(informed / stretch, 1.0), strongest
+
+    def test(
+        self, directions: Array, statistics: Array, before: Sums, after: Sums, rows: int
+    ) -> tuple[Array, Array, float]:
+        """The z `statistics` corrected for dependence, their tail chances, and the strongest inflation.
+
+        `before` sums the first `rows` rows, and `after` the rest. Dependence follows the mix of rows (a level
+        that was scattered may come in a run), so a direction whose mix has changed is allowed the strongest
+        dependence of any.
+        """
+        from scipy.special import stdtr
+
+        factors, freedom, strongest = self._inflation(directions, before.noise, rows)
+        mixes = (
+            forms(directions, after.hessian) / forms(directions, before.hessian) * rows / (self.rows - rows)
+        )
+        borrows = ~((mixes > 2 / 3) & (mixes < 3 / 2)) & (factors < factors[strongest])
+        factors = np.where(borrows, factors[strongest], factors)
+        freedom = np.where(borrows, np.minimum(freedom, freedom[strongest]), freedom)
+        statistics = statistics / np.sqrt(factors)
+        return statistics, stdtr(freedom, -statistics), float(factors[strongest])

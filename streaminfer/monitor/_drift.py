@@ -1,0 +1,153 @@
+"""Alarms for a change in the coefficients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from statistics import NormalDist
+
+import numpy as np
+from river import base
+
+from streaminfer._block import Array, Block
+from streaminfer._records import record
+from streaminfer.errors import ConfigurationError
+from streaminfer.inference._fit import Alarm
+from streaminfer.losses._base import PredictorLoss
+from streaminfer.methods._base import Problem, Setup
+from streaminfer.monitor._epoch import Epoch, advance, begin
+from streaminfer.monitor._explain import Change, explain
+from streaminfer.monitor._sums import Split, Sums
+
+
+@record("drift-watch")
+class Watch:
+    """The state of `DriftAlarms`. `change` is what the last block brought to light, if anything."""
+
+    rows: int = 0
+    epoch: Epoch | None = None
+    change: Change | None = None
+
+
+class DriftAlarms(base.Base):
+    """Raise an alarm when coefficients change. Give it to a regression as `alarms`.
+
+    Every `every` rows, recent windows of many lengths are each compared with all the rows before them, by
+    robust score tests of each term. The tests share one budget of false alarms, which is spent slowly
+    enough to last for ever. After an alarm the comparison starts afresh. Alarms never change the model's
+    estimates.
+
+    Parameters
+    ----------
+    false_alarm_rate
+        The greatest chance that a stream with steady coefficients ever raises an alarm, however long it
+        runs. Serially dependent rows need the model's `covariance="hac"` for this to hold.
+    every
+        The rows between checks, at least 100. A model of more than about 90 terms checks less often.
+    on_alarm
+        Called with each alarm, once the rows of the call that raised it are learned.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import streaminfer as si
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(20_000, 3))
+    >>> y = X.sum(axis=1) + rng.normal(size=20_000)
+    >>> y[15_200:] += 0.5 * X[15_200:, 1]
+    >>> model = si.LinearRegression(alarms=si.DriftAlarms())
+    >>> model.learn_many(X, y)
+    >>> (alarm,) = model.snapshot().alarms
+    >>> alarm.terms, round(alarm.changes[0], 1), round(alarm.start, -2), alarm.row
+    (('x1',), 0.5, 15200, 15500)
+
+    References
+    ----------
+    Andrews (1993), Tests for parameter instability and structural change with unknown change point,
+    Econometrica 61. Chu, Stinchcombe and White (1996), Monitoring structural change, Econometrica 64.
+    """
+
+    _centred = True
+
+    def __init__(
+        self,
+        false_alarm_rate: float = 0.05,
+        every: int = 500,
+        on_alarm: Callable[[Alarm], object] | None = None,
+    ) -> None:
+        if not isinstance(false_alarm_rate, Real) or not 1e-12 <= false_alarm_rate < 1:
+            raise ConfigurationError(
+                f"false_alarm_rate must lie between 1e-12 and 1, such as 0.05, not {false_alarm_rate!r}."
+            )
+        if not isinstance(every, Integral) or not 100 <= every <= 100_000:
+            raise ConfigurationError(
+                f"every must be a whole number of rows from 100 to 100,000, not {every!r}."
+            )
+        if on_alarm is not None and not callable(on_alarm):
+            raise ConfigurationError(f"on_alarm must be a function of one alarm, not {on_alarm!r}.")
+        self.false_alarm_rate = false_alarm_rate
+        self.every = every
+        self.on_alarm = on_alarm
+
+    def _check(self, setup: Setup) -> None:
+        if not isinstance(setup.loss, PredictorLoss):
+            raise ConfigurationError("Drift alarms need one of the built-in regressions, not a custom loss.")
+
+    def _block_size(self, n: int, width: int) -> int:
+        # A check costs width**3, so a wide model spreads it over more rows.
+        return max(int(self.every), min(width * width // 16, 16_000))
+
+    def _init(self, problem: Problem) -> Watch:
+        return Watch()
+
+    def _update(self, state: Watch, data: Block, problem: Problem) -> Watch:
+        rows = state.rows + len(data)
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            try:
+                epoch, inverse = advance(state.epoch or begin(data, problem), data, problem)
+                if np.isfinite(epoch.now.sums.noise.trace() + epoch.now.sums.pull.sum() + epoch.theta.sum()):
+                    change = self._look(epoch, inverse, problem)
+                    return Watch(rows, None if change else epoch, change)
+            except np.linalg.LinAlgError:
+                pass
+        # Values so extreme that the sums overflow leave nothing to compare later rows with.
+        return Watch(rows)
+
+    def _raised(self, before: Watch, after: Watch, terms: Sequence[str]) -> list[Alarm]:
+        """The alarm, if any, of the update that led from `before` to `after`."""
+        change = after.change
+        if change is None or after.rows == before.rows:
+            return []
+        names = tuple(terms[index] for index in change.terms)
+        return [Alarm(after.rows, after.rows - change.rows + 1, names, change.sizes, change.std_errors)]
+
+    def _look(self, epoch: Epoch, inverse: Array, problem: Problem) -> Change | None:
+        marks = epoch.due()
+        if not marks:
+            return None
+        total = epoch.now.sums
+        split = Split(total, Sums.stacked([m.sums for m in marks]), epoch.least_dispersion(problem), inverse)
+        # Each term is tested twice: as if it alone moved, and with the others free to move too.
+        units = np.linalg.inv(problem.transform).T
+        directions = np.concatenate([units, problem.transform @ inverse])
+        statistics = split.statistics(directions)
+        tail = self.false_alarm_rate * _budget(epoch.now.blocks - 1) / (2 * statistics.size)
+        if not statistics.max() > -NormalDist().inv_cdf(tail):
+            return None
+        inflations = np.ones(len(marks))
+        if epoch.batches is not None:
+            for k, mark in enumerate(marks):
+                corrected, chances, inflations[k] = epoch.batches.test(
+                    directions, statistics[k], mark.sums, total - mark.sums, mark.rows
+                )
+                statistics[k] = np.where(chances < tail, corrected, 0.0)
+            if not statistics.any():
+                return None
+        window, index = np.unravel_index(statistics.argmax(), statistics.shape)
+        return explain(epoch, problem, marks[window], directions[index], units, inflations[window])
+
+
+def _budget(look: int) -> float:
+    """The share of the false-alarm rate that an epoch's `look`th check spends. The shares sum to 1."""
+    return math.log(20) * math.log1p(1 / (look + 19)) / (math.log(look + 19) * math.log(look + 20))

@@ -1,0 +1,91 @@
+"""The rows since the last alarm, in bounded memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streaminfer._block import Array, Block, padded
+from streaminfer._records import record
+from streaminfer.losses._base import PredictorLoss
+from streaminfer.methods._base import Problem
+from streaminfer.monitor._batches import Batches
+from streaminfer.monitor._summarise import first_guess, summarise
+from streaminfer.monitor._sums import Sums
+
+_LONGEST_WINDOW = 2048  # blocks
+_MARK_CELLS = 2**23
+_RECENT_ROWS = 8000
+_RECENT_CELLS = 2**18
+
+
+@record("drift-mark")
+class Mark:
+    """The sums of an epoch's first `blocks` blocks, or `rows` rows: a place where a change may lie."""
+
+    blocks: int
+    rows: int
+    sums: Sums
+
+
+@record("drift-epoch")
+class Epoch:
+    """`now` sums every row. `marks` are earlier values of it, oldest first, and sparser with age."""
+
+    now: Mark
+    marks: tuple[Mark, ...]
+    recent: tuple[Block, ...]
+    """The newest rows, which date and size a change once it is noticed."""
+    theta: Array
+    scale: float
+    """The scale of a quantile or Huber loss. It is held fixed, since the coefficients depend on it."""
+    weight: float
+    batches: Batches | None
+
+    def loss(self, problem: Problem) -> PredictorLoss:
+        loss = problem.setup.loss
+        assert isinstance(loss, PredictorLoss)
+        return loss.at(self.scale)
+
+    def least_dispersion(self, problem: Problem) -> float:
+        """Events vary at least as the model says, even while a level has had none."""
+        return self.weight / self.now.rows if self.loss(problem).counts else 0.0
+
+    def due(self) -> list[Mark]:
+        """The marks to test now. A long window changes slowly, so it is tested seldom."""
+        blocks = self.now.blocks
+        return [mark for mark in self.marks if blocks % max(1, _floor_power(blocks - mark.blocks) // 2) == 0]
+
+
+def begin(block: Block, problem: Problem) -> Epoch:
+    """An epoch with no rows, whose first will be `block`."""
+    assert isinstance(problem.setup.loss, PredictorLoss)
+    theta, scale = first_guess(problem.setup.loss, block)
+    batches = Batches.empty(problem.width) if problem.setup.covariance == "hac" else None
+    return Epoch(Mark(0, 0, Sums.empty(problem.width)), (), (), theta, scale, 0.0, batches)
+
+
+def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]:
+    """The epoch after `block`, and the inverse of its Hessian."""
+    width, before = problem.width, epoch.now
+    marks = (*epoch.marks, before) if before.rows else ()
+    if len(epoch.theta) < width:
+        marks = tuple(replace(mark, sums=mark.sums.widened(width)) for mark in marks)
+    past = before.sums.widened(width)
+    summary = summarise(epoch.loss(problem), block, past, padded(epoch.theta, width))
+    now = Mark(before.blocks + 1, before.rows + len(block), past + summary.sums)
+
+    kept = [m for m in marks if now.blocks - m.blocks < min(4 * (m.blocks & -m.blocks), _LONGEST_WINDOW)]
+    most_marks = max(3, _MARK_CELLS // (2 * width * width))
+    most_blocks = max(1, min(_RECENT_ROWS, _RECENT_CELLS // width) // len(block))
+    recent = (*epoch.recent, block[np.arange(len(block))])[-most_blocks:]
+    batches = None if epoch.batches is None else epoch.batches.extended(block.x, summary.slopes)
+    weight = epoch.weight + float(block.weights.sum())
+    return Epoch(
+        now, tuple(kept[-most_marks:]), recent, summary.theta, epoch.scale, weight, batches
+    ), summary.inverse
+
+
+def _floor_power(count: int) -> int:
+    return 1 << (count.bit_length() - 1)

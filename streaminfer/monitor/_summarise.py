@@ -1,0 +1,94 @@
+"""A block of rows as sums, taken at the estimate that includes the block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streaminfer._block import Array, Block, gram, quadratic_forms, scale_rows
+from streaminfer.inference._rank import whiten
+from streaminfer.losses._base import PredictorLoss
+from streaminfer.losses._scaled import ScaledLoss
+from streaminfer.methods._newton._solver import Quadratic, minimise, starting_point
+from streaminfer.monitor._sums import Sums
+
+# A narrow kernel gives a rare level's first rows far too much curvature, which later looks like drift.
+_KINK_WIDENING = 3.0
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`sums` and `slopes` (each row's weighted derivative) are the block's; the rest include the past."""
+
+    sums: Sums
+    slopes: Array
+    theta: Array
+    inverse: Array
+
+
+def summarise(loss: PredictorLoss, block: Block, past: Sums, theta: Array) -> Summary:
+    """Fit `past` and `block` together, starting from `theta`."""
+    hessian, slopes, curvatures, inverse, step = _newton_step(loss, block, past, theta)
+    moves = block.x @ step
+    if not loss.quadratic and not _close(moves / loss.parameters[1], slopes, curvatures * loss.parameters[1]):
+        theta = _minimise(loss, block, past, theta)
+        hessian, slopes, curvatures, inverse, step = _newton_step(loss, block, past, theta)
+        step, moves = np.zeros(len(theta)), np.zeros(len(block))
+    pull = hessian @ theta - slopes @ block.x
+    theta, slopes = theta + step, slopes + curvatures * moves
+
+    # A row that the fit bends to has a small residual: count the one that it would have if left out. The
+    # first row of a level has none, and counts as the worst of the others.
+    slack = 1.0 - curvatures * quadratic_forms(block.x, inverse)
+    alone = slack < 0.01
+    sizes = np.abs(slopes) / np.where(alone, 1.0, slack)
+    sizes[alone] = sizes.max()
+    # Rounding is noise too, and the only noise of an exact fit.
+    sizes += 1e-10 * curvatures * np.abs(block.predictor(theta)).max()
+    scores = scale_rows(block.x, sizes)
+    return Summary(Sums(hessian, pull, gram(scores)), slopes, theta, inverse)
+
+
+def _close(moves: Array, slopes: Array, curvatures: Array) -> bool:
+    """Whether one Newton step is enough: it moves no row far, and its error is lost in the noise."""
+    residuals = slopes + curvatures * moves
+    return bool(np.abs(moves).max() <= 0.2 and curvatures @ moves**2 <= 0.1 * np.linalg.norm(residuals))
+
+
+def _newton_step(
+    loss: PredictorLoss, block: Block, past: Sums, theta: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    slopes, curvatures = weighted_derivatives(loss, block, theta)
+    hessian = gram(block.x, None if loss.quadratic and block.weight is None else curvatures)
+    inverse = whiten(past.hessian + hessian).inverse
+    step = inverse @ (past.pull - past.hessian @ theta - slopes @ block.x)
+    return hessian, slopes, curvatures, inverse, step
+
+
+def weighted_derivatives(loss: PredictorLoss, block: Block, theta: Array) -> tuple[Array, Array]:
+    slopes, curvatures = loss.derivatives(block.predictor(theta), block.y)
+    return (
+        (slopes, curvatures) if block.weight is None else (slopes * block.weight, curvatures * block.weight)
+    )
+
+
+def _minimise(loss: PredictorLoss, block: Block, past: Sums, start: Array) -> Array:
+    """A weak pull towards `start` keeps a separated term finite."""
+    ridge = 0.02 * block.weights @ (block.x * block.x) / len(block)
+    if loss.scaled:
+        ridge *= 1e-4 * loss.derivatives(np.zeros(1), np.zeros(1))[1][0]
+    rest = Quadratic(start, past.hessian + np.diag(ridge), past.hessian @ start - past.pull)
+    return minimise(loss, block, rest, start, tolerance=0.02).theta
+
+
+def first_guess(loss: PredictorLoss, block: Block) -> tuple[Array, float]:
+    """Coefficients to start from, and the scale of a loss that has one."""
+    theta, scale = starting_point(loss, block), 1.0
+    if isinstance(loss, ScaledLoss):
+        width = len(theta)
+        for _ in range(4):
+            spread = loss.spread(block.y - block.predictor(theta), block.y, block.weight, width)
+            scale = loss.scale_for(spread, len(block), width) * (_KINK_WIDENING if loss.kinked else 1.0)
+            theta = _minimise(loss.at(scale), block, Sums.empty(width), theta)
+    return theta, scale

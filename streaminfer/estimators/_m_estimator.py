@@ -95,7 +95,7 @@ class MEstimator(base.Estimator):
         bound = None
         if parsed is not None:
             parsed.check_names(self._terms, ())
-            bound = parsed.bind(self._terms, transform)
+            bound = parsed.bind(self._terms, transform, start=theta)
         self._problem = Problem(setup, len(theta), transform, constraints=bound, start=theta)
         self._state = self._method._init(self._problem)
         self._n = 0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,9 @@ from streaminfer._block import Array
 from streaminfer.errors import CallableError, ConfigurationError
 
 _FIRST_STEP = 6e-6  # The cube root of the rounding error, which is best for central differences.
+_NOISY_STEP = 0.05
 _SHRINKAGES = 6
+_LARGEST = 1e70  # Sums of fourth powers must stay finite.
 
 
 class Loss:
@@ -26,7 +27,8 @@ class Loss:
     hessian
         `hessian(theta, z)` returns the symmetric matrix of second derivatives. Without it, central
         differences of the gradient stand in, at the price of two gradients a parameter. A gradient that
-        draws its own noise cannot be differenced, and needs `hessian`.
+        draws its own noise is differenced over 0.05 (5% of a parameter beyond 1): give `hessian` if it
+        bends within that distance.
 
     Examples
     --------
@@ -70,14 +72,19 @@ class Loss:
             raise CallableError(f"The loss's hessian returned a matrix that is not symmetric{_at(theta)}.")
         return (matrix + matrix.T) / 2
 
+    def _repeats(self, gradient: Array, theta: Array, z: Any) -> bool:
+        again = self.gradient(theta, z)
+        return gradient.tobytes() == again.tobytes() or np.allclose(gradient, again, rtol=1e-13, atol=0.0)
+
     def _differenced(self, theta: Array, z: Any) -> Array:
         centre = self.gradient(theta, z)
-        again = self.gradient(theta, z)
-        if centre.tobytes() != again.tobytes() and not np.allclose(centre, again, rtol=1e-13, atol=0.0):
-            raise CallableError(
-                "The loss's gradient gave two answers for one theta and z, so its differences are noise. "
-                "Give Loss a hessian, or put the noise in z."
-            )
+        if not self._repeats(centre, theta, z):
+            steps = _NOISY_STEP * np.maximum(np.abs(theta), 1.0)
+            rises = [
+                self.gradient(theta + move, z) - self.gradient(theta - move, z) for move in np.diag(steps)
+            ]
+            matrix = np.array(rises) / (2 * steps[:, None])
+            return (matrix + matrix.T) / 2
         steps = _FIRST_STEP * np.maximum(np.abs(theta), 1.0)
         matrix, error = np.empty((len(theta), len(theta))), np.empty((len(theta), len(theta)))
         pending = np.arange(len(theta))
@@ -140,8 +147,8 @@ def _checked(function: Callable[[Array, Any], Any], name: str, theta: Array, z: 
                 f"The loss's {name} returned shape {value.shape}; {shape[0]} parameters need shape {shape}."
             )
         value = value.reshape(shape)
-    if not math.sqrt(np.vdot(value, value)) < 1e140:
-        fault = "NaN" if np.isnan(value).any() else "a value that is infinite or too large to square"
+    if not np.vdot(value, value) < _LARGEST**2:
+        fault = "NaN" if np.isnan(value).any() else f"a value that is infinite or beyond {_LARGEST:g}"
         raise CallableError(f"The loss's {name} returned {fault}{_at(theta)}.")
     return value
 

@@ -1,0 +1,1 @@
+"""Implicit SGD: the last iterate (proxRM) and the averaged one (proxPR)."""

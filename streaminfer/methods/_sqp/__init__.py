@@ -1,0 +1,1 @@
+"""Stochastic sequential quadratic programming: three methods for equality constraints."""

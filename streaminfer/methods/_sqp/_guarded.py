@@ -1,0 +1,165 @@
+"""One step with the safeguards, which make the three methods converge without tuning.
+
+The start is made feasible. A pilot of a few samples measures the Hessian there. Each direction then
+solves the quadratic model in the metric of the Lagrangian's Hessian, where the Lipschitz constants are
+known, and the method's own rule gives the step size. A step is shortened until the models of the loss and
+of the constraints hold along it, and is bent back to the constraints. The clock of beta_t all but stands
+while steps are shortened or keep pointing one way. Near the solution, as beta_t falls, none of the limits
+binds and the recursion is the published one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.constraints._base import BoundConstraints
+from streaminfer.methods._sqp._draws import next_draw, uniform
+from streaminfer.methods._sqp._geometry import Frame, eigen, norm, restore
+from streaminfer.methods._sqp._iterate import Direction, Iterate
+from streaminfer.methods._sqp._sketch import sketched
+
+if TYPE_CHECKING:
+    from streaminfer.methods._sqp._base import StochasticSQP
+
+_FLATTEST = 1e-12  # Curvature below this share of the largest is rounding error.
+_SLOW_TICK = 0.05
+_SAMPLES_A_PARAMETER = 20  # How many restless Hessians are averaged before their mean is trusted.
+
+
+def start(iterate: Iterate, constraints: BoundConstraints) -> Iterate:
+    theta = iterate.theta
+    with np.errstate(all="ignore"):
+        if _singular(constraints, theta):
+            # Such as the centre of a sphere, or a point of symmetry: no first-order step leads away.
+            noise = np.random.default_rng(iterate.draw).uniform(0.5, 1.0, len(theta))
+            theta = theta + 1e-3 * np.maximum(np.abs(theta), 1.0) * noise
+        return dataclasses.replace(iterate, theta=restore(constraints, theta))
+
+
+def _singular(constraints: BoundConstraints, theta: Array) -> bool:
+    if constraints.linear.all():
+        return False
+    jacobian = constraints.jacobian(theta)
+    return not np.isfinite(jacobian).all() or len(Frame(jacobian).singular) < min(jacobian.shape)
+
+
+def pilot_length(width: int) -> int:
+    return 4 + 4 * width
+
+
+def advance(
+    method: StochasticSQP,
+    old: Iterate,
+    n: int,
+    gradient: Array,
+    hessian: Array,
+    constraints: BoundConstraints,
+) -> Iterate:
+    if old.clock <= 1.0 and n < pilot_length(len(gradient)):
+        return _pilot(old, n, gradient, hessian, constraints)
+    theta, scale, curved = old.theta, old.scale, not constraints.linear.all()
+    beta = min(method._beta(old.clock), 1.0)
+    fresh = min(max(2.0 / (old.clock + 1.0), beta * (1.0 - old.unrest)), 1.0)
+    mean = old.hessian + fresh * (hessian - old.hessian)
+    model = mean + constraints.hessian(theta, old.multipliers) if curved else mean
+
+    # From here on, vectors are in units of 1 / scale.
+    units = np.multiply.outer(scale, scale)
+    model, slope = model / units, gradient / scale
+    values, frame = constraints.value(theta), Frame(constraints.jacobian(theta) / scale)
+    radius = max(1.0, norm(theta * scale))
+    normal = frame.normal_step(values, radius)
+    signed, axes = eigen(frame.tangent.T.dot(model).dot(frame.tangent))
+    axes = frame.tangent.dot(axes)
+    along = (slope + model.dot(normal)).dot(axes)
+    stiffness = max(np.abs(signed).max(initial=0.0), 1e-100) if len(signed) else 1.0
+    curvatures = np.maximum(np.abs(signed), _FLATTEST * stiffness)
+    limits = np.abs(along) * (beta / radius)
+    limited = bool((limits > curvatures).any())
+    if limited:
+        curvatures = np.maximum(curvatures, limits)
+    tangential = -axes.dot(along / curvatures)
+    length = along.dot(along / curvatures)
+    primal = tangential + normal
+    dual = frame.multipliers(slope + model.dot(primal)) - old.multipliers
+
+    draw, error = next_draw(old.draw), old.sketch_error
+    distance = stiffness**0.5 * norm(normal)
+    direction = Direction(length, distance**2, slope.dot(normal), distance, distance)
+    alpha, merit = method._step_size(beta, uniform(draw), direction, old.merit)
+    alpha = min(alpha, 1.0)
+    if method._sketch_steps:
+        # The paper's system, with the constraints recombined into orthogonal rows of the model's size.
+        rows, definite = stiffness * frame.normal.T, model + (axes * (curvatures - signed)).dot(axes.T)
+        dual = dual.dot(frame.jacobian).dot(frame.normal) / stiffness
+        primal, dual, draw, miss = sketched(definite, rows, primal, dual, method._sketch_steps, draw)
+        dual, error = -frame.multipliers(dual.dot(rows)), error + (miss - error) * 2 / (n + 2)
+
+    move = tangential / scale
+    excess = move.dot(hessian - mean).dot(move)
+    if alpha * (length + excess) > length:  # Never past the minimum of this sample's own model.
+        alpha = length / (length + excess)
+    after = theta + alpha * primal / scale
+    if curved:
+        wanted = alpha
+        after, alpha = _bent_step(constraints, frame, values, theta, scale, primal, alpha)
+        limited = limited or alpha < wanted
+
+    rate = min(3.0 * beta, 0.3)
+    momentum = old.momentum + rate * (tangential - old.momentum)
+    energy = old.energy + rate * (length - old.energy)
+    travelling = (momentum.dot(axes) ** 2).dot(curvatures) > 1.5 * rate * energy
+    clock = old.clock + (_SLOW_TICK if limited or travelling else 1.0)
+    multipliers = old.multipliers + alpha * dual
+    return Iterate(after, multipliers, mean, merit, draw, clock, error, scale, old.unrest, momentum, energy)
+
+
+def _bent_step(
+    constraints: BoundConstraints,
+    frame: Frame,
+    values: Array,
+    theta: Array,
+    scale: Array,
+    direction: Array,
+    alpha: float,
+) -> tuple[Array, float]:
+    """Step along `direction` with a second-order correction, no farther than keeps the correction small."""
+    change, length = frame.jacobian.dot(direction), norm(direction)
+    rounding = 1e-12 * norm(theta * scale)
+    for _ in range(40):
+        trial = theta + alpha * direction / scale
+        correction = frame.normal_step(constraints.value(trial) - values - alpha * change)
+        bend, allowed = norm(correction), 0.25 * alpha * length + rounding
+        if bend <= allowed:
+            return trial + correction / scale, alpha
+        alpha *= max(0.8 * allowed / bend, 0.1) if np.isfinite(bend) else 0.25
+    return theta, 0.0
+
+
+def _pilot(old: Iterate, n: int, gradient: Array, hessian: Array, constraints: BoundConstraints) -> Iterate:
+    """Average derivatives at the start, and see whether one sample's Hessian can stand for their mean."""
+    total = pilot_length(len(gradient))
+    mean = old.hessian + (hessian - old.hessian) / (n + 1)
+    frame = Frame(constraints.jacobian(old.theta))
+    multipliers = old.multipliers + (frame.multipliers(gradient) - old.multipliers) / (n + 1)
+    sizes = np.sqrt(np.abs(mean.diagonal()))
+    sizes[sizes < 1e-100] = 1.0
+    unrest, scale, clock = old.unrest, old.scale, old.clock
+    if 2 * n >= total:
+        tangent = Frame(frame.jacobian / sizes).tangent / sizes[:, None]
+        curvatures, axes = eigen(tangent.T @ (mean + constraints.hessian(old.theta, multipliers)) @ tangent)
+        curvatures = np.abs(curvatures)
+        axes = tangent @ axes / np.sqrt(np.maximum(curvatures, 1e-8 * curvatures.max(initial=1e-100)))
+        spread = np.sum((axes.T @ (hessian - mean) @ axes) ** 2) / max(len(curvatures), 1)
+        unrest += (min(spread, 2.0) - unrest) / (n + 1 - total // 2)
+    if n == total - 1:
+        unrest = min(unrest, 1.0)
+        clock += _SAMPLES_A_PARAMETER * len(gradient) * unrest
+        scale = sizes if unrest > 0.25 else scale
+    return dataclasses.replace(
+        old, multipliers=multipliers, hessian=mean, scale=scale, unrest=unrest, clock=clock
+    )

@@ -1,0 +1,194 @@
+"""The iteration on a regression: one row, one step, in a compiled loop.
+
+The default method's sums run beside the iterate. They give it its start, the scale of a robust loss, the
+covariance, and the warnings that are about the data. The Newton system is factorised once for a run of rows,
+and the iterate is made feasible there, so that each row's step lies in the constraints' tangent space.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streaminfer._block import Array, Block, dense, gram, padded
+from streaminfer._records import record
+from streaminfer.constraints._base import BoundConstraints
+from streaminfer.constraints._face import eliminate
+from streaminfer.constraints._solve import minimise_quadratic
+from streaminfer.errors import CallableError
+from streaminfer.inference._fit import Fit
+from streaminfer.inference._rank import estimable, whiten
+from streaminfer.losses._base import PredictorLoss
+from streaminfer.methods._base import Problem
+from streaminfer.methods._newton import _state as newton
+from streaminfer.methods._newton._method import ProxNewton
+from streaminfer.methods._sqp import _verdict
+
+if TYPE_CHECKING:
+    from streaminfer.methods._sqp._base import StochasticSQP
+
+_NEWTON = ProxNewton()
+_FIRST_BLOCK = 1000
+_NOVELTY = 0.9  # A block with this share of all the curvature in some direction starts the iterate afresh.
+_RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
+_RIDGE = 1e-10
+
+
+@record("sqp-rows")
+class RowState:
+    sums: newton.State
+    n: int
+    theta: Array
+    mean: Array
+    """The mean of the iterates, each weighted by its row's Hessian: a late level's starts with its rows."""
+    hessian: Array
+    drawn: Array
+    """An earlier iterate, drawn with probability proportional to its beta."""
+    beta_sum: float = 0.0
+    in_force: int = 0
+    """How many constraints were not waiting for a term."""
+
+
+def block_size(n: int, width: int) -> int:
+    return min(max(n, _FIRST_BLOCK, 10 * width), _NEWTON._block_size(n, width))
+
+
+def init(method: StochasticSQP, problem: Problem) -> RowState:
+    zeros = np.zeros(problem.width)
+    return RowState(_NEWTON._init(problem), 0, zeros, zeros, np.zeros((problem.width,) * 2), zeros)
+
+
+def update(method: StochasticSQP, state: RowState, block: Block, problem: Problem) -> RowState:
+    sums = _NEWTON._update(state.sums, block, problem)
+    return _advanced(method, replace(state, sums=sums), block, sums.sums.centre, problem)
+
+
+def fit(method: StochasticSQP, state: RowState, tail: Block | None, problem: Problem) -> Fit:
+    batch = _NEWTON._fit(state.sums, tail, problem)
+    if batch.covariance is None:
+        return batch
+    state = _widened(state, problem.width)
+    if tail is not None and len(tail):
+        state = _advanced(method, state, tail, batch.estimate, problem)
+    iterate = {"average": state.mean, "last": state.theta, "random": state.drawn}[method.output]
+    estimate = _projected(iterate, state.hessian, problem.constraints)
+    gap = estimate - batch.estimate
+    result = replace(batch, estimate=estimate, running_mean=method.output == "average")
+    if batch.constraints is not None and problem.constraints is not None:
+        at_batch = -np.nan_to_num(batch.constraints.multipliers) @ problem.constraints.jacobian(
+            batch.estimate
+        )
+        residuals = _verdict.residuals(
+            problem.constraints, estimate, at_batch + state.hessian @ gap / state.n
+        )
+        result = replace(result, constraints=replace(batch.constraints, **residuals))
+
+    tangent = max(problem.width - state.in_force, 1)
+    sketch_error = (1 - 1 / tangent) ** method._sketch_steps if method._sketch_steps else 0.0
+    judged = estimable(problem.transform, batch.null, batch.scale)
+    judged[list(batch.unbounded)] = False
+    astray = judged & _verdict.astray(method, result, gap, state.n, state.n, problem.transform)
+    result = _verdict.with_interval(method, result, gap, state.n, state.n, sketch_error)
+    if not astray.any():
+        return result
+    terms = tuple(np.flatnonzero(astray).tolist())
+    finding = _verdict.not_converged(
+        "The rows may be sorted; the default method copes better with that.", terms
+    )
+    return replace(
+        result, unbounded=tuple(sorted({*result.unbounded, *terms})), findings=(*result.findings, finding)
+    )
+
+
+def _widened(state: RowState, width: int) -> RowState:
+    grown = {name: padded(getattr(state, name), width) for name in ("theta", "mean", "hessian", "drawn")}
+    return replace(state, **grown)
+
+
+def _advanced(
+    method: StochasticSQP, state: RowState, block: Block, centre: Array, problem: Problem
+) -> RowState:
+    """The state after a step for each row. `centre`, the default method's estimate, is where Hessians are taken."""
+    state, n = _widened(state, problem.width), state.n + len(block)
+    loss = newton.scaled_loss(state.sums, n, problem)
+    in_force = 0 if problem.constraints is None else int(np.count_nonzero(~problem.constraints.waiting))
+    weights = block.weights * loss.derivatives(block.predictor(centre), block.y)[1]
+    with np.errstate(all="ignore"), contextlib.suppress(CallableError, np.linalg.LinAlgError):
+        part = gram(block.x, weights)
+        if np.isfinite(part).all():
+            state = replace(state, hessian=state.hessian + part)
+            basis = whiten(state.hessian).basis
+            familiar = np.linalg.eigvalsh(basis.T @ part @ basis).max(initial=0.0) < _NOVELTY
+            if state.n and familiar and in_force == state.in_force:
+                after, landed = _swept(method, state, block, loss, problem)
+                pull = block.x.T @ (weights * (landed - block.x @ state.mean))
+                mean = state.mean + basis @ (pull @ basis)
+                if np.isfinite(after.theta @ after.theta + mean @ mean):
+                    return replace(after, n=n, mean=mean)
+    return replace(state, n=n, theta=centre, mean=centre, drawn=centre, beta_sum=0.0, in_force=in_force)
+
+
+def _swept(
+    method: StochasticSQP, state: RowState, block: Block, loss: PredictorLoss, problem: Problem
+) -> tuple[RowState, Array]:
+    """The state with the iterate after `block`, and each row's `x @ theta` just after its step."""
+    from streaminfer.methods._proximal._sweep import compiled, sweep
+
+    constraints, n = problem.constraints, state.n + len(block)
+    generator = np.random.default_rng([method.seed, state.n])
+    betas = np.minimum(method._beta(np.arange(state.n + 1.0, n + 1.0)), 1.0)
+    steps = method._block_steps(betas, generator) * block.weights
+    curved = constraints is not None and not constraints.linear.all()
+    cuts = {*range(0, len(block), max(int(_RUN / betas[0]), 16) if curved else len(block)), len(block)}
+    theta, drawn, beta_sum, chosen = state.theta, state.drawn, state.beta_sum + float(betas.sum()), -1
+    if method.output == "random":
+        chosen = int(np.searchsorted(np.cumsum(betas), generator.random() * beta_sum))
+        cuts.add(min(chosen, len(block)))
+
+    landed, ends = np.empty(len(block)), sorted(cuts)
+    for first, last in zip(ends, ends[1:], strict=False):
+        rows = block[first:last]
+        if curved or not first:
+            theta = _projected(theta, state.hessian, constraints)
+            basis = _tangent_basis(state, theta, constraints) * np.sqrt(n)
+        drawn = theta if first == chosen else drawn
+        x = np.ascontiguousarray(dense(rows.x))
+        solved = x @ basis
+        if method._sketch_steps and (rank := basis.shape[1]):
+            # In this basis the system is the identity, so a Kaczmarz step solves for one coordinate.
+            solved *= generator.multinomial(method._sketch_steps, np.full(rank, 1 / rank), size=len(x)) > 0
+        y, offsets = np.ascontiguousarray(rows.y), np.ascontiguousarray(rows.offsets)
+        arguments = x, solved @ basis.T, y, offsets, steps[first:last], np.ascontiguousarray(theta)
+        theta, _, (before, _, _, slopes, reach) = sweep(
+            compiled(loss.scalar), loss.quadratic, *loss.parameters, *arguments
+        )
+        landed[first:last] = before - reach * slopes
+    return replace(state, theta=theta, drawn=drawn, beta_sum=beta_sum), landed
+
+
+def _sizes(hessian: Array) -> Array:
+    return np.sqrt(np.where(hessian.diagonal() > 1e-200, hessian.diagonal(), 1.0))
+
+
+def _projected(theta: Array, hessian: Array, constraints: BoundConstraints | None) -> Array:
+    """The feasible point whose predictions are nearest to those of `theta`."""
+    if constraints is None:
+        return theta
+    metric = hessian + np.diag(_RIDGE * _sizes(hessian) ** 2)
+    return minimise_quadratic(metric, np.zeros(len(theta)), theta, constraints).theta
+
+
+def _tangent_basis(state: RowState, theta: Array, constraints: BoundConstraints | None) -> Array:
+    """Columns that span the tangent space, and in which the Lagrangian's summed Hessian is the identity."""
+    if constraints is None:
+        return whiten(state.hessian).basis
+    face = eliminate(constraints.jacobian(theta), np.flatnonzero(~constraints.waiting), _sizes(state.hessian))
+    lagrangian = state.hessian
+    if not constraints.linear.all():
+        multipliers = np.zeros(len(constraints.labels))
+        multipliers[face.rows] = -padded(state.sums.sums.gradient, len(theta)) @ face.inverse
+        lagrangian = lagrangian + constraints.hessian(theta, multipliers)
+    return face.tangent @ whiten(face.tangent.T @ lagrangian @ face.tangent).basis

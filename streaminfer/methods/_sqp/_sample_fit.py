@@ -1,0 +1,121 @@
+"""The result on a loss given by callables: the estimate, its interval, and the reasons to give none."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.constraints._inference import constrained_fit
+from streaminfer.constraints._point import Point
+from streaminfer.inference._diagnostics import finding
+from streaminfer.inference._fit import Finding, Fit
+from streaminfer.inference._rank import estimable, whiten
+from streaminfer.methods._base import Problem
+from streaminfer.methods._newton._sample_fit import has_negative_curvature
+from streaminfer.methods._sqp import _verdict
+from streaminfer.methods._sqp._geometry import Frame, constraints_of, restore
+from streaminfer.methods._sqp._samples import SampleState
+from streaminfer.methods._sqp._window import Sums, windows
+
+if TYPE_CHECKING:
+    from streaminfer.methods._sqp._base import StochasticSQP
+
+_FEW_SAMPLES = 10
+_FLAT = "the loss has no curvature in this direction, so the samples so far do not identify it."
+_SPARSE = "few samples carry the information, so the interval cannot be trusted yet."
+_MORE = "Give it more samples, or a start nearer the solution."
+
+
+def fit(method: StochasticSQP, state: SampleState, problem: Problem) -> Fit:
+    """The fit over whichever window of recent samples has converged and gives the shortest intervals."""
+    with np.errstate(all="ignore"):
+        fits = [_window_fit(method, state, sums, problem) for sums in windows(state.epochs, state.n)]
+    settled = [fit for fit, converged in fits if converged]
+    if not settled:
+        return fits[0][0]
+    return min(reversed(settled), key=_volume)
+
+
+def _volume(fit: Fit) -> float:
+    """The logarithm of the product of the variances."""
+    return (
+        0.0 if fit.covariance is None else float(np.log(np.maximum(fit.covariance.diagonal(), 1e-40)).sum())
+    )
+
+
+def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: Problem) -> tuple[Fit, bool]:
+    constraints, iterate = constraints_of(problem), state.iterate
+    point = {"average": sums.theta / sums.count, "last": iterate.theta, "random": state.drawn}[method.output]
+    theta = restore(constraints, point, iterate.scale)
+    result = _sandwich(sums, theta, problem)
+    converged = result.covariance is not None
+    if converged:
+        gap = _gap(sums, theta, problem)
+        known = estimable(problem.transform, result.null, result.scale)
+        astray = _verdict.astray(method, result, gap, sums.count, iterate.clock, problem.transform)
+        early = sums.count < 2 * (_FEW_SAMPLES + problem.width) or iterate.clock <= 1
+        converged = not (early or (known & astray).any() or _infeasible(sums, point - theta, result))
+        if converged:
+            result = replace(result, findings=(*result.findings, *_sparse(sums, result)))
+            dual = iterate.multipliers
+            result = _verdict.with_interval(
+                method, result, gap, sums.count, iterate.clock, iterate.sketch_error, dual
+            )
+        else:
+            result = _verdict.without_interval(result, _verdict.not_converged(_MORE))
+    if result.covariance is None:
+        result = replace(result, findings=tuple({f.code: f for f in result.findings}.values()))
+        result = _as_it_stands(result, sums, point, problem)
+    return replace(result, running_mean=method.output == "average"), converged
+
+
+def _sandwich(sums: Sums, theta: Array, problem: Problem) -> Fit:
+    noise = sums.score_moment - np.outer(sums.gradient, sums.gradient) / sums.count
+    if problem.constraints is not None:
+        result = constrained_fit(
+            theta, sums.hessian, noise, sums.gradient_at(theta), sums.count, problem, centred=True
+        )
+    elif has_negative_curvature(sums.hessian):
+        return Fit(theta, None, findings=(_verdict.not_converged("The loss curves downwards there."),))
+    else:
+        whitening = whiten(sums.hessian)
+        result = Fit(theta, whitening.inverse @ noise @ whitening.inverse, whitening.null, whitening.scale)
+    lost = ~estimable(problem.transform, result.null, result.scale)
+    return replace(result, findings=(*result.findings, *finding("unidentified", _FLAT, lost)))
+
+
+def _gap(sums: Sums, theta: Array, problem: Problem) -> Array:
+    """Minus the Newton step from `theta` along the constraints."""
+    gradient = sums.gradient_at(theta)
+    if problem.constraints is None:
+        return whiten(sums.hessian).inverse @ gradient
+    point = Point.at(theta, sums.hessian, gradient, problem.constraints, None, None)
+    multipliers = Frame(point.jacobian / point.scale).multipliers(gradient / point.scale)
+    basis = point.local(np.arange(len(multipliers)), multipliers).basis
+    return basis @ (gradient @ basis)
+
+
+def _infeasible(sums: Sums, offset: Array, result: Fit) -> bool:
+    """Whether the iterate is farther from the constraints than one sample's noise moves it."""
+    assert result.covariance is not None
+    rounding = 1e-12 * (1 + result.estimate @ result.estimate)
+    return bool(offset @ offset > sums.count * abs(np.trace(result.covariance)) + rounding)
+
+
+def _as_it_stands(result: Fit, sums: Sums, point: Array, problem: Problem) -> Fit:
+    """With no interval to centre, the iterate itself and its KKT residuals, not its feasible neighbour's."""
+    if problem.constraints is None or result.constraints is None:
+        return result
+    residuals = _verdict.residuals(problem.constraints, point, sums.gradient_at(point) / sums.count)
+    return replace(result, estimate=point, constraints=replace(result.constraints, limits=None, **residuals))
+
+
+def _sparse(sums: Sums, result: Fit) -> list[Finding]:
+    """A warning on the parameters whose gradient is made by a handful of samples."""
+    assert result.covariance is not None
+    few = sums.score_moment.diagonal() ** 2 < _FEW_SAMPLES * sums.fourth
+    few &= result.covariance.diagonal() > 1e-18 * (1 + result.estimate**2)
+    return finding("sparse", _SPARSE, few)

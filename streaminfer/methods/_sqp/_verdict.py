@@ -1,0 +1,102 @@
+"""Whether an iterate has arrived, and what interval it then has.
+
+Each function is given the `gap` from the minimiser of the samples' quadratic expansions to the reported
+iterate, and a fit with that minimiser's sandwich covariance over `count` samples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer.constraints._base import BoundConstraints
+from streaminfer.inference._fit import Finding, Fit
+from streaminfer.methods._sqp._geometry import Frame
+
+if TYPE_CHECKING:
+    from streaminfer.methods._sqp._base import StochasticSQP
+
+_AVERAGE_LIMIT = 3.0  # In the minimiser's standard errors.
+_LAST_LIMIT = 4.5  # In the last iterate's own.
+_SKETCH_LIMIT = 0.3
+
+
+def not_converged(advice: str, terms: tuple[int, ...] = ()) -> Finding:
+    subject = "the" if terms else "The"
+    return Finding(
+        "not-converged",
+        f"{subject} iterate has not settled at a minimum, so there is no interval. {advice}",
+        terms,
+    )
+
+
+def astray(method: StochasticSQP, fit: Fit, gap: Array, count: int, clock: float, transform: Array) -> Array:
+    """For each reported term, whether the gap is more than the method's steps leave at a solution."""
+    assert fit.covariance is not None
+    errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", transform @ fit.covariance, transform), 0.0))
+    spread = (
+        count * method._variance_rate(clock)
+        if method._no_interval() is None
+        else count * min(method._beta(clock), 1.0) / 2
+    )
+    if method.output != "average":
+        limit = _LAST_LIMIT * max(spread, 1.0) ** 0.5
+    else:
+        # Steps that stay long leave a bias of their own order.
+        limit = max(_AVERAGE_LIMIT, 0.0 if method._no_interval() is None else spread**0.5)
+    rounding = 1e-9 * (np.abs(transform) @ np.abs(fit.estimate)) + 1e-12
+    far = ~(np.abs(transform @ gap) <= limit * errors + rounding)
+    return far if fit.constraints is None else far & ~fit.constraints.fixed
+
+
+def with_interval(
+    method: StochasticSQP,
+    fit: Fit,
+    gap: Array,
+    count: int,
+    clock: float,
+    sketch_error: float,
+    dual: Array | None = None,
+) -> Fit:
+    """`dual` is the last iterate of the multipliers, if one is kept."""
+    assert fit.covariance is not None
+    if reason := method._no_interval():
+        return without_interval(fit, Finding("no-interval", reason))
+    if method.output == "average":
+        # The gap vanishes faster than the standard error. Until it has, the interval must allow for it.
+        return replace(fit, covariance=fit.covariance + np.outer(gap, gap))
+    if sketch_error > _SKETCH_LIMIT**2:
+        message = (
+            f"The sketched solutions are off by {sketch_error**0.5:.0%} of their length, which the last iterate's "
+            'covariance ignores. Raise sketch_steps, or use output="average".'
+        )
+        fit = replace(fit, findings=(*fit.findings, Finding("sketch", message)))
+    factor = count * method._variance_rate(clock)
+    solved = fit.constraints
+    # Redundant constraints share their multiplier in no set way, so there the sandwich's stand.
+    if solved is not None and dual is not None and np.isfinite(solved.std_errors).all():
+        solved = replace(solved, multipliers=dual, std_errors=solved.std_errors * factor**0.5)
+    return replace(fit, covariance=fit.covariance * factor, constraints=solved)
+
+
+def without_interval(fit: Fit, *findings: Finding) -> Fit:
+    constraints = fit.constraints and replace(
+        fit.constraints, std_errors=np.full(len(fit.constraints.labels), np.nan)
+    )
+    return replace(fit, covariance=None, constraints=constraints, findings=(*fit.findings, *findings))
+
+
+def residuals(constraints: BoundConstraints, theta: Array, gradient: Array) -> dict[str, Any]:
+    """The KKT residuals at `theta`, with least-squares multipliers, as fields of a `ConstraintFit`."""
+    jacobian = constraints.jacobian(theta)
+    stationarity = np.nan
+    if np.isfinite(jacobian).all():
+        tangent = Frame(jacobian).tangent
+        stationarity = float(np.abs(tangent @ (gradient @ tangent)).max())
+    return {
+        "feasibility": float(np.abs(constraints.value(theta)).max(initial=0.0)),
+        "stationarity": stationarity,
+    }

@@ -1,0 +1,64 @@
+"""Sums over the recent samples, kept by epochs that double in length so that the start can be forgotten."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streaminfer._block import Array
+from streaminfer._records import record
+
+_EPOCHS = 4  # The running epoch and three before it hold all but the first 1/16 to 1/8 of the samples.
+
+
+@record("sqp-sums")
+class Sums:
+    """Each sample's gradient `g` and Hessian `H` are taken at the iterate `theta` that met it."""
+
+    count: int
+    theta: Array
+    gradient: Array
+    score_moment: Array
+    hessian: Array
+    anchor: Array
+    """The sum of `H theta`."""
+    fourth: Array
+    """The sum of `g ** 4`."""
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            self.count + other.count,
+            self.theta + other.theta,
+            self.gradient + other.gradient,
+            self.score_moment + other.score_moment,
+            self.hessian + other.hessian,
+            self.anchor + other.anchor,
+            self.fourth + other.fourth,
+        )
+
+    def gradient_at(self, theta: Array) -> Array:
+        """The sum of the gradients, had all been taken at `theta`, to first order."""
+        return self.gradient + (self.hessian @ theta - self.anchor)
+
+
+def record_sample(
+    epochs: tuple[Sums, ...], n: int, theta: Array, gradient: Array, hessian: Array
+) -> tuple[Sums, ...]:
+    """The epochs, newest first, with the sample that follows `n` others."""
+    square = np.multiply.outer(gradient, gradient)
+    sample = Sums(
+        1, theta, gradient, square, hessian, hessian.dot(theta), np.minimum(square.diagonal(), 1e140) ** 2
+    )
+    if n & (n - 1) == 0:
+        return (sample, *epochs[: _EPOCHS - 1])
+    return (epochs[0] + sample, *epochs[1:])
+
+
+def windows(epochs: tuple[Sums, ...], n: int) -> Iterator[Sums]:
+    """The sums over ever more of the newest epochs, from a quarter of the `n` samples on."""
+    total = None
+    for epoch in epochs:
+        total = epoch if total is None else total + epoch
+        if 4 * total.count >= n:
+            yield total

@@ -32,7 +32,7 @@ def merged(estimator, formula, shards):
 
 
 def gaps(model, batch):
-    """The largest distance from the batch fit in standard errors, and each standard error's relative error."""
+    """The largest distance from the batch fit in standard errors, and the relative gap in each of those."""
     ours = model.snapshot().to_pandas()
     assert sorted(ours.index) == sorted(batch.params.index)
     distance = np.abs((ours.estimate - batch.params) / batch.bse).to_numpy().max()

@@ -61,9 +61,9 @@ def snapshot_page(snapshot: Snapshot) -> Page:
         heading.append(f"Anytime intervals and p-values, tuned for {snapshot.anytime_rows:,} rows")
 
     cells = snapshot._cells()
-    for row, fixed in zip(cells[1:], snapshot.fixed, strict=True):
-        if fixed:
-            row[2:] = "fixed", "", "", ""
+    for row, fixed, std_error in zip(cells[1:], snapshot.fixed, snapshot.std_error, strict=True):
+        if fixed or (snapshot.constraints and std_error == 0):
+            row[2:] = "fixed" if fixed else "at bound", "", "", ""
     tables = [cells] if snapshot.terms else []
     notes = []
     if snapshot.constraints:
@@ -94,7 +94,7 @@ def number(value: float) -> str:
     size = abs(value)
     if size == 0:
         return "0"
-    if 1e-3 <= size < 1e13:
+    if 1e-4 <= size < 1e13:
         return f"{value:.6f}" if size < 1e5 else f"{value:.2f}"
     return f"{value:.3e}"
 

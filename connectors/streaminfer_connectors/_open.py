@@ -2,15 +2,108 @@
 
 from __future__ import annotations
 
+import dataclasses
+import os
+import re
+from collections.abc import AsyncIterable, Iterable, Mapping
 from typing import Any
 
-from ._base import Source
+from ._base import Source, SourceError
+from ._names import suggestion
 from ._options import Options
 
 
 def open_source(source: object, **options: Any) -> Source:
-    """Open a path, glob, folder, `-`, `kafka://` address, table, reader or iterable as a `Source`."""
-    Options(**options)
+    """Open files, a pipe, a Kafka topic, a table or an iterable as a `Source`.
+
+    Parameters
+    ----------
+    source
+        A path, glob or folder, or a list of them; `"-"` or an open file; `"kafka://HOST:PORT/TOPIC"`; a
+        data frame or anything with `__arrow_c_stream__`; or an iterable, plain or async, of dicts,
+        `(x, y)` pairs, frames or Kafka-like messages. A `Source` is returned as it is.
+    **options
+        columns, text, numeric
+            The columns to yield (default: all), those of them that are categories, and those that must
+            not be. They are found in any letter case.
+        target
+            The column for the `y` of pairs.
+        input_format, delimiter, decimal, encoding, header_line, date_format
+            What is otherwise detected. The format is "csv", "tsv", "jsonl", "parquet" or "arrow".
+        na_values, keep_values
+            More spellings of a missing value, and usual ones that are not to count as such.
+        on_error
+            "stop" or "skip" at a malformed record. By default only a live source skips.
+        follow
+            Wait at the end of a file for more. A pipe or an iterable then counts as live.
+        kafka_options, stop_at_end
+            Settings for confluent-kafka's consumer, and whether to stop where the topic ends now.
+        threaded
+            Whether an iterator or a reader is read on a thread, so that a slow one holds up no rows.
+        max_line_bytes, max_columns, max_depth
+            The limits on a line or message (1 MiB), on columns (10,000) and on JSON nesting (32).
+
+    Examples
+    --------
+    >>> import io
+    >>> file = io.BytesIO(b"Sales\\n\\nPrice;Shop\\n1.234,5;North\\nn/a;South\\n")
+    >>> with open_source(file, columns=["price", "shop"]) as source:
+    ...     [row for batch in source for row in batch.to_pylist()]
+    [{'price': 1234.5, 'shop': 'North'}, {'price': None, 'shop': 'South'}]
+    """
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in options:
+        if name not in known:
+            raise SourceError(f"A source has no option {name!r}.{suggestion(name, known)}")
+    settings = Options(**{name: value for name, value in options.items() if value is not None})
     if isinstance(source, Source):
         return source
-    raise NotImplementedError
+    if isinstance(source, str | os.PathLike):
+        return _named([os.fsdecode(source)], settings)
+    if isinstance(source, list | tuple) and source and all(map(_is_name, source)):
+        return _named(list(map(os.fsdecode, source)), settings)
+
+    from ._iterable import IterableSource
+    from ._pipe import PipeSource
+    from ._table import TableSource, is_table
+
+    if is_table(source):
+        return TableSource(source, settings)
+    if hasattr(source, "read"):
+        return PipeSource(source, settings)
+    if isinstance(source, Iterable | AsyncIterable) and not isinstance(source, Mapping | bytes):
+        return IterableSource(source, settings)
+    raise SourceError(
+        f"A {type(source).__name__} is not a source. Give a path, a Kafka address, a table or an iterable of rows."
+    )
+
+
+def _is_name(value: object) -> bool:
+    return isinstance(value, os.PathLike) or (isinstance(value, str) and not value.lstrip().startswith("{"))
+
+
+def _named(names: list[str], options: Options) -> Source:
+    from ._files import FileSource
+    from ._follow import FollowedFile
+    from ._kafka import KafkaSource
+    from ._pipe import PipeSource
+
+    for name in names:
+        scheme = re.match(r"([A-Za-z][\w+]+)://", name)
+        if scheme and scheme[1].lower() != "kafka":
+            raise SourceError(
+                f"Cannot read {scheme[0]} addresses. Pipe the data in, and give - as the source."
+            )
+        piped = name == "-" or (os.path.exists(name) and not os.path.isfile(name) and not os.path.isdir(name))
+        if (scheme or piped) and len(names) > 1:
+            raise SourceError("A pipe or a Kafka topic must be the only source.")
+        if scheme:
+            return KafkaSource(name, options)
+        if piped:
+            return PipeSource(None if name == "-" else name, options)
+    files = FileSource(names, options)
+    if not options.follow:
+        return files
+    if len(files.paths) > 1 or os.path.isdir(names[0]):
+        raise SourceError(f"--follow takes one file, not {files.name}.")
+    return FollowedFile(files.paths[0], options)

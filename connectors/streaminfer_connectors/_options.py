@@ -27,16 +27,18 @@ class Options:
     header_line: int | None = None
     date_format: str | None = None
     na_values: Sequence[str] = ()
+    keep_values: Sequence[str] = ()
     on_error: str | None = None
     follow: bool = False
     kafka_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     stop_at_end: bool = False
+    threaded: bool = True
     max_line_bytes: int = 1 << 20
     max_columns: int = 10_000
     max_depth: int = 32
 
     def __post_init__(self) -> None:
-        for name in ("columns", "text", "numeric", "na_values"):
+        for name in ("columns", "text", "numeric", "na_values", "keep_values"):
             if isinstance(value := getattr(self, name), str):
                 object.__setattr__(self, name, (value,))
         for name, allowed in (("input_format", FORMATS), ("decimal", ".,"), ("on_error", ("stop", "skip"))):

@@ -1,0 +1,187 @@
+"""Batches from records: dicts made in Python, or decoded from JSON."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+import functools
+import itertools
+import numbers
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from . import _names, _numbers
+from ._arrays import DATE, FLAG, NUMBER, TEXT, array_of, batch_of
+from ._cells import TRUTHS, CellError, microseconds, misfit
+from ._columns import Columns
+from ._convert import Converter, Faults
+from ._names import quote
+
+Record = dict[Any, Any]
+
+_MOST_CELLS = 1 << 21
+_LIKE_ABSENT = {NUMBER: 0.0, FLAG: False, TEXT: "", DATE: dt.date(1970, 1, 1), None: 0.0}
+_EXPECTED = {NUMBER: "a number", FLAG: "true or false", TEXT: "text", DATE: "a date"}
+_OTHER = "other"
+
+
+@functools.cache
+def _kind_of(cls: type) -> str | None:
+    if cls is type(None) or cls.__name__ in ("NAType", "NaTType"):
+        return None
+    if issubclass(cls, bool | np.bool_):
+        return FLAG
+    if issubclass(cls, numbers.Real | decimal.Decimal) and not issubclass(cls, np.timedelta64):
+        return NUMBER
+    if issubclass(cls, dt.date | np.datetime64):
+        return DATE
+    return TEXT if issubclass(cls, str) else _OTHER
+
+
+def _sort(value: Any) -> str | None:
+    kind = _kind_of(type(value))
+    return None if kind in (NUMBER, DATE) and value != value else kind
+
+
+class Records:
+    """Converts records to batches.
+
+    Text from JSON may spell a number or a date, and a field that a record lacks is missing. Text in a
+    Python row is a category, as it is to `learn_one`; and without a formula, so is an absent key 0.
+    """
+
+    def __init__(self, columns: Columns, where: str, from_json: bool) -> None:
+        self._columns, self._where, self._from_json = columns, where, from_json
+        self.converter = Converter(columns, where, has_null=True)
+
+    def batches(
+        self, records: Sequence[Record], target: str | None = None
+    ) -> Iterator[tuple[pa.RecordBatch, Faults]]:
+        """The records in order, one row each, in as few batches as memory allows."""
+        columns = self._columns
+        keys = list(dict.fromkeys(itertools.chain.from_iterable(records)))
+        spellings = self._spellings(keys)
+        if columns.wanted is None:
+            columns.check_width(len(spellings.keys() | columns.kinds.keys()), self._where)
+        else:
+            columns.meet(spellings, lambda: list(map(str, keys)), self._where)
+        fill = columns.wanted is None and not self._from_json
+        names = columns.wanted or list(dict.fromkeys([*(columns.kinds if fill else ()), *spellings]))
+        step = max(1, _MOST_CELLS // max(1, len(names)))
+        for start in range(0, len(records), step):
+            part = records[start : start + step]
+            faults: Faults = {}
+            arrays = {}
+            for name in names or [""]:
+                found = spellings.get(name, [name])
+                values = _gather(part, found)
+                if fill and name != target and any(value is None for value in values):
+                    absent = _LIKE_ABSENT[columns.kind(name) or self._decide(name, values)]
+                    if columns.kind(name) is None and not any(found[0] in record for record in part):
+                        continue
+                    values = [record.get(found[0], absent) for record in part]
+                arrays[name] = self._column(name, values, faults)
+            yield batch_of(arrays), faults
+
+    def _spellings(self, keys: list[Any]) -> dict[str, list[Any]]:
+        """For each column, the keys that may hold it, the exact one first."""
+        wanted = self._columns.wanted
+        if wanted is None:
+            return {str(key): [key] for key in keys}
+        exact = set(wanted)
+        loose: dict[str, list[Any]] = {}
+        for key in keys:
+            if key not in exact:
+                loose.setdefault(_names.fold(str(key)), []).append(key)
+        present = exact.intersection(keys)
+        found = {name: [name] * (name in present) + loose.get(_names.fold(name), []) for name in wanted}
+        return {name: spellings for name, spellings in found.items() if spellings}
+
+    def _column(self, name: str, values: list[Any], faults: Faults) -> pa.Array:
+        held = {_kind_of(cls) for cls in set(map(type, values))} - {None}
+        if self._from_json and held == {TEXT}:
+            return self.converter.convert(name, array_of(values, TEXT), faults)
+        kind = self._columns.kind(name) or self._decide(name, values)
+        if kind is None and _OTHER not in held:
+            return pa.nulls(len(values))
+        if held <= {kind} and kind in (NUMBER, FLAG):
+            try:
+                array = array_of(values, kind)
+                return self.converter.without_codes(array) if kind == NUMBER else array
+            except (TypeError, ValueError, OverflowError):  # pandas.NA, or a huge integer
+                pass
+        read = []
+        for row, value in enumerate(values):
+            try:
+                read.append(self._read(name, kind, value))
+            except CellError as error:
+                read.append(None)
+                faults.setdefault(row, f"column {quote(name)} holds {error}")
+        array = array_of(read, kind) if kind else pa.nulls(len(values))
+        if kind == TEXT and self._from_json:
+            return self.converter.convert(name, array, faults)
+        return self.converter.without_codes(array) if kind == NUMBER else array
+
+    def _decide(self, name: str, values: list[Any]) -> str | None:
+        present = (value for value in values if _sort(value) not in (None, _OTHER))
+        distinct: Counter[str] = Counter()
+        rows: Counter[str] = Counter()
+        texts = []
+        for (_, value), count in Counter((type(v), v) for v in itertools.islice(present, 1000)).items():
+            kind = _sort(value)
+            if kind == TEXT:
+                texts.append(value)
+                kind = self.converter.cells.sort(_names.tidy(value)) if self._from_json else TEXT
+            if kind:
+                distinct[kind] += 1
+                rows[kind] += count
+        kind = self._columns.decide(name, distinct, rows)
+        if kind == TEXT and not self._from_json and all(map(_numbers.is_number, texts)):
+            self._columns.tell(
+                f"Column {quote(name)} holds numbers as text, such as {quote(texts[0])}, and is read as a "
+                "category. Convert them if it is not one."
+            )
+        return kind
+
+    def _read(self, name: str, kind: str | None, value: Any) -> Any:
+        """One value as its column's kind."""
+        sort, cells = _sort(value), self.converter.cells
+        if sort is None:
+            return None
+        if kind is None or sort == _OTHER:
+            raise CellError(f"a {type(value).__name__}, where a single number, text or date is needed.")
+        if kind == TEXT:
+            if sort == TEXT:
+                return None if value and value in cells.missing else str.__str__(value)
+            if not self._from_json and name not in self._columns.declared:
+                raise misfit(value, name, "text, as its other values are")
+            return str(value).removesuffix(".0") if sort == NUMBER else str(value)
+        if sort == TEXT and (self._from_json or value in cells.missing):
+            text = _names.tidy(value)
+            if kind == NUMBER:
+                return cells.number(text, name, self.converter.mark(name))
+            return cells.flag(text, name) if kind == FLAG else cells.date(text, name)
+        if kind == NUMBER and (sort == NUMBER or (sort == FLAG and not self._from_json)):
+            try:
+                return float(value)
+            except OverflowError:
+                raise CellError("a number too large to use.") from None
+        if kind == FLAG and (sort == FLAG or (sort == NUMBER and str(value) in TRUTHS)):
+            return bool(value)
+        if kind == DATE and sort == DATE:
+            if isinstance(value, np.datetime64):
+                return int(value.astype("datetime64[us]").astype(np.int64))
+            return microseconds(value)
+        raise misfit(value, name, _EXPECTED[kind])
+
+
+def _gather(records: Sequence[Record], keys: list[Any]) -> list[Any]:
+    """Each record's value under the first of `keys` that it has."""
+    if len(keys) == 1:
+        key = keys[0]
+        return [record.get(key) for record in records]
+    return [next((record[key] for key in keys if key in record), None) for record in records]

@@ -102,8 +102,8 @@ class BlockFile(io.RawIOBase):
         return size
 
 
-def file_blocks(file: IO[bytes]) -> Blocks:
-    while block := file.read(BLOCK):
+def file_blocks(file: IO[bytes], stop: int | None = None) -> Blocks:
+    while block := file.read(BLOCK if stop is None else max(0, min(BLOCK, stop - file.tell()))):
         yield block
 
 

@@ -13,7 +13,9 @@ import pyarrow as pa
 
 from ._base import SourceError
 from ._bytes import BlockFile, Stream
-from ._placed import Batches, Placed, PlacedSource
+from ._columns import Columns
+from ._origin import Origin
+from ._placed import Batches, Placed
 from ._prefetch import gathered
 from ._typed import conformed
 
@@ -35,27 +37,18 @@ def numbered(batch: pa.RecordBatch, first: int, name: str) -> Placed:
 
 
 class ColumnarReader:
-    """One Parquet or Arrow stream. `file` is the file under it, if there is one to seek in.
+    """One Parquet or Arrow stream.
 
     Attributes
     ----------
     share
-        How much of a Parquet file has been read. Other files' offsets tell.
+        How much of a Parquet file has been read.
     """
 
-    def __init__(
-        self,
-        source: PlacedSource,
-        name: str,
-        stream: Stream,
-        form: str,
-        *,
-        alone: bool,
-        file: IO[bytes] | None,
-    ) -> None:
-        self._columns, self._name, self._stream, self._form = source.columns, name, stream, form
-        self._alone = alone
-        self._file = file if stream.raw else None
+    def __init__(self, columns: Columns, origin: Origin, stream: Stream, form: str) -> None:
+        self._columns, self._stream, self._form = columns, stream, form
+        self._name, self._alone = origin.name, origin.alone
+        self._file = origin.file if stream.raw else None
         self.share: float | None = None
 
     def read(self, start: int) -> Batches:

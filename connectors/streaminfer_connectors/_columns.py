@@ -102,6 +102,9 @@ class Columns:
                 self._lacking[name] = _names.absent(name, where, keys())
                 self.tell(f"{self._lacking[name]} Rows without it count as missing.")
 
+    def all_found(self) -> bool:
+        return self._found.issuperset(self.wanted or ())
+
     def finish(self) -> None:
         """At the end of the source, refuse a wanted column that never came."""
         for name, message in self._lacking.items():

@@ -87,9 +87,9 @@ class Csv:
             return None
         rows = len(arrays[self._read[0]])
         lines = range(count) if rows == count else self._quotes.record_lines(data)
-        if lines is None or len(lines) != rows or self._needs_care(arrays, data, lines):  # type: ignore[arg-type]
+        if lines is None or len(lines) != rows or self._needs_care(arrays, data, lines):
             return None
-        return _Parsed(arrays, lines)  # type: ignore[arg-type]
+        return _Parsed(arrays, lines)
 
     def _arrow(self, data: bytes, types: dict[int, pa.DataType], mark: str) -> dict[int, pa.Array]:
         table = csv.read_csv(

@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ._lines import LINE_END, last_line_end, line_starts
 
@@ -70,7 +69,7 @@ class Quotes:
             return next(LINE_END.finditer(data)).end()
         return 0
 
-    def record_lines(self, data: bytes) -> NDArray[np.intp] | None:
+    def record_lines(self, data: bytes) -> list[int] | None:
         """The lines on which records begin, empty ones aside; None unless every quote is in its place."""
         codes, starts = np.frombuffer(data, dtype=np.uint8), line_starts(data)[:-1]
         begins = (codes[starts] != 10) & (codes[starts] != 13)
@@ -81,7 +80,7 @@ class Quotes:
             if len(quotes) % 2 or not self._edges[codes[beside]].all():
                 return None
             begins &= np.searchsorted(quotes, starts) % 2 == 0
-        return np.flatnonzero(begins)
+        return list(np.flatnonzero(begins).tolist())
 
     def records(self, text: str) -> Iterator[tuple[int, int, str, list[str] | None]]:
         """Each record's first line, number of lines, text and cells. One with an unclosed quote has None."""

@@ -12,6 +12,7 @@ from ._base import SourceError
 from ._bytes import file_blocks
 from ._identity import SAME, compare, replaced
 from ._options import Options
+from ._origin import Origin
 from ._paths import list_files
 from ._placed import Batches, Cursor, Placed, PlacedSource, foreign
 from ._streams import StreamReader
@@ -50,9 +51,7 @@ class FileSource(PlacedSource):
             if "stamp" not in cursor:
                 with open(path, "rb") as file:
                     stamp = _stamp(file)
-                    reader = StreamReader(
-                        self, path, file_blocks(file), alone=len(self.paths) == 1, file=file
-                    )
+                    reader = StreamReader(self, Origin(path, len(self.paths) == 1, file), file_blocks(file))
                     last = None
                     with contextlib.closing(reader.read(cursor)) as batches:
                         for placed in batches:

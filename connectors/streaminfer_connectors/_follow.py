@@ -15,6 +15,7 @@ from ._bytes import Blocks
 from ._csv_layout import Layout
 from ._identity import CHANGED, EXTENDED_LINE, SAME, compare, replaced
 from ._options import Options
+from ._origin import Origin
 from ._paths import natural
 from ._placed import Batches, Cursor, Placed, PlacedSource, foreign
 from ._streams import StreamReader
@@ -51,6 +52,9 @@ class _Tail:
                 replaced = self._replaced()
                 time.sleep(HEARTBEAT / 2)
                 yield b""
+
+    def is_whole(self) -> bool:
+        return not self.truncated
 
     def _before(self, offset: int) -> bytes:
         here = self._file.tell()
@@ -127,15 +131,9 @@ class FollowedFile(PlacedSource):
             file = self._file
             file.seek(0)
             tail = _Tail(file, self.name)
-            reader = StreamReader(
-                self,
-                str(file.name),
-                tail.blocks(),
-                alone=not cursor.get("layout"),
-                file=file,
-                previous=Layout(*cursor["layout"]) if cursor.get("layout") else None,
-                complete=lambda tail=tail: not tail.truncated,  # type: ignore[misc]
-            )
+            previous = Layout(*cursor["layout"]) if cursor.get("layout") else None
+            origin = Origin(str(file.name), previous is None, file, previous, tail.is_whole)
+            reader = StreamReader(self, origin, tail.blocks())
             opened = Placed(EMPTY, lambda rows, cursor=cursor: cursor, lambda row: self.name)  # type: ignore[misc]
             yield self._wrapped(opened, file, reader.layout)
             with contextlib.closing(reader.read(cursor)) as batches:

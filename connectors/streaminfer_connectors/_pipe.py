@@ -13,6 +13,7 @@ from typing import Any
 from ._base import SourceError
 from ._bytes import Blocks, joined
 from ._options import Options
+from ._origin import Origin
 from ._placed import Batches, Cursor, PlacedSource
 from ._streams import StreamReader
 
@@ -44,7 +45,9 @@ class PipeSource(PlacedSource):
 
     def _read(self, start: Cursor) -> Batches:
         blocks: Blocks = joined(self._arrivals)
-        with contextlib.closing(StreamReader(self, self.name, blocks, alone=True).read({})) as batches:
+        with contextlib.closing(
+            StreamReader(self, Origin(self.name, alone=True), blocks).read({})
+        ) as batches:
             for placed in batches:
                 yield placed and placed._replace(cursor=lambda rows: {})
 

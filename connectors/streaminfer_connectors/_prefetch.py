@@ -27,6 +27,9 @@ def gathered(
     weight, ended = 0, False
     failure: BaseException | None = None
 
+    def is_full() -> bool:
+        return weight >= capacity
+
     def work() -> None:
         nonlocal weight, ended, failure
         try:
@@ -36,7 +39,7 @@ def gathered(
                     weight += weigh(item)
                     if weight >= capacity:
                         changed.notify()
-                        changed.wait_for(lambda: weight < capacity or stop.is_set())
+                        changed.wait_for(lambda: not is_full() or stop.is_set())
                 if stop.is_set():
                     break
         except BaseException as error:
@@ -51,7 +54,7 @@ def gathered(
         last = False
         while not last:
             with changed:
-                changed.wait_for(lambda: weight >= capacity or ended, HEARTBEAT)
+                changed.wait_for(lambda: is_full() or ended, HEARTBEAT)
                 taken, items, weight, last = items, [], 0, ended
                 changed.notify()
             if taken or not last:

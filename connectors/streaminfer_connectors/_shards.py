@@ -1,0 +1,146 @@
+"""Cut files into pieces that separate processes can read."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import os
+from typing import Any
+
+from ._base import Source, SourceError
+from ._bytes import file_blocks
+from ._csv_quotes import Quotes
+from ._files import FileSource
+from ._lines import count_lines, last_line_end
+from ._open import open_source
+from ._options import Options
+from ._origin import Origin
+from ._placed import Batches, Cursor, PlacedSource
+from ._streams import StreamReader
+
+_SMALLEST = 1 << 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Shard:
+    """Part of a file. It can be pickled.
+
+    Attributes
+    ----------
+    size
+        About how many bytes of the file it is.
+    start, stop
+        The cursor at which it begins, and the offset or the Parquet row before which it ends.
+    columns
+        What the first rows of the source showed, so that every shard gives a column the same kind.
+    """
+
+    path: str
+    size: int
+    options: Options
+    columns: dict[str, Any]
+    start: Cursor
+    stop: int | None
+
+    def open(self) -> Source:
+        return _ShardSource(self)
+
+
+class _ShardSource(PlacedSource):
+    family = "shard"
+    replayable = True
+
+    def __init__(self, shard: Shard) -> None:
+        super().__init__(shard.path, shard.options)
+        self._shard = shard
+        self._lines: int | None = None
+        self.columns.restore(shard.columns)
+
+    def _read(self, start: Cursor) -> Batches:
+        shard = self._shard
+        by_rows = "rows" in shard.start
+        with open(shard.path, "rb") as file:
+            blocks = file_blocks(file, None if by_rows else shard.stop)
+            reader = StreamReader(
+                self, Origin(shard.path, False, file, lines_before=self._lines_before), blocks
+            )
+            with contextlib.closing(reader.read(shard.start)) as batches:
+                for placed in batches:
+                    yield placed
+                    if by_rows and placed and placed.cursor(len(placed.batch))["rows"] == shard.stop:
+                        return
+
+    def _lines_before(self) -> int:
+        """Counted only when a message needs a line number."""
+        if self._lines is None:
+            self._lines, rest = 0, b""
+            with open(self._shard.path, "rb") as file:
+                for block in file_blocks(file, self._shard.start.get("offset", 0)):
+                    data = rest + block
+                    end = last_line_end(data, len(data))
+                    self._lines, rest = self._lines + count_lines(data[:end]), data[end:]
+            self._lines += count_lines(rest)
+        return self._lines
+
+
+def plan_shards(source: object, count: int, **options: Any) -> list[Shard]:
+    """About `count` or more shards of the files that `source` names, in order. Each row is in exactly one.
+
+    Plain text is cut between records and Parquet between row groups. Any other file is one shard.
+    """
+    with open_source(source, **options) as files:
+        if not isinstance(files, FileSource):
+            raise SourceError(
+                f"Only files that are not followed can be shared among workers, not {files.name}."
+            )
+        sizes = [os.path.getsize(path) for path in files.paths]
+        pieces = []
+        for path, size in zip(files.paths, sizes, strict=True):
+            parts = min(round(count * size / max(1, sum(sizes))), size // _SMALLEST)
+            known = files.columns.wanted or files.columns.kinds
+            settled = bool(known) and all(map(files.columns.kind, known)) and files.columns.all_found()
+            cuts = _cuts(files, path, size, parts) if parts > 1 or not settled else [({}, None, size)]
+            pieces += [(os.path.abspath(path), *cut) for cut in cuts]
+        files.columns.finish()
+        columns = files.columns.export()
+        return [Shard(path, size, files.options, columns, start, stop) for path, start, stop, size in pieces]
+
+
+def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:
+    """Each piece's start, stop and size. Reads the file's first rows, to learn its layout and its columns."""
+    with open(path, "rb") as file:
+        reader = StreamReader(files, Origin(path, len(files.paths) == 1, file), file_blocks(file))
+        with contextlib.closing(reader.read({})) as batches:
+            first = next((placed for placed in batches if placed and len(placed.batch)), None)
+        if first is None or parts < 2 or not reader.seekable:
+            return [({}, None, size)]
+        cursor = first.cursor(0)
+        if "rows" in cursor:
+            return _row_groups(path, size, parts)
+        quotes = Quotes(reader.layout.delimiter) if reader.layout else None
+        edges = {0, size}
+        for part in range(1, parts):
+            # No record is longer than the limit, so any quote that is open at the cut opens within this window.
+            edge = max(cursor["offset"], size * part // parts)
+            begin = file.seek(max(cursor["offset"], edge - 2 * files.options.max_line_bytes))
+            window = file.read(edge - begin).rstrip(b"\r")
+            if end := quotes.record_end(window) if quotes else last_line_end(window, len(window)):
+                edges.add(begin + end)
+    shared = {"line": 0, "crc": 0, "marks": cursor["marks"]}
+    return [
+        (shared | {"offset": start}, stop, stop - start) for start, stop in itertools.pairwise(sorted(edges))
+    ]
+
+
+def _row_groups(path: str, size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:
+    import pyarrow.parquet as pq
+
+    metadata = pq.read_metadata(path)
+    total, edges = metadata.num_rows, [0]
+    for end in itertools.accumulate(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)):
+        if end > edges[-1] and end * parts >= total * len(edges):
+            edges.append(end)
+    return [
+        ({"rows": start}, stop, size * (stop - start) // total) for start, stop in itertools.pairwise(edges)
+    ]

@@ -14,6 +14,9 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """Rows by columns: a float64 array in either memory order, or a SciPy CSR array when mostly zeros."""
 
+_NARROW = 40
+_SMALL_PRODUCT = 10**6
+
 
 @record("block")
 class Block:
@@ -61,13 +64,34 @@ def scale_rows(x: Matrix, factors: Array) -> Matrix:
 
 def gram(x: Matrix, weights: Array | None = None) -> Array:
     """`x' diag(weights) x`; the weights may have either sign."""
-    return dense(x.T @ (x if weights is None else scale_rows(x, weights)))
+    if not isinstance(x, np.ndarray):
+        return (x.T @ (x if weights is None else scale_rows(x, weights))).toarray()
+    count, width = x.shape
+    if width > _NARROW and weights is not None and count and weights.min() >= 0:
+        x, weights = x * np.sqrt(weights)[:, None], None
+    right = x if weights is None else x * weights[:, None]
+    if not 4 < width <= _NARROW or count < 256:
+        return x.T @ right
+
+    # OpenBLAS has a kernel for small general products that beats its symmetric one. It wants a multiple of
+    # four columns, so the few left over are filled in by symmetry.
+    spare, step = width % 4, min(_SMALL_PRODUCT // width**2, 2000)
+    result = np.empty((width, width))
+    main = x[:step].T @ right[:step, spare:]
+    for start in range(step, count, step):
+        main += x[start : start + step].T @ right[start : start + step, spare:]
+    result[:, spare:] = main
+    result[spare:, :spare] = main[:spare].T
+    for i in range(spare):
+        for j in range(i + 1):
+            result[i, j] = result[j, i] = x[:, i] @ right[:, j]
+    return result
 
 
 def quadratic_forms(x: Matrix, matrix: Array) -> Array:
     """`row' matrix row` for each row of `x`."""
     if isinstance(x, np.ndarray):
-        return np.einsum("ji,ji->i", matrix @ x.T, x.T)
+        return np.einsum("ij,ij->i", (matrix @ x.T).T if x.strides[0] < x.strides[1] else x @ matrix, x)
     counts = np.diff(x.indptr)
     filled = np.arange(counts.max(initial=0)) < counts[:, None]
     columns, values = np.zeros(filled.shape, dtype=np.intp), np.zeros(filled.shape)
@@ -95,7 +119,7 @@ def widened(x: Matrix, width: int) -> Matrix:
 def stacked(blocks: Sequence[Block], width: int) -> Block:
     """One block of `width` columns from several, which may be narrower."""
     if all(isinstance(block.x, np.ndarray) for block in blocks):
-        x: Matrix = np.concatenate([widened(block.x, width).T for block in blocks], axis=1).T
+        x: Matrix = np.concatenate([widened(block.x, width) for block in blocks])
     else:
         from scipy import sparse
 

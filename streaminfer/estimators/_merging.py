@@ -13,7 +13,7 @@ from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import ABSENT, Variables
 from streaminfer.methods._newton import _state
-from streaminfer.methods._newton._estimate import estimate
+from streaminfer.methods._newton._estimate import pin_for_next_pass
 from streaminfer.methods._newton._method import ProxNewton, no_rows
 
 
@@ -110,13 +110,8 @@ def pinned(engine: Engine, learned: Learned) -> Learned:
     view = engine.view(learned.track, learned.variables)
     if not view.layout.width:
         return Learned()
-    result = estimate(
-        view.state, no_rows(view.layout.width) if view.tail is None else view.tail, view.problem
-    )
-    scale = result.loss.parameters[1] if result.loss.scaled else None
-    return Learned(
-        learned.variables, Track(view.layout, _state.pinned_at(result.solution.theta, scale, view.problem))
-    )
+    tail = no_rows(view.layout.width) if view.tail is None else view.tail
+    return Learned(learned.variables, Track(view.layout, pin_for_next_pass(view.state, tail, view.problem)))
 
 
 def unpinned(track: Track) -> Track:

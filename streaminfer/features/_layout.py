@@ -16,7 +16,7 @@ import numpy as np
 from streaminfer._block import Array, Block, Matrix
 from streaminfer._records import record
 from streaminfer.features._coding import Column, Piece
-from streaminfer.features._rows import Rows, fill
+from streaminfer.features._rows import Rows, fill, memory_order
 from streaminfer.features._variables import Variables
 
 # Past this many columns for each one that a row can fill, sparse products are the cheaper.
@@ -141,9 +141,9 @@ class Layout:
         count = len(rows)
         if self.origin is not None and len(rows.numbers) == len(self.numeric):
             lead = self.width - len(self.numeric)
-            columns = np.empty((self.width, count))
-            columns[:lead] = 1.0
+            columns = np.empty((self.width, count), order=memory_order(rows.numbers))
             fill(columns[lead:], rows.numbers)
+            columns[:lead] = 1.0
             if any(self.shifts):
                 columns -= self.origin[:, None]
             return columns.T

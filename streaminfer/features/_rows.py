@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -44,7 +44,8 @@ class Rows:
 def joined(parts: Sequence[Rows]) -> Rows:
     """A copy of the rows of all `parts`, in order."""
     total = sum(len(part) for part in parts)
-    numbers = np.zeros((max(len(part.numbers) for part in parts), total))
+    width = max(len(part.numbers) for part in parts)
+    numbers = np.zeros((width, total), order=memory_order(max(parts, key=len).numbers))
     codes = np.zeros((max(len(part.codes) for part in parts), total), dtype=np.int32)
     y, weight, offset = np.empty(total), np.ones(total), np.zeros(total)
     stop = 0
@@ -60,6 +61,11 @@ def joined(parts: Sequence[Rows]) -> Rows:
     return Rows(
         numbers, codes, y, weight if (weight != 1.0).any() else None, offset if offset.any() else None
     )
+
+
+def memory_order(vectors: Any) -> Literal["C", "F"]:
+    """The order in which an array of variables by rows is quickest to copy `vectors` into."""
+    return "F" if isinstance(vectors, np.ndarray) and vectors.strides[0] < vectors.strides[1] else "C"
 
 
 def fill(out: Array, vectors: Any) -> None:

@@ -21,8 +21,8 @@ class BatchMeans:
     length: int = 1
 
     @staticmethod
-    def empty() -> BatchMeans:
-        return BatchMeans(np.zeros((0, 0)), np.zeros(0))
+    def empty(width: int = 0) -> BatchMeans:
+        return BatchMeans(np.zeros((0, width)), np.zeros(0))
 
     def added(self, x: Matrix, first: Array, total: Array | None = None) -> BatchMeans:
         """With the scores `first[i] * x[i]` of the next rows, whose sum is `total` if known."""

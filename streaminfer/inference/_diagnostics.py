@@ -86,10 +86,11 @@ def support_findings(few: Array, unbounded: Array) -> list[Finding]:
     )
 
 
-def dependent(means: BatchMeans, directions: Array, score_moment: Array) -> Array:
+def dependent(means: BatchMeans, directions: Array, independent: Array) -> Array:
     """Which terms vary more between batches than independent rows allow, with 0.2% of false alarms in all.
 
-    A term's error is its row of `directions` times the sum of the scores.
+    A term's error is its row of `directions` times the sum of the scores, and has the variance
+    `independent` if the rows are.
     """
     freedom = means.degrees_of_freedom
     if means.length < 4 or freedom < 8:
@@ -97,9 +98,7 @@ def dependent(means: BatchMeans, directions: Array, score_moment: Array) -> Arra
     # The quantile of a chi-square over its degrees of freedom, by Wilson and Hilferty.
     z, spread = NormalDist().inv_cdf(1 - 0.002 / len(directions)), 2 / (9 * freedom)
     limit = max((1 - spread + z * spread**0.5) ** 3, 1.5)
-    return ((means.deviations() @ directions.T) ** 2).sum(axis=0) > limit * variances(
-        directions, score_moment
-    )
+    return ((means.deviations() @ directions.T) ** 2).sum(axis=0) > limit * independent
 
 
 DEPENDENT = (

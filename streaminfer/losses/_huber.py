@@ -9,9 +9,12 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
-from streaminfer.losses._scaled import ScaledLoss, size_quantile
+from streaminfer.losses._scaled import ScaledLoss
 
 _NORMAL_MAD = 0.6744897501960817
+_LEAST_POWER = -100
+_BINS_AN_OCTAVE = 32
+_BINS = 270 * _BINS_AN_OCTAVE
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,14 @@ class HuberLoss(ScaledLoss):
         return replace(self, scale=scale)
 
     def spread(self, residuals: Array, y: Array, weights: Array | None, width: int) -> Array:
-        return np.array([size_quantile(np.abs(residuals), 0.5, y, weights)])
+        """A histogram of the residuals' sizes. Unlike a mean of medians, its median ignores the rows' order."""
+        sizes = np.maximum(np.abs(residuals), max(1e-12 * float(np.median(np.abs(y))), 2.0**_LEAST_POWER))
+        bins = np.minimum((np.log2(sizes) - _LEAST_POWER) * _BINS_AN_OCTAVE, _BINS - 1).astype(np.intp)
+        counts = np.bincount(bins, weights if weights is not None and weights.any() else None, _BINS)
+        return counts / counts.sum()
 
     def scale_for(self, spread: Array, n: float, width: int) -> float:
-        return float(spread[0]) / _NORMAL_MAD
+        below = np.cumsum(spread)
+        median = int(np.searchsorted(below, 0.5 * below[-1]))
+        position = median + 1 - (below[median] - 0.5 * below[-1]) / spread[median]
+        return float(2.0 ** (position / _BINS_AN_OCTAVE + _LEAST_POWER)) / _NORMAL_MAD

@@ -9,7 +9,7 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
-from streaminfer.losses._scaled import ScaledLoss, size_quantile
+from streaminfer.losses._scaled import ScaledLoss
 
 _ROOT_TWO = math.sqrt(2.0)
 _ROOT_TWO_PI = math.sqrt(2.0 * math.pi)
@@ -19,6 +19,16 @@ _DENSITY_WIDENING = 3.0
 
 def _density(z: Array) -> Array:
     return np.exp(-0.5 * np.minimum(np.abs(z), 30.0) ** 2) / _ROOT_TWO_PI
+
+
+def _size_quantile(sizes: Array, share: float, y: Array, weights: Array | None) -> float:
+    """A quantile of absolute residuals, kept above zero when most rows are fitted exactly."""
+    if weights is None or not weights.any():
+        value = np.quantile(sizes, share)
+    else:
+        value = np.quantile(sizes, share, weights=weights, method="inverted_cdf")
+    floor = 1e-12 * float(np.median(np.abs(y)))
+    return float(value) if value > floor else max(1e-6 * float(sizes.mean()), floor, 1e-30)
 
 
 @dataclass(frozen=True)
@@ -45,8 +55,8 @@ class QuantileLoss(ScaledLoss):
         z = (eta - y) / self.scale
         return ndtr(z) - self.quantile, _density(z) / self.scale
 
-    def steady_derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        wide = _DENSITY_WIDENING * self.scale
+    def steady_derivatives(self, eta: Array, y: Array, rarity: Array | float = 1.0) -> tuple[Array, Array]:
+        wide = _DENSITY_WIDENING * self.scale * np.maximum(rarity, 1.0) ** 0.3
         return self.derivatives(eta, y)[0], _density((eta - y) / wide) / wide
 
     @staticmethod
@@ -77,7 +87,7 @@ class QuantileLoss(ScaledLoss):
         n = len(y)
         share = max(self._window(n, width), min(3 / n, 0.5))
         # A fit passes through about as many rows as it has terms; those say nothing of the noise.
-        size = size_quantile(np.abs(residuals), min(share + min(width / n, 0.5), 1.0), y, weights)
+        size = _size_quantile(np.abs(residuals), min(share + min(width / n, 0.5), 1.0), y, weights)
         steps = np.diff(np.sort(y))
         grid = float(steps[steps > 0].min()) if 0 < np.count_nonzero(steps) < n / 2 else 0.0
         return np.array([size / share, grid])

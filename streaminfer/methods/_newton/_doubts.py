@@ -35,14 +35,13 @@ def review(
     result: Estimate, moments: Moments, inverse: Array, terms: Array, n: int, problem: Problem
 ) -> tuple[list[Finding], Array]:
     """The findings on the reported terms marked in `terms`, and which of those can have no interval."""
-    setup, transform, rows, totals = problem.setup, problem.transform, result.rows, moments.totals
+    setup, transform, rows, totals = problem.setup, problem.transform, result.objective.rows, moments.totals
     directions = transform @ inverse
     variances = checks.variances(directions, moments.score_moment)
 
-    alive = (result.counted > 0) | result.loss.quadratic | result.loss.kinked
     event_weight = totals.mean_weight if result.loss.counts else None
     few, unbounded = checks.support(
-        rows.x, rows.weights * moments.second * alive, result.stands_for, inverse, transform, event_weight
+        rows.x, rows.weights * moments.second, result.objective.stands_for, inverse, transform, event_weight
     )
     few, unbounded = few & terms, unbounded & terms
     if setup.covariance == "classical":
@@ -62,31 +61,35 @@ def review(
     noisy = (
         totals.pearson > 1e-22 * totals.weight * float(np.mean(rows.y**2)) or result.loss.link != "identity"
     )
-    unsure = terms & (result.sample_only or _correction_is_noisy(result, moments, directions, variances))
+    unsure = terms & _correction_is_noisy(result, moments, directions, variances, problem)
     if noisy and setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
         findings.append(Finding("drift", _DRIFT[0].upper() + _DRIFT[1:]))
     elif noisy:
         findings += checks.finding("sparse", _UNSURE, unsure & ~few)
     if noisy and setup.covariance != "hac" and setup.half_life is None:
-        batches = moments.batches.mapped(np.eye(problem.width))
-        findings += checks.finding(
-            "dependence",
-            checks.DEPENDENT,
-            terms & checks.dependent(batches, directions, moments.score_moment),
-        )
+        # The batches hold the scores as they were folded in, which for a rare level were the larger.
+        folded = checks.variances(directions, result.state.sums.score_moment)
+        dependent = checks.dependent(moments.batches, directions, np.maximum(variances, folded))
+        findings += checks.finding("dependence", checks.DEPENDENT, terms & ~few & dependent)
     if result.loss.kinked and _has_ties(result, moments, n):
         findings.append(Finding("ties", _TIES))
     return findings, unbounded
 
 
-def _correction_is_noisy(result: Estimate, moments: Moments, directions: Array, variances: Array) -> Array:
+def _correction_is_noisy(
+    result: Estimate, moments: Moments, directions: Array, variances: Array, problem: Problem
+) -> Array:
     """For each term, whether another sample in the reservoir would have given a visibly different answer."""
-    kept = result.kept
+    kept = result.objective.kept
     if kept is None or result.loss.kinked:
         return np.zeros(len(directions), dtype=bool)
-    first, weights, share = moments.first[: len(kept)], kept.rows.weights, result.stands_for[: len(kept)]
+    first, weights, share = (
+        moments.first[: len(kept)],
+        kept.rows.weights,
+        result.objective.stands_for[: len(kept)],
+    )
     remainder = first - kept.first - kept.second * (kept.rows.predictor(result.solution.theta) - kept.eta)
-    sampling = share * (share - 1) * ((result.counted[: len(kept)] > 0) | result.loss.quadratic)
+    sampling = share * np.maximum(share - 1, 0.0)
     with np.errstate(over="ignore", invalid="ignore"):
         (estimates,), (squares,) = checks.influence_sums(
             kept.rows.x,
@@ -94,7 +97,12 @@ def _correction_is_noisy(result: Estimate, moments: Moments, directions: Array, 
             (sampling * (weights * remainder) ** 2)[None],
             (sampling * (weights**2 * (first**2 - kept.first**2)) ** 2)[None],
         )
-    return ~((estimates < _ESTIMATE_NOISE**2) & (squares < _VARIANCE_NOISE**2) & (variances >= 0))
+    noisy = ~((estimates < _ESTIMATE_NOISE**2) & (squares < _VARIANCE_NOISE**2) & (variances >= 0))
+    if result.sample_only is not None:
+        noisy |= ((problem.transform @ result.sample_only) ** 2).sum(axis=1) > 0.05 * np.einsum(
+            "ij,ij->i", directions, problem.transform
+        )
+    return noisy
 
 
 def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, problem: Problem) -> bool:
@@ -103,14 +111,13 @@ def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, pro
     On a steady stream the lag is a weighted sum of chi-squares, bounded as by Laurent and Massart.
     """
     state = result.state
-    if not state.n:
+    # Along a separated direction the estimate keeps moving on any stream.
+    if not state.n or result.separated is not None:
         return False
-    if result.separated is not None:
-        return result.sample_only
     lag = state.sums.moved(result.solution.theta).lag
     noise = inverse @ moments.score_moment
     if problem.setup.covariance == "hac":
-        deviations = moments.batches.mapped(np.eye(problem.width)).deviations()
+        deviations = moments.batches.deviations()
         noise = inverse @ deviations.T @ deviations
     exposure = max(state.exposure - state.n / n, 1.0)
     mean = exposure * abs(float(np.trace(noise)))
@@ -124,7 +131,7 @@ def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, pro
 def _has_ties(result: Estimate, moments: Moments, n: int) -> bool:
     """Whether one value of the target near the fit holds more rows than the quantile's own uncertainty."""
     near = moments.second > 0.1 * moments.second.max()
-    _, groups, counts = np.unique(result.rows.y[near], return_inverse=True, return_counts=True)
-    rows = np.bincount(groups, result.stands_for[near])
+    _, groups, counts = np.unique(result.objective.rows.y[near], return_inverse=True, return_counts=True)
+    rows = np.bincount(groups, result.objective.stands_for[near])
     quantile = result.loss.parameters[0]
     return bool(((counts >= 3) & (rows > 0.5 * np.sqrt(n * quantile * (1 - quantile)))).any())

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from streaminfer._block import Array, gram
 from streaminfer.inference._batch_means import BatchMeans
 from streaminfer.methods._newton._estimate import Estimate
+from streaminfer.methods._newton._expansion import expand_kinked
 from streaminfer.methods._newton._sums import Totals
 
 
@@ -24,31 +25,29 @@ class Moments:
 
 
 def moments_at(result: Estimate) -> Moments:
-    sums, rows, kept, theta = result.state.sums, result.rows, result.kept, result.solution.theta
-    first, second = result.loss.steady_derivatives(rows.predictor(theta), rows.y)
-    weights, exact = rows.weights, result.exact.weights
+    sums, objective, theta = result.state.sums, result.objective, result.solution.theta
+    rows, kept, old = objective.rows, objective.kept, objective.sampled
+    first, second = result.derivatives(theta)
+    if result.loss.kinked:
+        expanded, _ = expand_kinked(result.loss, rows, theta, sums, slice(old, None))
+        second = second if expanded.second is None else expanded.second
+    elif not result.loss.quadratic:
+        # A row that is left out lies at infinity, with no score.
+        first, second = first * (objective.counted > 0), second * (objective.counted > 0)
+
     # How much of each row's squared score the sums lack: all of a new row's, a change for a sampled one.
-    lacking = first**2 * (result.counted > 0)
-    old = 0 if kept is None else len(kept)
-    folded = 0.0 if result.sample_only else 1.0
-    if kept is not None and not result.loss.kinked:
-        lacking[:old] = first[:old] ** 2 - folded * kept.first**2
-    lacking *= result.stands_for * weights
+    weights, lacking = rows.weights, first**2
+    if kept is not None:
+        lacking[:old] = 0.0 if result.loss.kinked else lacking[:old] - kept.first**2
+    lacking *= objective.stands_for * weights
     new = weights[old:]
-    totals = sums.totals + Totals(
-        float(new.sum()),
-        float(new @ new),
-        float(new @ second[old:]),
-        float(lacking.sum()) - (1 - folded) * sums.totals.pearson,
-        float(lacking @ weights) - (1 - folded) * sums.totals.squared_score,
-    )
-    used = slice(old if result.loss.quadratic or result.loss.kinked else 0, None)
+    totals = Totals(*map(float, (new.sum(), new @ new, new @ second[old:], lacking.sum(), lacking @ weights)))
     tail, batches = result.tail, result.state.batches
     return Moments(
-        result.quadratic.hessian + gram(rows.x[used], (exact * second)[used]),
-        result.quadratic.slope(theta) + rows.x.T @ (exact * first),
-        folded * sums.score_moment + gram(rows.x, lacking * weights),
-        totals,
+        objective.quadratic.hessian + objective.hessian_of_rows(second),
+        objective.quadratic.slope(theta) + rows.x.T @ (weights * objective.counted * first),
+        sums.score_moment + gram(rows.x, lacking * weights),
+        sums.totals + totals,
         batches.added(tail.x, tail.weights * first[-len(tail) :]) if len(tail) else batches,
         first,
         second,

@@ -12,8 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, stacked, widened
+from streaminfer._block import Array, Block, quadratic_forms, stacked, widened
 from streaminfer._records import record
+from streaminfer.methods._newton._expansion import Expanded
+from streaminfer.methods._newton._sums import Sums
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _MOST_PARTS = 64
@@ -42,11 +44,34 @@ def _golden_steps(count: int) -> Array:
     return (np.arange(1, count + 1, dtype=np.uint64) * np.uint64(_GOLDEN)) / 2.0**64
 
 
-def draws(position: int, count: int) -> Array:
+def _draws(position: int, count: int) -> Array:
     """Evenly spread numbers in (0, 1] for the rows after `position`: the same on every run."""
     values = _golden_steps(count) + (position * _GOLDEN % 2**64) / 2.0**64
     values -= values > 1.0
     return values
+
+
+def priorities(
+    expanded: Expanded, part: Sums, sums: Sums, inverse: Array, careful: bool
+) -> tuple[Array, bool]:
+    """The priority of each row of `part`, the newest in `sums`, and whether their leverage is uneven.
+
+    It averages three shares of the sums that a row has: of the Hessian, of the squared scores, and of the
+    weight. Leverage costs as much as the sums do, so unless `careful` it is taken as even until a block
+    suggests otherwise.
+    """
+    totals, weight, width = sums.totals, expanded.rows.weight, len(inverse)
+    share = part.totals.weight / totals.weight
+    by_weight = width / totals.weight * (1.0 if weight is None else weight)
+    by_score = expanded.squared_score * (width / max(totals.squared_score, 1e-300))
+    if not (careful or share > 0.3 or (inverse * part.hessian).sum(axis=1).max() > 3 * share):
+        return (by_score + 2 * by_weight) / 3, False
+    spread = np.maximum(quadratic_forms(expanded.rows.x, inverse), 0.0)
+    rarity, curvature = spread * (totals.curvature / width), expanded.curvature
+    leverage = spread if curvature is None else spread * curvature
+    # An expansion's error grows with the predictor's variance, and its effect with the root of that.
+    priority = (leverage + by_score * rarity + by_weight) / 3 * np.sqrt(rarity.clip(1.0, 1e4))
+    return priority, bool((leverage > 30 * by_weight).any())
 
 
 @record("newton-reservoir")
@@ -54,8 +79,22 @@ class Reservoir:
     parts: tuple[Kept, ...] = ()
     threshold: float = 0.0
 
-    def added(self, kept: Kept, width: int) -> Reservoir:
-        """With `kept`, whose keys are above the threshold."""
+    def offered(self, expanded: Expanded, priority: Array, position: int) -> Reservoir:
+        """With those of the rows after `position` that their draws let in."""
+        key = priority / _draws(position, len(priority))
+        chosen = np.flatnonzero(key > self.threshold)
+        if not len(chosen):
+            return self
+        second = np.ones(len(chosen)) if expanded.second is None else expanded.second[chosen]
+        kept = Kept(
+            expanded.rows[chosen],
+            expanded.eta[chosen],
+            expanded.first[chosen],
+            second,
+            priority[chosen],
+            key[chosen],
+        )
+        width = kept.rows.x.shape[1]
         both = Reservoir((*self.parts, kept), self.threshold)
         crowded = len(both.parts) > _MOST_PARTS or sum(map(len, both.parts)) > 1.5 * _capacity(
             kept.rows, width

@@ -65,7 +65,7 @@ def _whitening(result: Estimate, moments: Moments) -> Whitening:
     if result.separated is None:
         return whiten(moments.hessian)
     # What the sums still hold along a separated direction is rounding error; scaling must not revive it.
-    own = gram(result.rows.x, result.exact.weights * moments.second).diagonal()
+    own = result.objective.hessian_of_rows(moments.second).diagonal()
     return whiten(moments.hessian * np.outer(own > 0, own > 0))
 
 
@@ -76,11 +76,10 @@ def _sandwich(
     kind, loss, totals = problem.setup.covariance, result.loss, moments.totals
     if kind == "hac":
         deviations = moments.batches.deviations()
-        deviations = np.pad(deviations, ((0, 0), (0, problem.width - deviations.shape[1])))
         return moments.hessian, deviations.T @ deviations, moments.batches.degrees_of_freedom
     if kind == "robust":
         filling = moments.score_moment
-        if result.kept is not None:
+        if result.objective.kept is not None:
             # A sampled correction can overshoot below zero.
             values, vectors = np.linalg.eigh(whitening.basis.T @ filling @ whitening.basis)
             back = moments.hessian @ whitening.basis @ vectors[:, values < 0]
@@ -90,8 +89,8 @@ def _sandwich(
         return moments.hessian, moments.hessian, None
 
     sums, freedom = result.state.sums, n - whitening.basis.shape[1]
-    new = slice(0 if result.kept is None else len(result.kept), None)
-    rows = result.rows[new]
+    new = slice(result.objective.sampled, None)
+    rows = result.objective.rows[new]
     if loss.quadratic:
         squares = sums.moved(result.solution.theta).residual_squares + rows.weights @ moments.first[new] ** 2
         return moments.hessian, moments.hessian * max(squares, 0.0) / max(freedom, 1), float(freedom)
@@ -105,7 +104,7 @@ def _lost_terms(result: Estimate, known: Array, n: int, problem: Problem) -> lis
         return []
     separated = np.zeros(len(known), dtype=bool)
     if result.separated is not None:
-        design = whiten(gram(result.rows.x, result.rows.weights))
+        design = whiten(gram(result.objective.rows.x, result.objective.rows.weights))
         separated = lost & estimable(problem.transform, design.null, design.scale)
     message = checks.TOO_FEW if n < problem.width else checks.UNIDENTIFIED
     return checks.finding("separation", checks.SEPARATED, separated) + checks.finding(

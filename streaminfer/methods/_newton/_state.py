@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, padded, stacked
+from streaminfer._block import Array, Block, padded, stacked, widened
 from streaminfer._records import record
 from streaminfer.inference._batch_means import BatchMeans
 from streaminfer.losses._base import PredictorLoss
@@ -46,7 +46,12 @@ def loss_of(problem: Problem) -> PredictorLoss:
 def init(problem: Problem) -> State:
     loss = loss_of(problem)
     design = problem.setup.covariance == "classical" and not (loss.quadratic or loss.counts)
-    return State(Sums.empty(problem.width, design), Reservoir(), BatchMeans.empty(), np.zeros(problem.width))
+    return State(
+        Sums.empty(problem.width, design),
+        Reservoir(),
+        BatchMeans.empty(problem.width),
+        np.zeros(problem.width),
+    )
 
 
 def pinned_at(theta: Array, scale: float | None, problem: Problem) -> State:
@@ -58,7 +63,10 @@ def advanced(state: State, block: Block, problem: Problem) -> tuple[State, Block
     """The state and `block` at the problem's width, with the weights that they have at the block's end."""
     width, half_life = problem.width, problem.setup.half_life
     if width != len(state.sizes):
-        state = replace(state, sums=state.sums.widened(width), sizes=padded(state.sizes, width))
+        batches = replace(state.batches, sums=widened(state.batches.sums, width))
+        state = replace(
+            state, sums=state.sums.widened(width), batches=batches, sizes=padded(state.sizes, width)
+        )
     if half_life is None or not len(block):
         return state, block
     fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))

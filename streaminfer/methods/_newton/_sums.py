@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, gram, padded
+from streaminfer._block import Array, gram, padded
 from streaminfer._records import record
+from streaminfer.methods._newton._expansion import Expanded
 from streaminfer.methods._newton._solver import Quadratic
 
 
@@ -97,12 +98,10 @@ class Sums:
             self.design,
         )
 
-    def of_rows(self, rows: Block, first: Array, second: Array | None) -> Sums:
-        """The sums of `rows` alone, given their derivatives at `centre`. `second` is None if all ones."""
-        count, weight = len(rows), rows.weight
-        score = first if weight is None else weight * first
-        curvature = weight if second is None else second if weight is None else weight * second
-        squared_score = float(score @ score)
+    def of_rows(self, expanded: Expanded) -> Sums:
+        """The sums of rows that were expanded at `centre`, on their own."""
+        rows, score, first, curvature = expanded.rows, expanded.score, expanded.first, expanded.curvature
+        count, weight, squared_score = len(rows), rows.weight, float(score @ score)
         totals = Totals(
             count if weight is None else float(weight.sum()),
             count if weight is None else float(weight @ weight),
@@ -114,7 +113,7 @@ class Sums:
             self.centre,
             gram(rows.x, curvature),
             rows.x.T @ score,
-            gram(rows.x, score * score),
+            gram(rows.x, expanded.squared_score),
             np.zeros(len(self.centre)),
             totals,
             residual_squares=totals.pearson,

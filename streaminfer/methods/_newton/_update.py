@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, quadratic_forms
+from streaminfer._block import Array, Block
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._reservoir import Kept, draws
+from streaminfer.methods._newton._expansion import Expanded, expand, expand_kinked
+from streaminfer.methods._newton._reservoir import priorities
 from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
 from streaminfer.methods._newton._state import State, advanced, loss_of, scaled_loss, with_held, with_spread
 from streaminfer.methods._newton._sums import Sums
@@ -102,113 +103,60 @@ def update(state: State, block: Block, problem: Problem) -> State:
     return _fold(state, block, scaled_loss(state, state.n + len(block), problem), problem)
 
 
-def _derivatives(loss: PredictorLoss, rows: Block, theta: Array) -> tuple[Array, Array, Array | None]:
-    eta = rows.predictor(theta)
-    return (eta, eta - rows.y, None) if loss.quadratic else (eta, *loss.steady_derivatives(eta, rows.y))
-
-
 def _fold_then_step(state: State, block: Block, loss: PredictorLoss) -> State | None:
     """Fold at the old estimate and take one Newton step; None if the block moves the estimate too far."""
-    old = state.sums
-    eta, first, second = _derivatives(loss, block, old.centre)
-    part = old.of_rows(block, first, second)
-    sums = old + part
-    if not part.totals.curvature < 1e3 * old.totals.curvature or (
-        not state.sizes.all() and part.hessian.diagonal()[state.sizes == 0].any()
-    ):
+    old, expanded = state.sums, expand(loss, block, state.sums.centre)
+    part = old.of_rows(expanded)
+    if not part.totals.curvature < 1e3 * old.totals.curvature:
         return None
+    if not state.sizes.all() and part.hessian.diagonal()[state.sizes == 0].any():
+        return None
+    sums = old + part
     quadratic = sums.quadratic
     if loss.counts:
         quadratic = quadratic.with_ridge(ridge_of(state, loss, old.totals.mean_weight))
     inverse = regular_inverse(quadratic.hessian)
-    step = -(inverse @ quadratic.gradient)
-    if not -(step @ quadratic.gradient) < old.totals.dispersion * (len(step) + 10):
+    step = inverse @ quadratic.gradient
+    if not step @ quadratic.gradient < old.totals.dispersion * (len(step) + 10):
         return None
     if not loss.quadratic and not np.abs(block.x @ step).max() < 0.5:
         return None
-    return _recorded(state, block, block, eta, first, second, part, sums.moved(old.centre + step), inverse)
+    return _recorded(state, len(block), expanded, part, sums.moved(old.centre - step), inverse)
 
 
 def _fold(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> State:
     """Fold `block` in at the state's centre."""
-    old, rows = state.sums, with_held(state, block, problem.width)
-    eta, first, second = _derivatives(loss, rows, old.centre)
-    part = old.of_rows(rows, first, second)
+    old, batches = state.sums, None
+    if loss.kinked:
+        expanded, doubt = expand_kinked(loss, with_held(state, block, problem.width), old.centre, old)
+        batches = state.batches.added(block.x, expanded.score[-len(block) :])
+        limit = max(1 / _HOLD_BELOW, np.sort(doubt)[-_MOST_HELD - 1] if len(doubt) > _MOST_HELD else 0.0)
+        hold = np.flatnonzero(doubt > limit)
+        state = replace(state, held=expanded.rows[hold] if len(hold) else None)
+        expanded = expanded[np.flatnonzero(doubt <= limit)]
+    else:
+        expanded = expand(loss, block, old.centre)
+    part = old.of_rows(expanded)
     sums = old + part
     inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, loss, sums.totals.mean_weight)))
-    if not loss.kinked:
-        return _recorded(state, block, rows, eta, first, second, part, sums, inverse)
-
-    # A predictor's variance, against the noise of one row near the fit, counts the rows that inform it.
-    doubt = (
-        quadratic_forms(rows.x, regular_inverse(sums.score_moment))
-        * rows.weights
-        * sums.totals.mean_weight
-        / 4
-    )
-    limit = max(1 / _HOLD_BELOW, np.sort(doubt)[-_MOST_HELD - 1] if len(rows) > _MOST_HELD else 0.0)
-    hold, go = np.flatnonzero(doubt > limit), np.flatnonzero(doubt <= limit)
-    batches = state.batches.added(block.x, block.weights * first[-len(block) :])
-    state = replace(state, held=rows[hold] if len(hold) else None)
-    assert second is not None
-    part = old.of_rows(rows[go], first[go], second[go])
-    state = _recorded(state, block, rows[go], eta[go], first[go], second[go], part, old + part, inverse)
-    return replace(state, batches=batches)
+    state = _recorded(state, len(block), expanded, part, sums, inverse)
+    return state if batches is None else replace(state, batches=batches)
 
 
-def _recorded(
-    state: State,
-    block: Block,
-    rows: Block,
-    eta: Array,
-    first: Array,
-    second: Array | None,
-    part: Sums,
-    sums: Sums,
-    inverse: Array,
-) -> State:
-    """The state after `block`, for which `rows` were folded in as `part`, giving `sums`."""
-    n, width = state.n + len(block), len(inverse)
+def _recorded(state: State, count: int, expanded: Expanded, part: Sums, sums: Sums, inverse: Array) -> State:
+    """The state after a block of `count` rows, for which `expanded` was folded in as `part`, giving `sums`."""
+    n = state.n + count
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
-    share = part.totals.weight / sums.totals.weight
-    score = first if rows.weight is None else rows.weight * first
-
-    # Leverage costs as much as the sums do, so it is taken as even until a block suggests otherwise.
-    careful_until = state.careful_until
-    even = width * share / len(rows)
-    surprise = score * score * (sums.totals.weight / max(sums.totals.squared_score, 1e-300))
-    novel = np.einsum("ij,ij->i", inverse, part.hessian).max() > 3 * share
-    if novel or state.n < careful_until or share > 0.3:
-        spread = np.maximum(quadratic_forms(rows.x, inverse), 0.0)
-        leverage = spread * rows.weights * (1.0 if second is None else second)
-        priority = (
-            leverage
-            + spread * surprise * (sums.totals.curvature / sums.totals.weight)
-            + even * rows.weights / rows.weights.mean()
-        ) / 3
-        if leverage.max() > 30 * even:
-            careful_until = 2 * n
-    else:
-        priority = (2 * rows.weights / rows.weights.mean() if rows.weight is not None else 2.0) + surprise * (
-            len(rows) / part.totals.weight
-        )
-        priority *= even / 3
-
-    reservoir, key = state.reservoir, priority / draws(state.n, len(rows))
-    chosen = np.flatnonzero(key > reservoir.threshold)
-    if len(chosen):
-        curvature = np.ones(len(chosen)) if second is None else second[chosen]
-        kept = Kept(rows[chosen], eta[chosen], first[chosen], curvature, priority[chosen], key[chosen])
-        reservoir = reservoir.added(kept, width)
+    priority, uneven = priorities(expanded, part, sums, inverse, careful=state.n < state.careful_until)
     return State(
         sums,
-        reservoir,
-        state.batches.added(rows.x, score, part.gradient),
+        state.reservoir.offered(expanded, priority, state.n),
+        state.batches.added(expanded.rows.x, expanded.score, part.gradient),
         state.sizes,
         n,
-        state.exposure + share * (not state.pinned),
-        careful_until,
+        state.exposure + (0.0 if state.pinned else part.totals.weight / sums.totals.weight),
+        2 * n if uneven else state.careful_until,
         state.held,
         state.spread,
         state.pinned,

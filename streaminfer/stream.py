@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import logging
-from collections.abc import AsyncGenerator, AsyncIterable, Generator
+from collections.abc import AsyncGenerator, AsyncIterable, Generator, Iterable
 from typing import Any
 
 from streaminfer._running._job import Job
@@ -114,8 +114,10 @@ async def arun(source: Any, model: Any, **settings: Any) -> AsyncGenerator[Any, 
 
     from streaminfer._running._bridge import Bridge
 
-    bridge = Bridge(source) if isinstance(source, AsyncIterable) else None
-    job = Job(bridge or source, model, notify=_log.warning, **settings)
+    bridge = (
+        Bridge(source) if isinstance(source, AsyncIterable) and not isinstance(source, Iterable) else None
+    )
+    job = Job(iter(bridge) if bridge else source, model, notify=_log.warning, **settings)
     loop = asyncio.get_running_loop()
     with job, ThreadPoolExecutor(1, thread_name_prefix="streaminfer-source") as reader:
         pump = bridge and asyncio.create_task(bridge.pump())

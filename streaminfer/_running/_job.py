@@ -103,9 +103,6 @@ class Job:
                 )
             if contents:
                 self._resume(contents)
-            on_error = self._options["on_error"]
-            skip = self.source.live if on_error is None else on_error == "skip"
-            self._feeder = Feeder(self.source, self._y, skip)
             self._next_save = time.monotonic() + SAVE_SECONDS
             self._next_report = time.monotonic() + (self._every.seconds or 0.0)
             self._resources = stack.pop_all()
@@ -203,6 +200,12 @@ class Job:
             if self._progress:
                 self._progress = Progress(self._progress.position, self.current_pass)
         self.save()
+
+    @property
+    def _feeder(self) -> Feeder:
+        # An iterator turns out to be live only when it yields a message.
+        on_error = self._options["on_error"]
+        return Feeder(self.source, self._y, self.source.live if on_error is None else on_error == "skip")
 
     def snapshot(self) -> Any:
         return self.model.snapshot(**self._look)

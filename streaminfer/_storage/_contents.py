@@ -6,6 +6,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from streaminfer import __version__
@@ -120,7 +121,7 @@ class Contents:
     def refusing(self, verdict: str = "is damaged") -> Iterator[None]:
         try:
             yield
-        except (CheckpointError, CallableError):
+        except (CheckpointError, CallableError, ImportError):
             raise
         except Exception as error:
             ours = isinstance(error, MalformedError | StreamInferError)
@@ -139,7 +140,7 @@ def _progress(node: Any) -> Progress | None:
 
 def _try_out(model: Any) -> None:
     """Fail now, and not at some later call, if the parts of the state do not belong together."""
-    if not all(type(count) is int and count >= 0 for count in (model.n, model.skipped)):
+    if not all(isinstance(count, Integral) and int(count) >= 0 for count in (model.n, model.skipped)):
         raise MalformedError("its row counts are not counts")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

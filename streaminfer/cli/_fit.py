@@ -141,7 +141,7 @@ class _Session:
             self._advise = False
             self._screen.say("Note: these intervals hold for one look. For repeated looks, use --anytime.")
         if self._screen.redraws:
-            self._screen.draw(functools.cache(lambda: self._formatter.table(result)))
+            self._screen.draw(functools.cache(lambda: self._formatter.overview(result)))
         else:
             self._print(result, events)
 

@@ -113,6 +113,7 @@ SOURCE = [
     _flag("--header-line", "N", "The line that holds the column names. Default: by content.", type=_COUNT),
     _flag("--date-format", "FORMAT", "Such as %d/%m/%Y."),
     _flag("--na-value na_values", "TEXT", "One more spelling of a missing value. Repeatable.", multiple=True),
+    _flag("--keep-value keep_values", "TEXT", "Not missing, as NA for Namibia. Repeatable.", multiple=True),
     _flag("--kafka-option kafka_options", "KEY=VALUE", "A librdkafka setting. Repeatable.", multiple=True),
     _flag("--kafka-config", "FILE", "KEY=VALUE lines, which keep secrets off the command line."),
     _flag("--stop-at-end", None, "Stop at the Kafka topic's current end."),

@@ -8,7 +8,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from streaminfer.inference._render import printable
+from streaminfer.inference._render import Page, printable
 
 _NUMBERS = ("estimate", "std_error", "lower", "upper", "p_value")
 
@@ -42,6 +42,24 @@ class Formatter:
             str(snapshot) if group is None else f"{printable(f'{self._by} = {group}')}\n{snapshot}"
             for group, snapshot in by_group(result).items()
         )
+
+    def overview(self, result: Any) -> str:
+        """`table`, but with all groups in one table, so that more of them fit on a screen."""
+        if self._by is None:
+            return str(result)
+        rows, notes = [], []
+        for group, snapshot in result.items():
+            header, *cells = snapshot._cells()
+            rows += [
+                [group if k == 0 else "", f"{snapshot.n:,}" if k == 0 else "", *row]
+                for k, row in enumerate(cells)
+            ]
+            codes = [
+                *dict.fromkeys(warning.code for warning in snapshot.warnings),
+                *["alarm"] * bool(snapshot.alarms),
+            ]
+            notes += [f"{self.place(group)}{', '.join(codes)}"] if codes else []
+        return Page([], [[[self._by, "n", *header], *rows]], notes).text()
 
     def _json(self, result: Any, events: Events) -> str:
         lines = []

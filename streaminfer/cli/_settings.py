@@ -44,7 +44,7 @@ def look(flags: dict[str, Any]) -> dict[str, Any]:
 
 def source_options(flags: dict[str, Any]) -> dict[str, Any]:
     options = given(flags, SOURCE)
-    kafka = {}
+    kafka: dict[str, str] = {}
     if path := options.pop("kafka_config", None):
         lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
         settings = ((f"Line {i} of {path}", line) for i, line in enumerate(lines, 1))

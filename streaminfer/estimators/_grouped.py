@@ -7,7 +7,6 @@ import dataclasses
 import inspect
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,14 +56,14 @@ class Grouped(base.Estimator):
             raise ConfigurationError(f"Grouped takes one of the regressions, not {type(model).__name__}.")
         if not isinstance(by, str):
             raise ConfigurationError(f"by must be the name of one column, not {by!r}.")
-        if not isinstance(max_groups, Integral) or max_groups < 1:
+        if not isinstance(max_groups, int | np.integer) or max_groups < 1:
             raise ConfigurationError(f"max_groups must be a whole number, at least 1, not {max_groups!r}.")
-        self.model = model
-        self.by = by
-        self.max_groups = max_groups
-        self._columns = model._needs().columns
+        self.model: Regression = model
+        self.by: str = by
+        self.max_groups: int = max_groups
+        self._columns: tuple[str, ...] | None = model._needs().columns
         self._members: dict[str, Regression] = {}
-        self._ungrouped = 0
+        self._ungrouped: int = 0
 
     @property
     def n(self) -> int:
@@ -114,7 +113,7 @@ class Grouped(base.Estimator):
         """Teach each row of a table to the model of its group."""
         split, columns = self._split(X, y, w, offset)
         if len(split.missing) and self.model.missing == "raise":
-            raise DataError(words.missing(self.by), split.missing)
+            raise DataError(words.missing(self.by), split.missing.tolist())
         new = [name for name in split.names if name not in self._members]
         self._check_count(len(self._members) + len(new), self.n + split.length)
         members = self._members | {name: self._fresh() for name in new}
@@ -132,7 +131,7 @@ class Grouped(base.Estimator):
                     faults.append((rows[np.asarray(error.rows)], error.reason))
             if faults:
                 reason = min(faults, key=lambda fault: fault[0][0])[1]
-                raise DataError(reason, np.sort(np.concatenate([rows for rows, _ in faults])))  # type: ignore[arg-type]
+                raise DataError(reason, np.sort(np.concatenate([rows for rows, _ in faults])).tolist())
         except BaseException:
             for name, state in states.items():
                 members[name]._restore(state)
@@ -146,8 +145,7 @@ class Grouped(base.Estimator):
 
     def predict_proba_one(self, x: Mapping[str, Any]) -> Any:
         """For a logistic model, the chance of each label in the row's group."""
-        member: Any = self._member(group_name(x.get(self.by)))
-        return member.predict_proba_one(self._row(x))
+        return self._member(group_name(x.get(self.by))).predict_proba_one(self._row(x))
 
     def predict_many(self, X: Any) -> Any:
         """Each row's prediction by its group. A row with no group has a missing one."""
@@ -177,7 +175,7 @@ class Grouped(base.Estimator):
         self._fresh().merge(other._fresh())
         names = list(self._members | other._members)
         self._check_count(len(names), self.n + other.n)
-        both = self._with({name: self._merged(other, name) for name in names})
+        both = self._with({name: self._member(name).merge(other._member(name)) for name in names})
         both._ungrouped = self._ungrouped + other._ungrouped
         return both
 
@@ -204,20 +202,13 @@ class Grouped(base.Estimator):
             settings["alarms"].on_alarm = None
         return type(self.model)(**settings)
 
-    def _member(self, name: str | None) -> Regression:
+    def _member(self, name: str | None) -> Any:
         return self._members[name] if name in self._members else self._fresh()
 
     def _with(self, members: dict[str, Regression]) -> Grouped:
         grouped = Grouped(self.model, self.by, self.max_groups)
         grouped._members = members
         return grouped
-
-    def _merged(self, other: Grouped, name: str) -> Regression:
-        if name in self._members and name in other._members:
-            return self._members[name].merge(other._members[name])
-        member = self._fresh()
-        member._restore((self if name in self._members else other)._members[name]._export())
-        return member
 
     def _row(self, x: Mapping[str, Any]) -> Mapping[str, Any]:
         return x if self._columns is not None else {key: value for key, value in x.items() if key != self.by}

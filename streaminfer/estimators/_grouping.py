@@ -35,7 +35,7 @@ class Groups(dict[str, Any]):
         self.by = by
 
     def __missing__(self, value: Any) -> Any:
-        if (name := group_name(value)) not in self:
+        if (name := group_name(value)) is None or name not in self:
             raise KeyError(value)
         return self[name]
 

@@ -1,0 +1,123 @@
+"""Save the checkpoints that later releases must go on opening: `python -m tests.checkpoints.make`.
+
+Each is saved in mid-stream. `expected.json` holds its result then, and after the rest of the rows. Run this
+only for a new format version: released files stay as they are.
+"""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+
+import streaminfer as si
+from streaminfer._storage._container import VERSION
+
+HERE = Path(__file__).parent
+SAVED_AT, LAST = 7_300, 9_000
+FORMULA = "y ~ a + b + kind"
+
+
+def columns(start, stop):
+    """Rows by arithmetic alone, since NumPy's random streams may change between its releases."""
+    index = np.arange(start, stop, dtype=np.int64)
+
+    def uniform(salt):
+        value = index + salt
+        for factor in (48_271, 69_621, 16_807):
+            value = (value * value % 2_147_483_647 * factor + salt) % 2_147_483_647
+        return value / 2_147_483_647
+
+    a, b, noise = (math.sqrt(12) * (uniform(salt) - 0.5) for salt in (101, 200_003, 3_000_017))
+    kind = (uniform(40_000_003) * 3).astype(int)
+    y = 1 + 0.6 * a + 0.4 * b + 0.2 * kind + noise
+    return {
+        "a": a,
+        "b": b,
+        "kind": np.array(["p", "q", "r"])[kind],
+        "y": y,
+        "jumpy": y + a * (index >= 4_000),
+        "label": np.where(y > 1, "yes", "no"),
+    }
+
+
+def gradient(theta, z):
+    return [theta[0] - z["y"], theta[1] - z["y"] ** 2]
+
+
+def hessian(theta, z):
+    return [[1.0, 0.0], [0.0, 1.0]]
+
+
+def arguments(name):
+    """What `load` must be given again."""
+    return {"loss": si.Loss(gradient, hessian)} if name == "m-estimator" else {}
+
+
+def learn(name, model, start, stop):
+    if name == "m-estimator":
+        model.learn_many([{"y": y} for y in columns(start // 10, stop // 10)["y"].tolist()])
+    else:
+        model.learn_many(columns(start, stop))
+
+
+MODELS = {
+    "prox-newton": lambda: si.LinearRegression(FORMULA),
+    "logistic": lambda: si.LogisticRegression("label ~ a + kind"),
+    "quantile": lambda: si.QuantileRegression("y ~ a", quantile=0.8),
+    "hac": lambda: si.LinearRegression("y ~ a", covariance="hac"),
+    "half-life": lambda: si.LinearRegression("y ~ a", half_life=2_000),
+    "proxrm": lambda: si.LinearRegression(FORMULA, method="proxrm"),
+    "proxpr": lambda: si.LinearRegression(FORMULA, method=si.methods.ProxPR(decay=0.7)),
+    "random-scaling": lambda: si.LinearRegression("y ~ a", method="proxpr", covariance="random-scaling"),
+    **{
+        method: lambda method=method: si.LinearRegression("y ~ a + b", method=method, constraints="a + b = 1")
+        for method in ("stosqp", "merit-sqp", "decomposed-sqp")
+    },
+    "dual-averaging": lambda: si.LinearRegression(
+        "y ~ a + b", method="dual-averaging", constraints="a <= 0.5"
+    ),
+    "riemannian": lambda: si.LinearRegression(
+        "y ~ a + b", method="riemannian", constraints="a**2 + b**2 <= 0.3"
+    ),
+    "grouped": lambda: si.Grouped(si.LinearRegression("y ~ a"), by="label"),
+    "alarms": lambda: si.LinearRegression("jumpy ~ a", alarms=si.DriftAlarms()),
+    "m-estimator": lambda: si.MEstimator(
+        start=[0.0, 1.0], names=["mean", "mean_square"], **arguments("m-estimator")
+    ),
+}
+
+
+def summary(model):
+    result = model.snapshot()
+    return {
+        group: {
+            "n": snapshot.n,
+            "terms": list(snapshot.terms),
+            "estimate": snapshot.estimate.tolist(),
+            "std_error": snapshot.std_error.tolist(),
+            "alarm_rows": [alarm.row for alarm in snapshot.alarms],
+        }
+        for group, snapshot in (result if isinstance(result, dict) else {"": result}).items()
+    }
+
+
+def make(name, folder):
+    model = MODELS[name]()
+    learn(name, model, 0, SAVED_AT)
+    model.save(folder / f"{name}.ckpt")
+    (folder / f".{name}.ckpt.lock").unlink(missing_ok=True)
+    saved = summary(model)
+    learn(name, model, SAVED_AT, LAST)
+    return {"saved": saved, "continued": summary(model)}
+
+
+def main():
+    folder = HERE / f"version-{VERSION}"
+    folder.mkdir(exist_ok=True)
+    expected = {name: make(name, folder) for name in MODELS}
+    (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""Two Dask workers against one, what a shard's state and a merge cost, and an estimate for a large cluster.
+
+    python -m benchmarks.scale [--quick]
+
+The full run writes a CSV file of 2 GB. It needs two free cores.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import pickle
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+import streaminfer as si
+from benchmarks._measure import FEATURES, OUTPUT, Timing, distance, race, report, simulate
+from benchmarks._speed_command import write_rows
+from streaminfer._sharding._cluster import local_client
+
+_TERMS = " + ".join(f"x{k}" for k in range(FEATURES))
+_MODELS = {
+    "linear": si.LinearRegression(f"y ~ {_TERMS}"),
+    "logistic": si.LogisticRegression(f"I(y > 0) ~ {_TERMS}"),
+}
+_LARGE_ROWS, _LARGE_WORKERS, _LARGE_SHARDS = 10**9, 100, 200
+_NETWORK_BYTES_A_SECOND = 125e6
+"""One gigabit."""
+
+
+def _keep_to_core(index: int) -> None:
+    """A worker's reader has threads of its own, which would give a lone worker both cores."""
+    import os
+
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), {cores[index % len(cores)]})
+
+
+def _timed(path: Path, workers: int, repeats: int) -> list[Timing]:
+    """Each model's time on a cluster that is already up, and has its imports behind it."""
+    with local_client(workers) as client:
+        for index, address in enumerate(client.nthreads()):
+            client.run(_keep_to_core, index, workers=[address])
+        sides = [
+            lambda model=model: si.distributed.fit(model, path, client=client).snapshot()
+            for model in _MODELS.values()
+        ]
+        sides[0]()
+        return race(*sides, repeats=repeats)
+
+
+def speed_up(size: int, repeats: int) -> list[dict[str, Any]]:
+    OUTPUT.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
+        rows = write_rows(path := Path(folder, "rows.csv"), size)
+        alone, paired = _timed(path, 1, repeats), _timed(path, 2, repeats)
+    lines = []
+    for name, one, two in zip(_MODELS, alone, paired, strict=True):
+        assert one.result.n == two.result.n == rows
+        lines.append(
+            {
+                "model": name,
+                "rows": rows,
+                "1 worker, s": one.seconds,
+                "2 workers, s": two.seconds,
+                "times as fast": one.seconds / two.seconds,
+                "met (1.6)": one.seconds / two.seconds >= 1.6,
+                "gap in SE": distance(two.result.estimate, one.result.estimate, one.result.std_error),
+            }
+        )
+    return lines
+
+
+def merge_costs(features: int, rows: int) -> dict[str, Any]:
+    left, right = si.LogisticRegression(), si.LogisticRegression()
+    for seed, model in enumerate((left, right)):
+        model.learn_many(*simulate(rows, features, logistic=True, seed=seed))
+    (merging,) = race(lambda: left.merge(right), repeats=5)
+    sizes = [len(pickle.dumps(model)) for model in (left, merging.result)]
+    return {"terms": features + 1, "state MB": max(sizes) / 1e6, "merge ms": 1e3 * merging.seconds}
+
+
+def estimate(speed: dict[str, Any], costs: dict[str, Any]) -> dict[str, Any]:
+    reading = speed["2 workers, s"] * 2 / speed["rows"] * _LARGE_ROWS / _LARGE_WORKERS
+    step = costs["merge ms"] / 1e3 + costs["state MB"] * 1e6 / _NETWORK_BYTES_A_SECOND
+    merging = math.ceil(math.log2(_LARGE_SHARDS)) * step
+    return {
+        "model": speed["model"],
+        "shards, s": reading,
+        "merges, s": merging,
+        "total, s": reading + merging,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument(
+        "--quick", action="store_true", help="small sizes: a check that it runs, not a result"
+    )
+    quick = parser.parse_args().quick
+    suffix = "-quick" * quick
+    with threadpool_limits(1):
+        speeds = speed_up(5 * 10**7 if quick else 2 * 10**9, 1 if quick else 3)
+        report(f"scale-workers{suffix}", "One CSV file of 20 features; a core for each worker.", speeds)
+        costs = [merge_costs(features, 30_000 if quick else 203_000) for features in (FEATURES, 200)]
+        report(f"scale-merge{suffix}", "A logistic shard's state, and one merge.", costs)
+    title = (
+        "AN ESTIMATE: a billion rows on 100 workers, in 200 shards, with local disks and a gigabit network."
+    )
+    report(f"scale-estimate{suffix}", title, [estimate(speed, costs[0]) for speed in speeds])
+
+
+if __name__ == "__main__":
+    main()

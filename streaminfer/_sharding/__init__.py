@@ -1,0 +1,1 @@
+"""Fitting by shards on Dask. Internal: use `streaminfer.distributed`."""

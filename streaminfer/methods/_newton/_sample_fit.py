@@ -38,7 +38,8 @@ def fit_sums(
     fit = _sandwich(sums, variance, problem)
     findings = [*fit.findings, *(() if freedom else _drift(sums, marks, fit.estimate))]
     if setup.covariance != "hac" and setup.half_life is None and len(batches.counts) > 1:
-        dependent = checks.dependent(batches, whiten(sums.hessian).inverse, sums.score_variance)
+        inverse = whiten(sums.hessian).inverse
+        dependent = checks.dependent(batches, inverse, checks.variances(inverse, sums.score_variance))
         noisy = sums.score_variance.diagonal() > 1e-12 * sums.score_moment.diagonal()
         findings += checks.finding("dependence", checks.DEPENDENT, dependent & noisy)
     unbounded = set(unsettled)
@@ -100,8 +101,8 @@ def _sandwich(sums: Sums, variance: Array, problem: Problem) -> Fit:
         from streaminfer.constraints._inference import constrained_fit
 
         gradient = sums.gradient_at(theta)
-        moment = variance + np.outer(gradient, gradient) / sums.weight
-        return constrained_fit(theta, sums.hessian, moment, gradient, sums.weight, problem)
+        fit = constrained_fit(theta, sums.hessian, variance, gradient, sums.weight, problem, centred=True)
+        return replace(fit, findings=(*fit.findings, *_unidentified(fit.null, fit.scale, problem)))
     if has_negative_curvature(sums.hessian):
         message = "The loss curves downwards at the estimate, so it is not a minimum. Try another start."
         return Fit(sums.theta, None, findings=(Finding("not-converged", message),))

@@ -33,7 +33,7 @@ def block_size(n: int, plan: Plan) -> int:
     """With preconditioning, the first block is the warm start. No other block straddles the burn-in's end."""
     if plan.precondition and not n:
         return _BLOCK
-    size = min(max(n // 4, 32), _BLOCK)
+    size = min(max(n // 4, 32), _BLOCK if plan.precondition else 2 * _BLOCK)
     return min(size, plan.burn_in - n) if plan.burn_in is not None and n < plan.burn_in else size
 
 

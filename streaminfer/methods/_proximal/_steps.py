@@ -7,8 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, gram
+from streaminfer._block import Array, Block, Matrix, dense, gram
 from streaminfer.losses._base import PredictorLoss
+
+_NARROW = 64
 
 
 class Steps(Protocol):
@@ -46,7 +48,7 @@ class Steps(Protocol):
 class RowSteps:
     """The steps over a block. The derivatives are weighted, and are in the predictor."""
 
-    rows: Block
+    x: Matrix
     start: Array
     directions: Array
     sizes: Array
@@ -54,8 +56,7 @@ class RowSteps:
     mean: Array
     linear: Array
     slope: Array
-    curvature: Array | None
-    """None if all ones."""
+    curvature: Array
     landed: Array
     load: Array
 
@@ -63,18 +64,25 @@ class RowSteps:
         return self.start - np.cumsum(self.directions * (self.sizes * self.landed)[:, None], axis=0)
 
     def scores(self) -> Array:
-        return dense(self.rows.x) * self.landed[:, None]
+        return dense(self.x) * self.landed[:, None]
 
     def score(self) -> Array:
-        return self.rows.x.T @ self.landed
+        return self.x.T @ self.landed
 
     def moments(self) -> tuple[Array, Array, Array]:
-        x, pull = self.rows.x, self.linear if self.curvature is None else self.curvature * self.linear
-        return gram(x, self.curvature), x.T @ (pull - self.slope), gram(x, self.slope**2)
+        pull = self.curvature * self.linear - self.slope
+        hessian, score_moment, total = self._sums(self.curvature, self.slope**2, pull)
+        return hessian, total, score_moment
 
     def own_moments(self) -> tuple[Array, Array]:
-        curvature = 1.0 if self.curvature is None else self.curvature
-        return gram(self.rows.x, curvature / (1.0 + self.load)), gram(self.rows.x, self.landed**2)
+        return self._sums(self.curvature / (1.0 + self.load), self.landed**2, self.landed)[:2]
+
+    def _sums(self, first: Array, second: Array, third: Array) -> tuple[Array, Array, Array]:
+        if not isinstance(self.x, np.ndarray) or self.x.shape[1] > _NARROW:
+            return gram(self.x, first), gram(self.x, second), self.x.T @ third
+        from streaminfer.methods._proximal._grams import paired_grams
+
+        return paired_grams(self.x, first, second, third)
 
     def loads(self) -> tuple[Array, Array]:
         return self.load, self.load
@@ -84,23 +92,20 @@ def sweep_rows(
     loss: PredictorLoss, rows: Block, start: Array, sizes: Array, metric: Array | None
 ) -> RowSteps:
     """One implicit step for each row, preconditioned by `metric` if there is one."""
-    from streaminfer.methods._proximal._sweep import compiled, sweep
+    from streaminfer.methods._proximal._sweep import compiled, unchecked_sweep
 
-    x = np.ascontiguousarray(dense(rows.x))
-    directions = x if metric is None else np.ascontiguousarray(rows.x @ metric)
-    weight = rows.weight
-    vectors = (rows.y, rows.offsets, sizes if weight is None else sizes * weight, start)
-    end, mean, (linear, slope, curvature, landed, reach) = sweep(
-        compiled(loss.scalar),
-        loss.quadratic,
-        *loss.parameters,
-        x,
-        directions,
-        *map(np.ascontiguousarray, vectors),
+    x, weight = _packed(dense(rows.x)), rows.weight
+    directions = x if metric is None else _packed(rows.x @ metric)
+    vectors = map(_packed, (rows.y, rows.offsets, sizes if weight is None else sizes * weight, start))
+    end, mean, (linear, slope, curvature, landed, reach) = unchecked_sweep(
+        compiled(loss.scalar), loss.quadratic, *map(float, loss.parameters), x, directions, *vectors
     )
     load = reach * curvature
     if weight is not None:
         slope, curvature, landed = weight * slope, weight * curvature, weight * landed
-    elif loss.quadratic:
-        curvature = None
-    return RowSteps(rows, start, directions, sizes, end, mean, linear, slope, curvature, landed, load)
+    x = x if isinstance(rows.x, np.ndarray) else rows.x
+    return RowSteps(x, start, directions, sizes, end, mean, linear, slope, curvature, landed, load)
+
+
+def _packed(array: Array) -> Array:
+    return np.ascontiguousarray(array, dtype=np.float64)

@@ -121,10 +121,11 @@ def sweep(
             linear += x[i, j] * theta[j]
             length += x[i, j] * directions[i, j]
         eta, reach = linear + offsets[i], steps[i] * max(length, 0.0)
-        slope, curvature = derivatives(eta, y[i], shape, scale)
         if quadratic:
-            landed = slope / (1.0 + reach * curvature)
+            slope, curvature = eta - y[i], 1.0
+            landed = slope / (1.0 + reach)
         else:
+            slope, curvature = derivatives(eta, y[i], shape, scale)
             landed = implicit_slope(derivatives, eta, y[i], shape, scale, reach, slope, curvature)
         stride = steps[i] * landed if reach > 0.0 else 0.0
         for j in range(width):
@@ -133,3 +134,8 @@ def sweep(
         facts[0, i], facts[1, i], facts[2, i] = linear, slope, curvature
         facts[3, i], facts[4, i] = landed, reach
     return theta, total / rows, facts
+
+
+# Looking up the type of a function pointer at each call costs as much as a thousand rows. This entry
+# skips the look-up and checks nothing: every array must be float64 and C-contiguous.
+unchecked_sweep = sweep.get_overload(sweep.signatures[0])

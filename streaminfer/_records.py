@@ -9,12 +9,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 T = TypeVar("T")
 
 RECORDS: dict[str, type] = {}
 TAGS: dict[type, str] = {}
+
+
+def _fields(self: Any) -> dict[str, Any]:
+    """What a record pickles: its fields, without anything that it has cached."""
+    return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -23,6 +28,7 @@ def record(tag: str) -> Callable[[type[T]], type[T]]:
 
     def register(cls: type[T]) -> type[T]:
         cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls.__getstate__ = _fields  # type: ignore[method-assign,assignment]
         RECORDS[tag], TAGS[cls] = cls, tag
         return cls
 

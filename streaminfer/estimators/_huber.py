@@ -39,7 +39,7 @@ class HuberRegression(Regressor):
         threshold: float = 1.345,
         method: str | Method = "prox-newton",
         intercept: bool = True,
-        constraints: Any = (),
+        constraints: Any = None,
         half_life: float | None = None,
         covariance: str = "robust",
         missing: str = "skip",

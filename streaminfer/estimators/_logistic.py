@@ -44,7 +44,7 @@ class LogisticRegression(Regression, base.MiniBatchClassifier):
         event: Any = None,
         method: str | Method = "prox-newton",
         intercept: bool = True,
-        constraints: Any = (),
+        constraints: Any = None,
         half_life: float | None = None,
         covariance: str = "robust",
         missing: str = "skip",

@@ -114,7 +114,18 @@ def pinned(engine: Engine, learned: Learned) -> Learned:
     return Learned(learned.variables, Track(view.layout, pin_for_next_pass(view.state, tail, view.problem)))
 
 
+def seeded(engine: Engine, learned: Learned) -> Learned:
+    """No rows, and a state that starts from the estimate of `learned`."""
+    if not learned.track.n:
+        return Learned()
+    track = engine.closed(learned.track, learned.variables)
+    if not track.layout.width:
+        return Learned()
+    problem = engine.view(track, learned.variables).problem
+    return Learned(learned.variables, Track(track.layout, _state.seeded_by(track.state, problem)))
+
+
 def unpinned(track: Track) -> Track:
     if track.state is None:
         return track
-    return replace(track, state=replace(track.state, pinned=False, pinned_scale=None))
+    return replace(track, state=replace(track.state, pinned=False, pinned_scale=None, pilot=None))

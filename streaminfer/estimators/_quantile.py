@@ -40,7 +40,7 @@ class QuantileRegression(Regressor):
         quantile: float = 0.5,
         method: str | Method = "prox-newton",
         intercept: bool = True,
-        constraints: Any = (),
+        constraints: Any = None,
         half_life: float | None = None,
         covariance: str = "robust",
         missing: str = "skip",

@@ -72,7 +72,7 @@ class Regression(base.Estimator):
         *,
         method: str | Method = "prox-newton",
         intercept: bool = True,
-        constraints: Any = (),
+        constraints: Any = None,
         half_life: float | None = None,
         covariance: str = "robust",
         missing: str = "skip",
@@ -85,7 +85,8 @@ class Regression(base.Estimator):
         self.formula = formula
         self.method = method
         self.intercept = intercept
-        self.constraints = constraints
+        # river's `clone` fails on an empty tuple.
+        self.constraints = None if isinstance(constraints, tuple) and not constraints else constraints
         self.half_life = half_life
         self.covariance = covariance
         self.missing = missing
@@ -241,6 +242,10 @@ class Regression(base.Estimator):
         refiner = self._with(_merging.pinned(self._learner.engine, self._export()))
         refiner._learner.watcher = None
         return refiner
+
+    def _seeded(self) -> Self:
+        """An empty model that starts from this one's estimate, for a shard of the same kind of rows."""
+        return self._with(_merging.seeded(self._learner.engine, self._export()))
 
     def _adopt(self, refined: Self) -> None:
         mine, theirs = self._export(), refined._export()

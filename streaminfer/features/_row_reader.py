@@ -51,7 +51,7 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
         return None
 
     numbers, levels = _features(schema, variables, read)
-    for name in schema.factors(variables) or read:
+    for name in schema.factors(variables) if formula else read:
         if name in levels:
             variables = variables.with_levels(
                 name, [ABSENT] * (n > 0 and name not in variables.codes) + [levels[name]]

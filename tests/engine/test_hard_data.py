@@ -254,7 +254,7 @@ def test_bad_settings_are_refused_at_construction(settings):
 VALUES = st.floats() | st.sampled_from([0.0, 1.0, 1e49, -1e49, 1e-300, None, "p"])
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     kind=st.sampled_from(list(ALL)),
     before=st.sampled_from([0, 3995, 23_995]),

@@ -124,7 +124,9 @@ def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, pro
     # The fourth root of the trace of the fourth power bounds the largest eigenvalue closely.
     unit = noise / max(mean, 1e-300)
     square = unit @ unit
-    largest = min(exposure, 4.0) * mean * abs(float(np.sum(square * square.T))) ** 0.25
+    largest = (
+        min(exposure, 4.0 + state.shared_exposure) * mean * abs(float(np.sum(square * square.T))) ** 0.25
+    )
     return bool(lag > mean + 2 * np.sqrt(_DRIFT_EXPONENT * largest * mean) + 2 * _DRIFT_EXPONENT * largest)
 
 

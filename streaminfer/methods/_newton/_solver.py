@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streaminfer._block import Array, Block, gram
+from streaminfer._block import Array, Block, dense, gram
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.losses._base import PredictorLoss
 
@@ -85,7 +85,7 @@ def minimise(
     Unless `bounded`, the minimum may lie at infinity, and the search ends once the loss stops falling.
     `tolerance` bounds the last step's change of any row's predictor, in the loss's own unit.
     """
-    theta, weights = start, rows.weights
+    theta, weights = _tamed(loss, rows, quadratic, start), rows.weights
     unit = loss.parameters[1] if loss.scaled else 1.0
     negligible = 1e-10 * weights.mean() if len(rows) and loss.counts and not bounded else 0.0
     hessian, first_gain = None, None
@@ -137,6 +137,24 @@ def minimise(
         if largest <= tolerance or gain <= negligible or (loss.scaled and length * largest <= tolerance):
             return Solution(theta)
     return Solution(theta, converged=False)
+
+
+def _tamed(loss: PredictorLoss, rows: Block, quadratic: Quadratic, theta: Array) -> Array:
+    """`theta`, moved so that no row sits far up an exponential, down which Newton walks one unit a step."""
+    if loss.link != "log" or not len(rows):
+        return theta
+    target, metric = np.log(rows.y + 0.5 * loss.counts), None
+    for _ in range(30):
+        excess = (rows.predictor(theta) - target) * (rows.weights > 0)
+        worst = int(excess.argmax() if loss.counts else excess.argmin())
+        if excess[worst] * (1 if loss.counts else -1) < 20:
+            break
+        metric = regular_inverse(quadratic.hessian, 1e-6) if metric is None else metric
+        x = dense(rows.x[worst : worst + 1])[0]
+        if not x.any():
+            break
+        theta = theta - metric @ x * (excess[worst] / (x @ metric @ x))
+    return theta
 
 
 def _newton_step(

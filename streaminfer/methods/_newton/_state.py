@@ -35,6 +35,10 @@ class State:
     pinned: bool = False
     """Whether rows are folded in at a fixed estimate, as in a refining pass."""
     pinned_scale: float | None = None
+    pilot: Sums | None = None
+    """A pilot fit's sums. They steady the estimates at which a shard's first rows are folded in, and no more."""
+    shared_exposure: float = 0.0
+    """The part of `exposure` that comes from the pilot's error, which is the same in every shard."""
 
 
 def loss_of(problem: Problem) -> PredictorLoss:
@@ -57,6 +61,13 @@ def init(problem: Problem) -> State:
 def pinned_at(theta: Array, scale: float | None, problem: Problem) -> State:
     state = init(problem)
     return replace(state, sums=replace(state.sums, centre=theta), pinned=True, pinned_scale=scale)
+
+
+def seeded_by(pilot: State, problem: Problem) -> State:
+    state = init(problem)
+    return replace(
+        state, sums=replace(state.sums, centre=pilot.sums.centre), sizes=pilot.sizes, pilot=pilot.sums
+    )
 
 
 def advanced(state: State, block: Block, problem: Problem) -> tuple[State, Block]:
@@ -120,6 +131,7 @@ def mapped(state: State, forward: Array, backward: Array) -> State:
     return replace(
         state,
         sums=state.sums.widened(width).mapped(forward, backward),
+        pilot=None,
         reservoir=state.reservoir.mapped(forward),
         batches=state.batches.mapped(forward),
         sizes=np.abs(padded(state.sizes, width)[:, None] * forward).max(axis=0),
@@ -139,6 +151,7 @@ def joined(left: State, right: State, width: int) -> State:
         left.n + right.n,
         left.exposure + right.exposure,
         careful_until=2 * (left.n + right.n),
+        shared_exposure=left.shared_exposure + right.shared_exposure,
         held=stacked(held, width) if held else None,
         spread=np.sum(spreads, axis=0) if spreads else None,
     )

@@ -7,15 +7,16 @@ is then a weighted least squares update, the same whether rows come one at a tim
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, quadratic_forms
 from streaminfer.losses._base import PredictorLoss
+from streaminfer.losses._squared import SquaredLoss
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._solver import regular_inverse
-from streaminfer.methods._newton._state import State, advanced, scaled_loss, with_held
+from streaminfer.methods._newton._state import State, advanced, loss_of, scaled_loss, with_held
 from streaminfer.methods._newton._update import proximal_step, ridge_of
 
 # A row whose own step would change its predictor by more than this is expanded where that step ends.
@@ -34,6 +35,9 @@ class Anchor:
 
 def anchor_at(state: State, rows: Block, problem: Problem) -> Anchor:
     """The solution after `rows`, which follow the state's."""
+    if loss_of(problem).scaled and state.n + len(rows) < 3 * problem.width:
+        # So few rows can be fitted exactly, which leaves a scale nothing to measure.
+        problem = replace(problem, setup=replace(problem.setup, loss=SquaredLoss()))
     state, rows = advanced(state, rows, problem)
     state, theta = proximal_step(state, rows, problem, 1e-5)
     loss = scaled_loss(state, state.n + len(rows), problem)
@@ -41,7 +45,7 @@ def anchor_at(state: State, rows: Block, problem: Problem) -> Anchor:
     second = loss.steady_derivatives(rows.predictor(theta), rows.y)[1]
     weight = float(rows.weights.mean()) if len(rows) else state.sums.totals.mean_weight
     hessian = (
-        state.sums.hessian + gram(rows.x, rows.weights * second) + np.diag(ridge_of(state, loss, weight))
+        state.sums.hessian + gram(rows.x, rows.weights * second) + np.diag(ridge_of(state, problem, weight))
     )
     return Anchor(theta, hessian, state.sizes, loss, weight or 1.0)
 

@@ -18,6 +18,8 @@ from streaminfer.methods._newton._sums import Sums
 # The prior precision of a coefficient times its column's size. It keeps the estimates at which rows are
 # folded in finite under early separation, and is no part of the reported estimate.
 _RIDGE = 0.1
+# Without events nothing separates, and a ridge need only pick one answer while rows are fewer than terms.
+_FAINT_RIDGE = 1e-7
 # Once the sums outweigh a block this many times, one Newton step is as good as a full solve.
 _STEADY = 4
 # A row of a kinked loss is held while fewer than about this many rows inform its predictor.
@@ -25,8 +27,13 @@ _HOLD_BELOW = 400
 _MOST_HELD = 4096
 
 
-def ridge_of(state: State, loss: PredictorLoss, weight: float) -> Array:
-    return state.sizes**2 * (_RIDGE * weight if loss.counts else 0.0)
+def ridge_of(state: State, problem: Problem, weight: float) -> Array:
+    if loss_of(problem).counts:
+        return state.sizes**2 * (_RIDGE * weight)
+    ridge = state.sizes**2 * (_FAINT_RIDGE * weight)
+    if problem.constant is not None:
+        ridge[problem.constant] = 0.0
+    return ridge
 
 
 def with_sizes(state: State, block: Block) -> State:
@@ -77,10 +84,16 @@ def proximal_step(
     """The minimiser of the sums plus the exact loss of `block`, which must be `advanced` with the state."""
     state = with_sizes(state, block)
     loss, sums = loss_of(problem), state.sums
+    if state.pilot is not None:
+        sums += state.pilot.widened(problem.width).moved(sums.centre)
     rows = with_held(state, block, problem.width)
-    start = sums.centre if state.n or state.pinned or loss.quadratic else starting_point(loss, rows)
+    start = (
+        sums.centre
+        if state.n or state.pinned or state.pilot or loss.quadratic
+        else starting_point(loss, rows)
+    )
     weight = sums.totals.mean_weight if sums.totals.weight or not len(rows) else float(rows.weights.mean())
-    quadratic = sums.quadratic.with_ridge(ridge_of(state, loss, weight))
+    quadratic = sums.quadratic.with_ridge(ridge_of(state, problem, weight))
     state, solution = solve_with_scale(state, block, rows, quadratic, start, problem, tolerance)
     return state, solution.theta
 
@@ -94,16 +107,23 @@ def update(state: State, block: Block, problem: Problem) -> State:
             state, block, loss if state.pinned_scale is None else loss.at(state.pinned_scale), problem
         )
     weight = len(block) if block.weight is None else block.weight.sum()
-    if totals.weight > _STEADY * weight and not loss.scaled and problem.constraints is None:
+    if state.pilot is not None and totals.weight > state.pilot.totals.weight:
+        state = replace(state, pilot=None)
+    if (
+        totals.weight > _STEADY * weight
+        and state.pilot is None
+        and not loss.scaled
+        and problem.constraints is None
+    ):
         with np.errstate(over="ignore", invalid="ignore"):
-            if quick := _fold_then_step(state, block, loss):
+            if quick := _fold_then_step(state, block, loss, problem):
                 return quick
     state, theta = proximal_step(state, block, problem)
     state = replace(state, sums=state.sums.moved(theta))
     return _fold(state, block, scaled_loss(state, state.n + len(block), problem), problem)
 
 
-def _fold_then_step(state: State, block: Block, loss: PredictorLoss) -> State | None:
+def _fold_then_step(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> State | None:
     """Fold at the old estimate and take one Newton step; None if the block moves the estimate too far."""
     old, expanded = state.sums, expand(loss, block, state.sums.centre)
     part = old.of_rows(expanded)
@@ -114,7 +134,7 @@ def _fold_then_step(state: State, block: Block, loss: PredictorLoss) -> State | 
     sums = old + part
     quadratic = sums.quadratic
     if loss.counts:
-        quadratic = quadratic.with_ridge(ridge_of(state, loss, old.totals.mean_weight))
+        quadratic = quadratic.with_ridge(ridge_of(state, problem, old.totals.mean_weight))
     inverse = regular_inverse(quadratic.hessian)
     step = inverse @ quadratic.gradient
     if not step @ quadratic.gradient < old.totals.dispersion * (len(step) + 10):
@@ -138,7 +158,7 @@ def _fold(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> 
         expanded = expand(loss, block, old.centre)
     part = old.of_rows(expanded)
     sums = old + part
-    inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, loss, sums.totals.mean_weight)))
+    inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, problem, sums.totals.mean_weight)))
     state = _recorded(state, len(block), expanded, part, sums, inverse)
     return state if batches is None else replace(state, batches=batches)
 
@@ -149,16 +169,20 @@ def _recorded(state: State, count: int, expanded: Expanded, part: Sums, sums: Su
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
     priority, uneven = priorities(expanded, part, sums, inverse, careful=state.n < state.careful_until)
+    pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
+    exposure = part.totals.weight / (sums.totals.weight + pilot) * (not state.pinned)
     return State(
         sums,
         state.reservoir.offered(expanded, priority, state.n),
         state.batches.added(expanded.rows.x, expanded.score, part.gradient),
         state.sizes,
         n,
-        state.exposure + (0.0 if state.pinned else part.totals.weight / sums.totals.weight),
+        state.exposure + exposure,
         2 * n if uneven else state.careful_until,
         state.held,
         state.spread,
         state.pinned,
         state.pinned_scale,
+        state.pilot,
+        state.shared_exposure + exposure * pilot / (sums.totals.weight + pilot),
     )

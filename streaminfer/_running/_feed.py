@@ -33,6 +33,12 @@ def source_hints(model: Any, y: str | None) -> dict[str, Any]:
     return hints | {"target": y}
 
 
+def count_rejected(model: Any, count: int, reason: str) -> None:
+    """An `MEstimator` keeps no such count; its user has the notice."""
+    if hasattr(model, "_reject"):
+        model._reject(count, reason)
+
+
 def stop_for(batch: pa.RecordBatch, start: int, rows: int | None, columns: Sequence[str] | None) -> int:
     """The end of a slice from `start` from which a model learns `rows` rows at most."""
     if rows is None or start + rows >= len(batch):
@@ -96,6 +102,6 @@ class Feeder:
             raise
         finally:
             for count, message in refused:
-                model._reject(count, message)
+                count_rejected(model, count, message)
         for count, message in refused:
             notify(f"Skipped {count:,} row{'s, the first' if count > 1 else ''} at {message}")

@@ -5,18 +5,18 @@ from __future__ import annotations
 import contextlib
 import datetime
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from streaminfer._running import _signals
 from streaminfer._running._every import parse_every
-from streaminfer._running._feed import Feeder, source_hints, stop_for
+from streaminfer._running._feed import Feeder, count_rejected, source_hints, stop_for
 from streaminfer._running._notices import Notices
 from streaminfer._storage._contents import Contents, Progress, write
 from streaminfer._storage._file import CheckpointFile, FilePath
 from streaminfer.errors import CheckpointError, ConfigurationError, StreamInferError
 from streaminfer.inference._snapshot import check_look
-from streaminfer_connectors import Source, SourceError, open_source
+from streaminfer_connectors import Notice, Source, SourceError, open_source
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -103,6 +103,10 @@ class Job:
                 )
             if contents:
                 self._resume(contents)
+            if self._passes > 1 and self.model.n and not self.resumed:
+                raise ConfigurationError(
+                    "Further passes read every row again, so they need a model with no rows yet."
+                )
             self._next_save = time.monotonic() + SAVE_SECONDS
             self._next_report = time.monotonic() + (self._every.seconds or 0.0)
             self._resources = stack.pop_all()
@@ -142,8 +146,10 @@ class Job:
 
     def take(self, batch: pa.RecordBatch) -> Iterator[bool]:
         """Learn the batch that the source has just yielded, pausing at each row count that is asked for."""
-        with self._advancing(0):
-            self._take_notices(self.model, self._notices.add)
+        notices = self.source.notices()
+        if notices or not len(batch):
+            with self._advancing(0):
+                _take(notices, self.model, self._notices.add)
         if len(batch) and not self.model.n:
             self._filled.update(name for name in batch.schema.names if batch[name].null_count < len(batch))
             self.empty_columns = [name for name in batch.schema.names if name not in self._filled]
@@ -170,8 +176,9 @@ class Job:
 
     def finish(self) -> Iterator[bool]:
         """Once the source has ended: the further passes."""
+        notices = self.source.notices()
         with self._advancing(None):
-            self._take_notices(self.model, self._notices.add)
+            _take(notices, self.model, self._notices.add)
         self._notices.flush()
         if self.model.n:
             self.save()
@@ -189,11 +196,11 @@ class Job:
         refiner = self.model._refiner()
         self.source.seek(None)
         for batch in self.source:
-            self._take_notices(refiner, _ignore)
+            _take(self.source.notices(), refiner, _ignore)
             if len(batch):
                 self._feeder.learn(refiner, batch, 0, len(batch), _ignore)
             yield False
-        self._take_notices(refiner, _ignore)
+        _take(self.source.notices(), refiner, _ignore)
         with _signals.held():
             self.model._adopt(refiner)
             self._refinements += 1
@@ -237,14 +244,6 @@ class Job:
                     passes = self._progress.passes if self._progress and not changed else 1
                     self._progress = Progress(position, passes)
 
-    def _take_notices(self, model: Any, notify: Callable[[str], None]) -> None:
-        notices = self.source.notices()
-        for notice in notices:
-            if notice.rejected:
-                model._reject(notice.rejected, notice.message)
-        for notice in notices:
-            notify(notice.message)
-
     def _rows_to_pause(self) -> int | None:
         n, rows = self.model.n, self._every.rows
         gaps = [rows - n % rows] if rows else []
@@ -272,6 +271,14 @@ def _check_refinable(model: Any) -> None:
         raise
     except StreamInferError:  # it has no rows yet
         return
+
+
+def _take(notices: Sequence[Notice], model: Any, notify: Callable[[str], None]) -> None:
+    for notice in notices:
+        if notice.rejected:
+            count_rejected(model, notice.rejected, notice.message)
+    for notice in notices:
+        notify(notice.message)
 
 
 def _ignore(message: str) -> None:

@@ -13,7 +13,7 @@ from streaminfer._running._job import Job
 from streaminfer._running._signals import held
 from streaminfer._text import listing
 from streaminfer.cli import _settings
-from streaminfer.cli._output import Formatter, by_group
+from streaminfer.cli._output import Formatter
 from streaminfer.cli._process import ALARM, Stopped, release_blas
 from streaminfer.cli._screen import ClosedPipeError, Screen, Status
 from streaminfer.cli._watch import Watch
@@ -99,7 +99,7 @@ class _Session:
         with contextlib.suppress(ClosedPipeError):
             if self._printed != job.mark():
                 self._print(result, {})
-        if ungrouped := job.model.skipped - sum(snapshot.skipped for snapshot in by_group(result).values()):
+        if ungrouped := getattr(result, "ungrouped", 0):
             self._screen.say(f"{ungrouped:,} more rows were skipped, and belong to none of these groups.")
         self._watch.finish(result)
         return code

@@ -62,12 +62,12 @@ class Formatter:
         return Page([], [[[self._by, "n", *header], *rows]], notes).text()
 
     def _json(self, result: Any, events: Events) -> str:
-        lines = []
+        lines, ungrouped = [], getattr(result, "ungrouped", None)
         for group, snapshot in by_group(result).items():
             data = (
                 snapshot.to_dict()
                 if group is None
-                else {"by": self._by, "group": group, **snapshot.to_dict()}
+                else {"by": self._by, "group": group, **snapshot.to_dict(), "ungrouped": ungrouped}
             )
             if events.get(group):
                 data = data | {"events": events[group]}

@@ -78,7 +78,11 @@ class Grouped(base.Estimator):
     @property
     def groups(self) -> Groups:
         """Each group's model by name, in sorted order."""
-        return Groups(self.by, {name: self._members[name] for name in in_order(tuple(self._members), True)})
+        return Groups(
+            self.by,
+            self._ungrouped,
+            {name: self._members[name] for name in in_order(tuple(self._members), True)},
+        )
 
     def __getitem__(self, value: Any) -> Regression:
         name = group_name(value)
@@ -163,7 +167,9 @@ class Grouped(base.Estimator):
     def snapshot(self, level: float = 0.95, anytime: bool | int = False) -> Groups:
         """A dict of each group's snapshot. Each interval holds for its own group, not for all at once."""
         return Groups(
-            self.by, {name: member.snapshot(level, anytime) for name, member in self.groups.items()}
+            self.by,
+            self._ungrouped,
+            {name: member.snapshot(level, anytime) for name, member in self.groups.items()},
         )
 
     def merge(self, other: Grouped) -> Grouped:
@@ -253,6 +259,9 @@ class Grouped(base.Estimator):
         if not self._members:
             self._fresh()._refiner()
         return self._with({name: member._refiner() for name, member in self._members.items() if member.n})
+
+    def _seeded(self) -> Grouped:
+        return self._with({name: member._seeded() for name, member in self._members.items() if member.n})
 
     def _adopt(self, refined: Grouped) -> None:
         if strangers := [name for name in refined._members if refined[name].n and not self._member(name).n]:

@@ -28,11 +28,14 @@ def group_name(value: Any) -> str | None:
 
 
 class Groups(dict[str, Any]):
-    """A dict by group name, in which a group is also found by its value: 7 finds "7"."""
+    """A dict by group name, in which a group is also found by its value: 7 finds "7".
 
-    def __init__(self, by: str, items: Mapping[str, Any]) -> None:
+    `ungrouped` counts the skipped rows that belong to no group.
+    """
+
+    def __init__(self, by: str, ungrouped: int, items: Mapping[str, Any]) -> None:
         super().__init__(items)
-        self.by = by
+        self.by, self.ungrouped = by, ungrouped
 
     def __missing__(self, value: Any) -> Any:
         if (name := group_name(value)) is None or name not in self:

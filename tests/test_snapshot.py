@@ -1,14 +1,17 @@
 import dataclasses
+import doctest
 import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+import streaminfer as si
 from streaminfer.errors import ConfigurationError, ConstraintError, UnknownTermError
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._rank import whiten
@@ -246,3 +249,37 @@ def test_normal_intervals_need_no_scipy():
         "sys.exit('scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_a_models_snapshot_predicts_with_offsets_and_timestamps(table):
+    rows = table.assign(t=1.7e9 + np.arange(500), days=1 + table.x**2)
+    model = si.PoissonRegression("y ~ g + t + offset(log(days))")
+    model.learn_many(rows)
+    snap = pickle.loads(pickle.dumps(model.snapshot()))
+    model.learn_many(rows)
+    result = smf.poisson("y ~ g + I(t / 100 - 1.7e7)", rows, exposure=rows.days).fit(
+        cov_type="HC0", disp=False
+    )
+    row = {"g": "b", "t": 1.7e9 + 100, "days": 3.0}
+    theirs = result.get_prediction(pd.DataFrame([row]), exposure=np.array([6.0])).summary_frame().iloc[0]
+    np.testing.assert_allclose(dataclasses.astuple(snap.predict(row, np.log(2)))[1:5], theirs, rtol=1e-5)
+
+
+def test_the_manual_shows_what_is_printed(monkeypatch):
+    monkeypatch.chdir(Path(__file__).parent.parent)
+    text = Path("docs/results.md").read_text(encoding="utf-8").replace("\n\nterm ", "\n<BLANKLINE>\nterm ")
+    examples = doctest.DocTestParser().get_doctest(text.replace("```", ""), {}, "results.md", None, 0)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert attempted
+    assert not failed
+
+
+def test_contrasts_over_a_constant_and_a_duplicate_column(table):
+    model = si.LinearRegression("y ~ x + twin + constant")
+    model.learn_many(table.assign(twin=table.x, constant=0.7))
+    result, snap = smf.ols("y ~ x", table).fit(cov_type="HC0"), model.snapshot()
+    assert np.isnan(snap.estimate).all()
+    assert snap.contrast("x + twin").std_error == pytest.approx(result.bse["x"])
+    assert snap.contrast("3*Intercept + 2.1*constant").estimate == pytest.approx(
+        3 * result.params["Intercept"]
+    )

@@ -20,6 +20,17 @@ _DENSE_WIDTH = 300
 _ROUNDING = 1e-12
 
 
+def working_rows(weights: Array, transform: Array) -> Array:
+    """Weights on the reported terms, as weights on the working columns.
+
+    What cancels is made exactly zero: the least weight on an unidentified column would make the result NaN.
+    """
+    rows = weights @ transform
+    return np.where(
+        np.abs(rows) > 16 * np.finfo(float).eps * (np.abs(weights) @ np.abs(transform)), rows, 0.0
+    )
+
+
 def combine(fit: Fit, rows: Array) -> tuple[Array, Array]:
     """The estimate and standard error of each `row @ theta`; NaN where the data do not identify it."""
     estimate = rows @ fit.estimate

@@ -1,17 +1,18 @@
-"""Results as text for a terminal and as HTML for a notebook. Names from the data stay harmless in both."""
+"""Results as JSON data, terminal text and notebook HTML. Names from the data stay harmless when shown."""
 
 from __future__ import annotations
 
+import dataclasses
 import html
 import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streaminfer._text import listing
 from streaminfer.inference._fit import Alarm
+from streaminfer.inference._parts import plain
 
 if TYPE_CHECKING:
     from streaminfer.inference._snapshot import Snapshot
@@ -20,7 +21,7 @@ _LINE = 80
 _ALARMS_SHOWN = 5
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Page:
     """Lines of heading, tables (each with its header as the first row), and paragraphs of notes."""
 
@@ -79,6 +80,32 @@ def snapshot_page(snapshot: Snapshot) -> Page:
         notes.append(f"Earlier alarms not shown: {earlier:,}.")
     notes += map(describe_alarm, snapshot.alarms[-_ALARMS_SHOWN:])
     return Page(heading, tables, [*notes, *snapshot._warning_notes()])
+
+
+def snapshot_dict(snapshot: Snapshot) -> dict[str, Any]:
+    terms = [dataclasses.asdict(row) for row in snapshot]
+    result = {
+        "n": snapshot.n,
+        "skipped": snapshot.skipped,
+        "level": snapshot.level,
+        "method": snapshot.method,
+        "model": snapshot.model,
+        "formula": snapshot.formula,
+        "covariance": snapshot.covariance_kind,
+        "anytime": snapshot.anytime,
+        "anytime_rows": snapshot.anytime_rows,
+        "effective_n": snapshot.effective_n,
+        "event": snapshot.event,
+        "terms": terms,
+        "warnings": [dataclasses.asdict(warning) for warning in snapshot.warnings],
+        "alarms": [dataclasses.asdict(alarm) for alarm in snapshot.alarms],
+    }
+    if snapshot.constraints:
+        for term, fixed in zip(terms, snapshot.fixed, strict=True):
+            term["fixed"] = fixed
+        result["constraints"] = [dataclasses.asdict(constraint) for constraint in snapshot.constraints]
+        result |= {"feasibility": snapshot.feasibility, "stationarity": snapshot.stationarity}
+    return {key: plain(value) for key, value in result.items()}
 
 
 def printable(text: str) -> str:
@@ -145,6 +172,6 @@ def _html_table(rows: Sequence[Sequence[str]]) -> str:
 
     body = "".join(line(row, "td") for row in rows[1:])
     return (
-        '<table style="font-variant-numeric:tabular-nums">'
+        '<table style="font-variant-numeric:tabular-nums;margin:1em 0">'
         f"<thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
     )

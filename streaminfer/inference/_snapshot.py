@@ -13,18 +13,11 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._text import listing
 from streaminfer.errors import ConfigurationError
-from streaminfer.inference._combinations import combine, wald_statistic
+from streaminfer.inference._combinations import combine, wald_statistic, working_rows
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
-from streaminfer.inference._parts import (
-    ConstraintResult,
-    Estimate,
-    ModelWarning,
-    WaldTest,
-    exponentiated,
-    plain,
-)
+from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest, exponentiated
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
-from streaminfer.inference._render import Page, snapshot_page
+from streaminfer.inference._render import Page, snapshot_dict, snapshot_page
 from streaminfer.inference._table import COLUMNS, Table, frozen
 
 if TYPE_CHECKING:
@@ -122,7 +115,7 @@ class Snapshot(Table):
         used = np.flatnonzero(weights)
         if len(used) > 1:
             unbounded = bool(np.isin(used, self._fit.unbounded).any())
-            return self._combined(label, weights @ self._transform, constant, unbounded)
+            return self._combined(label, working_rows(weights, self._transform), constant, unbounded)
         # One term alone keeps the bounds that its own interval is cut to.
         weight = weights[used]
         result = self._estimate(
@@ -146,23 +139,26 @@ class Snapshot(Table):
         weights = np.array(rows)
         if weights[:, list(self._fit.unbounded)].any():
             return WaldTest(labels, math.nan, len(labels), math.nan)
-        statistic, count = wald_statistic(self._fit, weights @ self._transform, np.array(constants))
+        statistic, count = wald_statistic(
+            self._fit, working_rows(weights, self._transform), np.array(constants)
+        )
         p_value = math.nan if math.isnan(statistic) else self._pivot.joint_p_value(statistic, count)
         return WaldTest(labels, statistic, count, p_value)
 
-    def predict(self, row: Mapping[str, Any]) -> Estimate:
+    def predict(self, row: Mapping[str, Any], offset: float = 0.0) -> Estimate:
         """The mean prediction at `row` (a probability, for a logistic model), with its interval.
 
-        The interval is for the mean of such rows, not for the target of a single one.
+        The interval is for the mean of such rows, not for the target of a single one. `offset` is added
+        to the linear predictor, as in `predict_one`.
         """
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
-        x, offset = self._design(row)
+        x, own_offset = self._design(row)
         unbounded = False
         if self._fit.unbounded:
             inverse = np.linalg.inv(self._transform)[:, list(self._fit.unbounded)]
             unbounded = bool((np.abs(x @ inverse) > 1e-9 * (np.abs(x) @ np.abs(inverse))).any())
-        eta = self._combined("mean", x, offset, unbounded)
+        eta = self._combined("mean", x, own_offset + offset, unbounded)
         if self._link == "log":
             eta = eta.exp()
         elif self._link == "logit":
@@ -207,29 +203,7 @@ class Snapshot(Table):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is strict JSON: None stands for NaN and for infinity."""
-        terms = [{"term": row.term} | {name: getattr(row, name) for name in COLUMNS} for row in self]
-        result = {
-            "n": self.n,
-            "skipped": self.skipped,
-            "level": self.level,
-            "method": self.method,
-            "model": self.model,
-            "formula": self.formula,
-            "covariance": self.covariance_kind,
-            "anytime": self.anytime,
-            "anytime_rows": self.anytime_rows,
-            "effective_n": self.effective_n,
-            "event": self.event,
-            "terms": terms,
-            "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
-            "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],
-        }
-        if self.constraints:
-            for term, fixed in zip(terms, self.fixed, strict=True):
-                term["fixed"] = fixed
-            result["constraints"] = [dataclasses.asdict(constraint) for constraint in self.constraints]
-            result |= {"feasibility": self.feasibility, "stationarity": self.stationarity}
-        return {key: plain(value) for key, value in result.items()}
+        return snapshot_dict(self)
 
     def plot(self, *args: Any, **options: Any) -> Any:
         """Draw a forest plot. Needs matplotlib (the `plot` extra)."""

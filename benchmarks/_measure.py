@@ -19,7 +19,7 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 OUTPUT = ROOT / "benchmarks" / "output"
 FEATURES = 20
-COMMAND = (sys.executable, "-c", "import sys; from streaminfer.cli import main; sys.exit(main())")
+COMMAND = (sys.executable, "-m", "streaminfer")
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,11 @@ from streaminfer.methods._base import Method
 
 if TYPE_CHECKING:
     from streaminfer.monitor._drift import DriftAlarms
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _outcomes(zero: Any, one: Any, event: Any) -> tuple[Any, Any]:
+    return outcomes((zero, one), event)
 
 
 class LogisticRegression(Regression, base.MiniBatchClassifier):
@@ -74,7 +80,7 @@ class LogisticRegression(Regression, base.MiniBatchClassifier):
         return LogisticLoss()
 
     def _outcomes(self) -> tuple[Any, Any]:
-        return outcomes(self._learner.learned.variables.labels, self.event)
+        return _outcomes(*self._learner.learned.variables.labels, self.event)
 
     def predict_proba_one(self, x: Any, offset: float = 0.0, **kwargs: Any) -> dict[Any, float]:
         """Each label's probability at a row; empty if the row has a missing value."""
@@ -88,8 +94,10 @@ class LogisticRegression(Regression, base.MiniBatchClassifier):
 
     def predict_one(self, x: Any, offset: float = 0.0, **kwargs: Any) -> Any:
         """The likelier label at a row; None if the row has a missing value."""
-        probabilities = self.predict_proba_one(x, offset)
-        return max(probabilities, key=probabilities.__getitem__, default=None)
+        eta, (other, event) = self._predictor_one(x, offset), self._outcomes()
+        if math.isnan(eta):
+            return None
+        return event if other is None or (eta > 0 and event is not None) else other
 
     def _probabilities(self, X: Any, offset: Any) -> dict[Any, Any]:
         probability, (other, event) = self._loss.mean(self._predictor_many(X, offset)), self._outcomes()

@@ -35,8 +35,8 @@ class Predictor:
 
     def __init__(self, engine: Engine, track: Track, variables: Variables, staged: Sequence[Rows]) -> None:
         n = track.n + sum(map(len, staged))
-        self._format, self._numeric = row_format(variables), len(variables.numeric)
-        self._size = self._format.size
+        self._numeric, self._size = len(variables.numeric), row_format(variables).size
+        self._features = struct.Struct(f"{len(variables.names)}d").unpack_from
         self._seen = self._expires = (n - track.n) * self._size
         self._sign = engine.schema.sign(variables)
         self._tracker = None
@@ -46,26 +46,25 @@ class Predictor:
         tracked = isinstance(engine.method, ProxNewton)
         view = engine.view(track, variables, staged, max(settled, 1) if tracked else None)
         self._layout = layout = view.layout
+        first = engine.schema.ordered_levels(layout, variables)
+        self._references = [variables.codes[name][first[name][0]] for name in layout.categories]
+        # With numeric columns alone, the tracker reads a packed row as it is.
+        self._direct = tracked and layout.width > 0 and layout.origin is not None
         if not layout.width:
             self._theta = np.zeros(0)
         elif tracked:
             tail = no_rows(layout.width) if view.tail is None else view.tail
-            self._tracker = Tracker(
-                anchor_at(view.state, tail[:settled], view.problem), tail[settled:], view.problem
+            anchor = anchor_at(view.state, tail[:settled], view.problem)
+            lead, origin = (
+                (0, np.zeros(layout.width))
+                if layout.origin is None
+                else (layout.width - self._numeric, layout.origin)
             )
-            self._theta = self._tracker.theta
+            self._tracker = Tracker(anchor, tail[settled:], view.problem, lead, origin)
+            self._theta, self._at = self._tracker.theta, self._tracker.at
             self._expires = (following - track.n) * self._size
         else:
             self._theta = engine.method._estimate(view.state, view.tail, view.problem)
-
-        first = engine.schema.ordered_levels(layout, variables)
-        self._references = [variables.codes[name][first[name][0]] for name in layout.categories]
-        # With numeric columns alone, a row is written straight into one vector.
-        self._vector = np.ones(layout.width) if layout.origin is not None else None
-        if self._vector is not None:
-            self._numbers = self._vector[layout.width - self._numeric :].data.cast("B")
-            self._write = struct.Struct(f"{self._numeric}d").pack_into
-            self._shift = layout.origin if any(layout.shifts) else None
 
     def caught_up(self, staged: bytearray) -> bool:
         """Take in the rows staged since last time. False if a new predictor is needed instead."""
@@ -77,35 +76,28 @@ class Predictor:
         # An interrupt part-way must not leave a row half counted.
         self._tracker, self._seen = None, -1
         while start < end:
-            stop = start + size - 24
-            if (x := self._vector) is None:
-                x = self._working(self._format.unpack_from(staged, start)[:-3])
-            else:
-                self._numbers[:] = staged[start:stop]
-                if self._shift is not None:
-                    x -= self._shift
-            y, weight, offset = _LAST_THREE(staged, stop)
-            if not tracker.add(x, y, weight, self._sign * offset):
+            y, weight, offset = _LAST_THREE(staged, start + size - 24)
+            if self._direct:
+                if not tracker.add(staged, start, y, weight, self._sign * offset):
+                    return False
+            elif not tracker.add(self._working(staged, start).tobytes(), 0, y, weight, self._sign * offset):
                 return False
             start += size
         self._tracker, self._seen = tracker, end
         return True
 
-    def _working(self, values: Sequence[float]) -> Array:
+    def _working(self, data: bytes | bytearray, start: int) -> Array:
+        values = self._features(data, start)
         codes = [
             int(c) if c >= 0 else r for c, r in zip(values[self._numeric :], self._references, strict=True)
         ]
         return self._layout.vector(values, codes)
 
-    def at(self, values: Sequence[float]) -> float:
-        """At one row's numbers and codes. A level never learned counts as the reference."""
-        if (x := self._vector) is None:
-            x = self._working(values)
-        else:
-            self._write(self._numbers, 0, *values)
-            if self._shift is not None:
-                x -= self._shift
-        return self._sign * float(x.dot(self._theta))
+    def at(self, data: bytes) -> float:
+        """At one row's numbers and codes, packed. A level never learned counts as the reference."""
+        return self._sign * (
+            self._at(data, 0) if self._direct else float(self._working(data, 0) @ self._theta)
+        )
 
     def over(self, rows: Rows) -> Array:
         """At each of `rows`, as `at`."""

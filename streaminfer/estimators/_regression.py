@@ -29,6 +29,7 @@ from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.losses._base import PredictorLoss
+from streaminfer.losses._poisson import LARGEST_LOG
 from streaminfer.methods._base import Method
 
 if TYPE_CHECKING:
@@ -286,16 +287,19 @@ class Regression(base.Estimator):
     def _predictor_one(self, x: Any, offset: float) -> float:
         """The linear predictor at a row; NaN if the row has a missing value."""
         learner = self._learner
-        values = learner.point(x)
-        if values is None:
+        data = learner.point(x)
+        if data is None:
             if not learner.n:
                 return offset
             row = read_point(self._schema, learner.learned.variables, x, offset)
             if row is None:
                 return math.nan
             learner.prepare_shortcut(x)
-            values, offset = (*row.numbers, *row.codes), row.offset
-        return learner.current_predictor().at(values) + offset
+            data, offset = np.array([*row.numbers, *row.codes], dtype=np.float64).tobytes(), row.offset
+        predictor = learner.predictor
+        if predictor is None or not predictor.caught_up(learner.staged):
+            predictor = learner.current_predictor()
+        return predictor.at(data) + offset
 
     def _predictor_many(self, X: Any, offset: Any) -> Array:
         learner = self._learner
@@ -325,7 +329,7 @@ class Regressor(Regression, base.MiniBatchRegressor):
     def predict_one(self, x: Any, offset: float = 0.0) -> float:
         """The fitted value at a row, from every row learned so far; NaN if the row has a missing value."""
         eta = self._predictor_one(x, offset)
-        return eta if self._loss.link == "identity" else float(self._loss.mean(np.asarray(eta)))
+        return eta if self._loss.link == "identity" else math.exp(min(eta, LARGEST_LOG))
 
     def predict_many(self, X: Any, offset: Any = None) -> Any:
         """`predict_one` for each row of `X`, as the kind of column that goes with `X`."""

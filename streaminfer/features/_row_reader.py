@@ -155,8 +155,10 @@ def _computed(factor: Factor, row: dict[str, Any]) -> float:
 
 def _level(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
     column = factor.columns[0]
-    if isinstance(value, str | bool | np.bool_):
+    if isinstance(value, str):
         return str(value)
+    if isinstance(value, bool | np.bool_):
+        return str(int(value)) if factor.categorical and str(int(value)) in known else str(value)
     number = _number(column, value)
     if number in (0, 1) and known and set(known) <= {"False", "True"}:
         return str(bool(number))

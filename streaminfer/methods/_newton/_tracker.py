@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, quadratic_forms
+from streaminfer._rowwise import Stepper
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.losses._squared import SquaredLoss
 from streaminfer.methods._base import Problem
@@ -53,28 +54,31 @@ def anchor_at(state: State, rows: Block, problem: Problem) -> Anchor:
 class Tracker:
     """The estimate after the anchor and the rows since. It is a cache, and so is changed in place."""
 
-    def __init__(self, anchor: Anchor, rows: Block, problem: Problem) -> None:
-        from scipy.linalg import blas
-
-        self._blas = blas.dsymv, blas.ddot, blas.dsyr, blas.daxpy
+    def __init__(self, anchor: Anchor, rows: Block, problem: Problem, lead: int, origin: Array) -> None:
+        """Single rows will come as doubles for the columns from `lead` on, with `origin` yet to subtract."""
         self._loss = loss = anchor.loss
         self._start, half_life = anchor.theta, problem.setup.half_life
         self._growth = 1.0 if half_life is None else 2.0 ** min(1 / half_life, 60.0)
         self._factor = self._growth ** len(rows)
-        self._unit = loss.parameters[1] if loss.scaled else 1.0
+        self._quadratic, self._scalar, (self._shape, self._scale) = (
+            loss.quadratic,
+            loss.scalar,
+            loss.parameters,
+        )
+        self._far = _FAR * (self._scale if loss.scaled else 1.0)
 
         # A column that the anchor knows nothing of takes its size from its first value.
         sizes, blind = anchor.sizes.copy(), np.flatnonzero(anchor.sizes == 0)
         if len(blind) and len(rows):
             values = np.abs(dense(rows.x[:, blind]))
             sizes[blind] = values[(values > 0).argmax(axis=0), np.arange(len(blind))]
-        self._blind = np.flatnonzero(sizes == 0)
+        self._blind = None if sizes.all() else np.flatnonzero(sizes == 0)
         prior = _JITTER if loss.quadratic else 0.01 / loss.parameters[1] if loss.kinked else 0.01
         hessian = anchor.hessian + np.diag(
             anchor.weight * prior * sizes**2 * ((anchor.sizes == 0) | loss.scaled)
         )
         metric = _tangent(regular_inverse(hessian, _JITTER), anchor.theta, problem)
-        self._metric = np.asfortranarray(metric)
+        self._metric = np.ascontiguousarray(metric)
 
         self.theta = anchor.theta.copy()
         if len(rows):
@@ -86,7 +90,10 @@ class Tracker:
             else:
                 metric = np.linalg.solve(np.eye(problem.width) + metric @ information, metric)
             self.theta -= metric @ gradient
-        self._inverse = np.array(metric, order="F")
+        self._x = np.ones(problem.width)
+        inverse = np.ascontiguousarray(0.5 * (metric + metric.T))
+        self._stepper = Stepper(self._x, lead, origin, self.theta, inverse, self._start, self._metric)
+        self.at = self._stepper.load
 
     def _expansions(self, rows: Block, weights: Array) -> tuple[Array, Array]:
         """Each row's expansion, as its slope and curvature at the anchor."""
@@ -94,14 +101,13 @@ class Tracker:
         first, second = self._loss.derivatives(eta, rows.y)
         if not self._loss.quadratic:
             reach = weights * quadratic_forms(rows.x, self._metric)
-            for i in np.flatnonzero(np.abs(first) * reach > _FAR * self._unit):
+            for i in np.flatnonzero(np.abs(first) * reach > self._far):
                 first[i], second[i] = self._expansion(float(eta[i]), float(rows.y[i]), float(reach[i]))
         return first, second
 
     def _expansion(self, eta: float, y: float, reach: float) -> tuple[float, float]:
-        scalar, parameters = self._loss.scalar, self._loss.parameters
-        first, second = scalar(eta, y, *parameters)
-        if abs(first) * reach <= _FAR * self._unit:
+        first, second = self._scalar(eta, y, self._shape, self._scale)
+        if abs(first) * reach <= self._far:
             return first, second
         # Bisect for the proximal step: change + reach * first(eta + change) = 0.
         near, far = (
@@ -110,30 +116,27 @@ class Tracker:
         )
         for _ in range(50):
             change = 0.5 * (near + far)
-            slope, second = scalar(eta + change, y, *parameters)
+            slope, second = self._scalar(eta + change, y, self._shape, self._scale)
             if (change + reach * slope) * first > 0:
                 near = change
             else:
                 far = change
         return slope - second * change, second
 
-    def add(self, x: Array, y: float, weight: float, offset: float) -> bool:
-        """Take in one more row. False if it fills a column for the first time: build a new tracker then."""
-        if len(self._blind) and x[self._blind].any():
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
+        """Take in the row at byte `start`. False if it is a column's first: build a new tracker then."""
+        stepper = self._stepper
+        now = stepper.load(data, start)
+        if self._blind is not None and self._x[self._blind].any():
             return False
-        symv, dot, syr, axpy = self._blas
-        self._factor *= self._growth
-        weight *= self._factor
-        if self._loss.quadratic:
-            slope, second = dot(x, self.theta) + offset - y, 1.0
+        self._factor = factor = self._factor * self._growth
+        weight *= factor
+        if self._quadratic:
+            stepper.absorb(weight * (now + offset - y), weight)
         else:
-            start = dot(x, self._start)
-            slope, second = self._expansion(start + offset, y, weight * dot(x, symv(1.0, self._metric, x)))
-            slope += second * (dot(x, self.theta) - start)
-        direction = symv(1.0, self._inverse, x)
-        gain = weight / (1.0 + weight * second * dot(x, direction))
-        axpy(direction, self.theta, len(x), -gain * slope)
-        syr(-gain * second, direction, 0, 1, 0, len(x), self._inverse, 1)
+            anchored, reach = stepper.reach()
+            slope, second = self._expansion(anchored + offset, y, weight * reach)
+            stepper.absorb(weight * (slope + second * (now - anchored)), weight * second)
         return True
 
 

@@ -1,0 +1,117 @@
+"""The inner loops in Python. `_compiled.c` must do the same, and a test holds the two together."""
+
+from __future__ import annotations
+
+import operator
+import struct
+from collections.abc import Callable
+from math import hypot
+from typing import Any, NamedTuple
+
+from streaminfer._block import Array
+
+_UNUSUAL = (KeyError, TypeError, OverflowError, ValueError, struct.error)
+
+Pack = Callable[[Any, Any, Any, Any], bytes | None]
+Point = Callable[[Any], bytes | None]
+
+
+class Plan(NamedTuple):
+    """What an ordinary row looks like."""
+
+    numbers: tuple[Any, ...]
+    """The keys of the numeric variables."""
+    categories: tuple[Any, ...]
+    codes: tuple[dict[Any, int], ...]
+    size: int
+    """The number of keys that a row to learn must have; -1 for any."""
+    target: Any
+    """The key to read if no target is given, or None."""
+    labels: dict[Any, float] | None
+    weight: Any
+    """The key of the weight, or None."""
+    least_target: float
+    greatest_target: float
+    largest_value: float
+    largest_weight: float
+
+
+def readers(plan: Plan) -> tuple[Pack, Point]:
+    """`pack(x, y, w, offset)` and `point(x)`, which give None for any row that is not ordinary.
+
+    `point` gives a dict's numbers and then its codes, as doubles; `pack` adds target, weight and offset.
+    """
+    keys, _, _, size, target, labels, weight, low, high, largest, heaviest = plan
+    categories = list(zip(plan.categories, plan.codes, strict=True))
+    numbers = operator.itemgetter(*keys) if len(keys) > 1 else lambda x: tuple([x[key] for key in keys])
+    features, rest = struct.Struct(f"{len(keys) + len(categories)}d").pack, struct.Struct("3d").pack
+
+    def point(x: Any) -> bytes | None:
+        if type(x) is not dict:
+            return None
+        try:
+            values = numbers(x)
+            if not hypot(*values) < largest:
+                return None
+            if categories:
+                return features(*values, *[codes[x[key]] for key, codes in categories])
+            return features(*values)
+        except _UNUSUAL:
+            return None
+
+    def pack(x: Any, y: Any, w: Any, offset: Any) -> bytes | None:
+        data = point(x)
+        if data is None or (size >= 0 and len(x) != size):
+            return None
+        try:
+            if y is None and target is not None:
+                y = x[target]
+            if labels is not None:
+                y = labels[y]
+            if weight is not None:
+                w = x[weight]
+            if hypot(y, offset) < largest and low <= y <= high and 0 <= w <= heaviest:
+                return data + rest(y, w, offset)
+        except _UNUSUAL:
+            pass
+        return None
+
+    return pack, point
+
+
+class Stepper:
+    """Recursive least squares on arrays that it changes in place. The matrices are symmetric.
+
+    A row is loaded into `x[lead:]`, less `origin`; the entries before `lead` are left as they are.
+    """
+
+    def __init__(
+        self, x: Array, lead: int, origin: Array, theta: Array, inverse: Array, start: Array, metric: Array
+    ) -> None:
+        from scipy.linalg import blas
+
+        self._x, self._theta, self._inverse, self._start, self._metric = x, theta, inverse.T, start, metric.T
+        self._loaded, self._origin = (
+            x[lead:].data.cast("B") if len(x) > lead else bytearray(),
+            origin if origin.any() else None,
+        )
+        self._symv, self._dot, self._syr, self._axpy = blas.dsymv, blas.ddot, blas.dsyr, blas.daxpy
+
+    def load(self, data: bytes | bytearray, offset: int) -> float:
+        """Load the doubles of `data` from byte `offset` on, and give `x @ theta`."""
+        self._loaded[:] = data[offset : offset + len(self._loaded)]
+        if self._origin is not None:
+            self._axpy(self._origin, self._x, len(self._x), -1.0)
+        return self._dot(self._x, self._theta)
+
+    def reach(self) -> tuple[float, float]:
+        """`x @ start` and `x @ metric @ x`."""
+        return self._dot(self._x, self._start), self._dot(self._x, self._symv(1.0, self._metric, self._x))
+
+    def absorb(self, slope: float, curvature: float) -> None:
+        """Add to the quadratic a term in `x @ theta` that has this slope and curvature at `theta`."""
+        x = self._x
+        direction = self._symv(1.0, self._inverse, x)
+        gain = 1.0 / (1.0 + curvature * abs(self._dot(x, direction)))
+        self._axpy(direction, self._theta, len(x), -gain * slope)
+        self._syr(-gain * curvature, direction, 0, 1, 0, len(x), self._inverse, 1)

@@ -11,6 +11,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import re
 import threading
 import zlib
 from collections.abc import Callable, Generator, Iterator
@@ -35,14 +36,14 @@ _COMPRESSIONS: dict[tuple[bytes, ...], tuple[str, Callable[[Any], Any]]] = {
     (b"\xfd7zXZ\0",): ("xz", lzma.open),
     (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): ("zstd", lambda raw: pa.CompressedInputStream(raw, "zstd")),
 }
-_BINARY = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow"}
+_BINARY = {"parquet": re.compile(rb"PAR1[^\t\r\n -~]"), "arrow": re.compile(rb"ARROW1\0|\xff{4}")}
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a workbook. Unzip it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save the sheet as CSV",
-    b"SQLite": "an SQLite database. Export a query as CSV",
+    b"SQLite format 3\0": "an SQLite database. Export a query as CSV",
     b"%PDF-": "a PDF document",
 }
-_MAGIC = 6
+_MAGIC = 7
 
 
 class Stream:
@@ -126,13 +127,11 @@ def unpacked(
             stream = Stream(_decompressed(stream.blocks(), name, codec, opener), raw=False)
             yield from _wait_for_magic(stream)
             break
-    for prefix, binary in _BINARY.items():
-        if stream.head.startswith(prefix) and not stream.head[4:5].translate(None, b"W\x15").isalnum():
+    for binary, pattern in _BINARY.items():
+        if pattern.match(stream.head):
             return stream, binary
     for prefix, what in _FOREIGN.items():
-        if stream.head.startswith(prefix) and (
-            prefix != b"SQLite" or stream.head.startswith(b"SQLite format 3\0")
-        ):
+        if stream.head.startswith(prefix):
             raise SourceError(f"{name} is {what}.")
     if codec_name := stream_encoding(stream.head, encoding):
         stream = Stream(_recoded(stream.blocks(), codec_name, name), raw=False)
@@ -140,8 +139,11 @@ def unpacked(
 
 
 def _wait_for_magic(stream: Stream) -> Iterator[None]:
-    while len(stream.head) < _MAGIC and stream.more():
-        if len(stream.head) < _MAGIC:
+    def waiting() -> bool:
+        return len(stream.head) < _MAGIC and not (stream.head.endswith(b"\n") and stream.head.isascii())
+
+    while waiting() and stream.more():
+        if waiting():
             yield
 
 

@@ -133,7 +133,7 @@ class Cells:
             raise CellError(f"{quote(text)}, which does not fit --date-format {self._date_format!r}.")
         raise CellError(
             f"{quote(text)}, a date that does not begin with its year. "
-            "Say how to read it with --date-format, such as '%d/%m/%Y' or '%m/%d/%Y'."
+            "Say how to read it with --date-format, such as '%d/%m/%Y', '%m/%d/%y' or '%d %b %Y'."
         )
 
     def label(self, text: str, declared: bool) -> str | None:

@@ -152,7 +152,7 @@ class Columns:
             )
 
     def watch(self, name: str, labels: Iterable[str], is_number: Callable[[str], bool], where: str) -> None:
-        """Refuse a column that was taken for text on its first few values, once numbers outnumber them."""
+        """Refuse a column that was taken for text on its first values, once it is plainly one of numbers."""
         if name not in self._doubts:
             return
         words, numbers = (dict.fromkeys(self._doubts[name][key]) for key in ("words", "numbers"))
@@ -160,11 +160,14 @@ class Columns:
             (numbers if is_number(label) else words)[label] = None
         if len(words) > _FEW_WORDS:
             del self._doubts[name]
-        elif words and len(numbers) > len(words):
-            raise SourceError(
-                f"{where}: column {quote(name)} began with {quote(next(iter(words)))} and was read as a category, "
-                f"but goes on with numbers such as {quote(next(iter(numbers)))}. If the word means missing, "
-                f"pass it as --na-value and start again; if the column is a category, write C({name})."
+            return
+        if words and len(numbers) > len(words):
+            message = (
+                f"{where}: column {quote(name)} began with {quote(next(iter(words)))} and is read as a "
+                f"category, but goes on with numbers such as {quote(next(iter(numbers)))}. If the word means "
+                f"missing, pass it as --na-value and start again; if it is a level, write C({name})."
             )
-        else:
-            self._doubts[name] = {"words": list(words), "numbers": list(numbers)[:_FEW_WORDS]}
+            if len(numbers) > _FEW_WORDS:
+                raise SourceError(message)
+            self.tell(message, topic=f"numbers in {name}")
+        self._doubts[name] = {"words": list(words), "numbers": list(numbers)[:_FEW_WORDS]}

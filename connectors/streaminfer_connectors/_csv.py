@@ -41,6 +41,12 @@ class Csv:
         self._columns, self._options = columns, columns.options
         self._quotes = Quotes(layout.delimiter)
         self._blank = SPACE + layout.delimiter + '"'
+        # A title may come again with the header, but a line that could be a row is never passed over.
+        self._titles = [
+            title
+            for title in layout.titles
+            if title.rstrip(self._blank).count(layout.delimiter) < len(layout.names) // 2
+        ]
         self._header = [fold(name) for name in layout.names if name]
         self._named_width = max((i + 1 for i, name in enumerate(layout.names) if name), default=0)
         self._selected = columns.select(layout.names, where, alone, _advice(layout.names))
@@ -128,7 +134,7 @@ class Csv:
             name = array_of([self.layout.names[index].lower()], TEXT)
             if pc.any(pc.is_in(cells, name)).as_py():
                 return True
-        if any(title.encode("utf-8", "replace") in data for title in self.layout.titles):
+        if any(title.encode("utf-8", "replace") in data for title in self._titles):
             return True
         if any(not array.null_count for index, array in arrays.items() if index not in texts):
             return False
@@ -159,7 +165,7 @@ class Csv:
         first = self._header[0] if self._header else None
         rows, lines = [], []
         for line, _, raw, cells in self._quotes.records(text):
-            if not raw.strip(self._blank) or raw.lstrip("\ufeff") in self.layout.titles:
+            if not raw.strip(self._blank) or raw.lstrip("\ufeff") in self._titles:
                 continue
             if 4 * len(raw) > limit and len(raw.encode("utf-8", "surrogateescape")) > limit:
                 faults[line] = too_long(limit)

@@ -174,7 +174,9 @@ class FollowedFile(PlacedSource):
         ranked = []
         for path, status in self._neighbours():
             name = os.path.basename(path)
-            same_inode = str(status.st_ino) == cursor.get("inode") and not copies_only
+            # An inode may have passed to any other file, and an empty cursor fits them all.
+            known = cursor.get("offset") or name == base or "#" in _shape(path, base)
+            same_inode = bool(known) and str(status.st_ino) == cursor.get("inode") and not copies_only
             # Every file of a log begins with the same header, so a copy is known only by its rows.
             related = name != base and name.startswith(stem) and _has_rows(cursor)
             if same_inode or related or (name == base and not copies_only):

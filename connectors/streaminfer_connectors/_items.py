@@ -64,7 +64,7 @@ def item_of(thing: Any, target: str) -> Item | None:
         return Item(ROW, thing._asdict())
     if hasattr(thing, "keys"):
         return Item(ROW, dict(thing))
-    return Item(BAD, f"it is a {type(thing).__name__}, not a dict, an (x, y) pair, a frame or a message.")
+    return Item(BAD, f"its type is {type(thing).__name__}, not a dict, an (x, y) pair, a frame or a message.")
 
 
 def _pair(x: Any, y: Any, target: str) -> Item | None:
@@ -107,6 +107,8 @@ def message_of(message: Any) -> Item | None:
     if isinstance(value, Mapping):
         return Item(ROW, dict(value), *place, message=True)
     reason = (
-        "it has no value." if value is None else f"its value is a {type(value).__name__}, not JSON or a dict."
+        "it has no value."
+        if value is None
+        else f"its value is of type {type(value).__name__}, not JSON or a dict."
     )
     return Item(BAD, reason, *place, message=True)

@@ -6,6 +6,7 @@ import datetime as dt
 import decimal
 import functools
 import itertools
+import math
 import numbers
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -153,7 +154,9 @@ class Records:
         if sort is None:
             return None
         if kind is None or sort == _OTHER:
-            raise CellError(f"a {type(value).__name__}, where a single number, text or date is needed.")
+            raise CellError(
+                f"a value of type {type(value).__name__}, where a single number, text or date is needed."
+            )
         if kind == TEXT:
             if sort == TEXT:
                 return None if value and value in cells.missing else str.__str__(value)
@@ -169,7 +172,7 @@ class Records:
             try:
                 return float(value)
             except OverflowError:
-                raise CellError("a number too large to use.") from None
+                return math.inf if value > 0 else -math.inf
         if kind == FLAG and (sort == FLAG or (sort == NUMBER and str(value) in TRUTHS)):
             return bool(value)
         if kind == DATE and sort == DATE:

@@ -1,0 +1,172 @@
+"""A followed file gives every row once, through growth, rotation, truncation and restarts."""
+
+import gzip
+import itertools
+import os
+import shutil
+
+import pytest
+
+from streaminfer.connectors import SourceError, open_source
+from tests.connectors.reading import Watcher, drain, rejected, saved
+
+
+class Log:
+    """Writes the rows 0, 1, 2, ... and rotates as logrotate does."""
+
+    def __init__(self, path, header):
+        self.path, self.header, self.count = path, header, 0
+        self.clock = itertools.count(1_700_000_000)
+        path.write_text(header)
+
+    def add(self, rows, path=None):
+        line = "{},a\n" if self.header else '{{"x": {}, "g": "a"}}\n'
+        self.append("".join(line.format(self.count + i) for i in range(rows)), path)
+        self.count += rows
+
+    def append(self, text, path=None):
+        with open(path or self.path, "a") as file:
+            file.write(text)
+        os.utime(path or self.path, (next(self.clock),) * 2)
+
+    def rotated(self, number, suffix=""):
+        return self.path.with_name(f"{self.path.name}.{number}{suffix}")
+
+    def rotate(self, how):
+        for number, suffix in itertools.product((3, 2, 1), ("", ".gz")):
+            if self.rotated(number, suffix).exists():
+                self.rotated(number, suffix).rename(self.rotated(number + 1, suffix))
+        if how == "copy":
+            shutil.copy2(self.path, self.rotated(1))
+        elif how == "gzip":
+            self.rotated(1, ".gz").write_bytes(gzip.compress(self.path.read_bytes()))
+            shutil.copystat(self.path, self.rotated(1, ".gz"))
+            self.path.unlink()
+        else:
+            self.path.rename(self.rotated(1))
+        self.path.write_text(self.header)
+
+    def watch(self, position=None):
+        return Watcher(self.path, position, follow=True, columns=["x", "g"])
+
+
+@pytest.fixture(params=["x,g\n", ""], ids=["csv", "jsonl"])
+def log(request, tmp_path):
+    return Log(tmp_path / "app.log", request.param)
+
+
+@pytest.fixture
+def csv_log(tmp_path):
+    return Log(tmp_path / "app.log", "x,g\n")
+
+
+def test_a_half_written_line_is_waited_for(csv_log):
+    watcher = csv_log.watch()
+    assert watcher.idle() == 0
+    csv_log.append("1,a\n2")
+    assert watcher.until(1) == [1] and watcher.idle() == 1
+    position = watcher.stop()
+    csv_log.append("5,a\n")
+    watcher = csv_log.watch(position)
+    assert watcher.until(1) == [25]
+    watcher.stop()
+
+
+@pytest.mark.parametrize("how", ["rename", "copy", "gzip"])
+@pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
+def test_rows_written_across_rotations_all_come_in_order(log, how, restart):
+    log.add(5)
+    watcher = log.watch()
+    watcher.until(5)
+    position = watcher.stop() if restart else None
+    for _ in range(3):
+        log.add(7)
+        log.rotate(how)
+    log.add(30)
+    if restart:
+        watcher = log.watch(position)
+    assert watcher.until(log.count - 5 * restart) == list(range(5 * restart, log.count))
+    assert watcher.idle() == log.count - 5 * restart
+    watcher.stop()
+
+
+def test_a_restart_after_every_batch_of_a_rotation(csv_log):
+    csv_log.add(3)
+    watcher = csv_log.watch()
+    seen = watcher.until(3)
+    for _ in range(2):
+        csv_log.add(3)
+        csv_log.rotate("rename")
+    csv_log.add(3)
+    positions = []
+    while len(watcher.rows) < csv_log.count:
+        watcher.step()
+        positions.append((len(watcher.rows), saved(watcher.source.position())))
+    watcher.stop()
+    assert seen == [0, 1, 2] and len(positions) > 4
+    for done, position in positions[:-1]:
+        watcher = csv_log.watch(position)
+        assert watcher.until(csv_log.count - done) == list(range(done, csv_log.count))
+        watcher.stop()
+
+
+def test_the_old_file_is_read_until_the_new_one_is_written(log):
+    log.add(2)
+    watcher = log.watch()
+    watcher.until(2)
+    log.path.rename(log.rotated(1))
+    watcher.idle(1)
+    log.path.touch()
+    watcher.idle(2)
+    log.add(2, log.rotated(1))
+    log.add(2)  # with no header
+    assert watcher.until(6) == list(range(6))
+    position = watcher.stop()
+    log.add(1)
+    watcher = log.watch(position)
+    assert watcher.until(1) == [6]
+    watcher.stop()
+
+
+@pytest.mark.parametrize("regrown", [2, 50])
+@pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
+def test_truncation_starts_again_and_says_so(log, regrown, restart):
+    log.add(10)
+    log.append("99")
+    watcher = log.watch()
+    watcher.until(10)
+    position = watcher.stop() if restart else None
+    log.path.write_text(log.header)
+    log.add(regrown)
+    if restart:
+        watcher = log.watch(position)
+    assert watcher.until(log.count - 10 * restart) == list(range(10 * restart, log.count))
+    assert "truncated" in watcher.notices[-1].message
+    watcher.stop()
+
+
+def test_another_file_in_its_place_is_refused(csv_log, write):
+    csv_log.add(10)
+    watcher = csv_log.watch()
+    watcher.until(10)
+    position = watcher.stop()
+    write("x,g\n" + "5,b\n" * 20).replace(csv_log.path)
+    with pytest.raises(SourceError, match=r"app\.log has been replaced"):
+        csv_log.watch(position)
+
+
+def test_malformed_lines_are_skipped_and_an_open_quote_holds_nothing_up(csv_log):
+    csv_log.append('0,a\nzero,a\n7\n8,"b\n1,a\n')
+    watcher = csv_log.watch()
+    assert watcher.until(2) == [0, 1] and rejected(watcher.notices) == 3
+    watcher.stop()
+
+
+def test_following_takes_over_from_a_finished_read(csv_log):
+    csv_log.add(4)
+    with open_source(csv_log.path) as source:
+        drain(source)
+    csv_log.add(1)
+    watcher = csv_log.watch(saved(source.position()))
+    assert watcher.until(1) == [4]
+    watcher.stop()

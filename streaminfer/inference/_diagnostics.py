@@ -12,7 +12,7 @@ from streaminfer.inference._fit import Finding
 
 # With fewer supporting rows, a 95% HC0 interval covers less than about 93%.
 _FEWEST_ROWS = 20
-# The usual rule of ten rows, or ten events, for each coefficient.
+# Ten rows, or about seven events, for each coefficient.
 _MOST_LEVERAGE = 0.1
 
 UNIDENTIFIED = "the data cannot identify these terms: their columns are constant, or collinear with others."
@@ -62,7 +62,11 @@ def support(
     spread = np.maximum(quadratic_forms(x, inverse), 0.0)
     leverage = curvature * spread
     # A predictor's variance is about one over the events behind it.
-    doubt = leverage if event_weight is None else np.maximum(leverage, np.minimum(spread * event_weight, 1.0))
+    doubt = (
+        leverage
+        if event_weight is None
+        else np.maximum(leverage, np.minimum(spread * event_weight / 1.5, 1.0))
+    )
     sizes = np.sqrt(np.maximum(variances(transform, inverse), 1e-300))
     weights = stands_for * curvature
     (total, doubtful, alone), (concentration,) = influence_sums(

@@ -39,49 +39,37 @@ class Batches:
                     sums, length = sums[::2] + sums[1::2], 2 * length
         return Batches(sums, rest, length, self.rows + done)
 
-    def _inflation(self, directions: Array, noise: Array, rows: int) -> tuple[Array, Array, int]:
+    def inflation(self, directions: Array, before: Sums, after: Sums, rows: int) -> tuple[Array, Array]:
         """Each direction's long-run variance over that of independent rows, and its degrees of freedom.
 
-        Only the first `rows` rows are used, so that a later change does not pass for dependence. `noise` is
-        the second moment of their scores. The last result is the direction with the strongest dependence,
-        among those that many batches inform.
+        `before` sums the first `rows` rows, and `after` the rest. Only the first are used, so that a change
+        does not pass for dependence.
         """
         count = rows // self.length
         if count < _FEWEST_BATCHES:
-            return np.full(len(directions), np.inf), np.ones(len(directions)), 0
+            return np.full(len(directions), np.inf), np.ones(len(directions))
         sums = self.sums[:count] @ directions.T
-        row_variances = forms(directions, noise) / rows
+        row_variances = forms(directions, before.noise) / rows
         sums /= np.sqrt(np.where(row_variances > 0, row_variances, np.inf) * self.length)
         sums -= sums.mean(axis=0)
         squares = np.maximum((sums**2).sum(axis=0), 1e-100)
         # Dependence that outlasts a batch shows as correlation between neighbours, estimated a little low.
         carry = np.clip((sums[1:] * sums[:-1]).sum(axis=0) / squares + 2.0 / count, 0.0, 0.98)
         stretch = (1.0 + carry) / (1.0 - carry)
-        # Satterthwaite's count: few degrees of freedom where a few batches hold a level's rows.
-        informed = np.minimum(
-            count - 1.0, 3.0 / np.maximum(((sums**2 / squares) ** 2).sum(axis=0), 1e-100) - 2.0
-        )
         factors = np.maximum(squares / (count - 1) * stretch, 1.0)
-        strongest = int(np.argmax(np.where(informed >= count / 5, factors, 0.0)))
-        return factors, np.maximum(informed / stretch, 1.0), strongest
+        # Satterthwaite's count: few degrees of freedom where a few batches hold a level's rows.
+        peakedness = np.maximum(((sums**2 / squares) ** 2).sum(axis=0), 1e-100)
+        informed = np.minimum(count - 1.0, 3.0 / peakedness - 2.0)
+        freedom = np.maximum(informed / stretch, 1.0)
 
-    def test(
-        self, directions: Array, statistics: Array, before: Sums, after: Sums, rows: int
-    ) -> tuple[Array, Array, float]:
-        """The z `statistics` corrected for dependence, their tail chances, and the strongest inflation.
-
-        `before` sums the first `rows` rows, and `after` the rest. Dependence follows the mix of rows (a level
-        that was scattered may come in a run), so a direction whose mix has changed is allowed the strongest
-        dependence of any.
-        """
-        from scipy.special import stdtr
-
-        factors, freedom, strongest = self._inflation(directions, before.noise, rows)
+        # Dependence follows the mix of rows: a level that was scattered may come in a run. So a direction
+        # whose mix has changed is allowed the strongest dependence that is well measured in any.
+        strongest = np.argmax(np.where(informed >= count / 5, factors, 0.0))
         mixes = (
             forms(directions, after.hessian) / forms(directions, before.hessian) * rows / (self.rows - rows)
         )
         borrows = ~((mixes > 2 / 3) & (mixes < 3 / 2)) & (factors < factors[strongest])
-        factors = np.where(borrows, factors[strongest], factors)
-        freedom = np.where(borrows, np.minimum(freedom, freedom[strongest]), freedom)
-        statistics = statistics / np.sqrt(factors)
-        return statistics, stdtr(freedom, -statistics), float(factors[strongest])
+        return (
+            np.where(borrows, factors[strongest], factors),
+            np.where(borrows, np.minimum(freedom, freedom[strongest]), freedom),
+        )

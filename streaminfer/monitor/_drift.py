@@ -16,8 +16,8 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Alarm
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Problem, Setup
-from streaminfer.monitor._epoch import Epoch, advance, begin
-from streaminfer.monitor._explain import Change, explain
+from streaminfer.monitor._epoch import Epoch, Mark, advance, begin
+from streaminfer.monitor._explain import Change, explain, is_separation, unit_moves
 from streaminfer.monitor._sums import Split, Sums
 
 
@@ -86,8 +86,8 @@ class DriftAlarms(base.Base):
             )
         if on_alarm is not None and not callable(on_alarm):
             raise ConfigurationError(f"on_alarm must be a function of one alarm, not {on_alarm!r}.")
-        self.false_alarm_rate = false_alarm_rate
-        self.every = every
+        self.false_alarm_rate: float = false_alarm_rate
+        self.every: int = every
         self.on_alarm = on_alarm
 
     def _check(self, setup: Setup) -> None:
@@ -103,12 +103,16 @@ class DriftAlarms(base.Base):
 
     def _update(self, state: Watch, data: Block, problem: Problem) -> Watch:
         rows = state.rows + len(data)
+        if not problem.width:
+            return Watch(rows)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             try:
                 epoch, inverse = advance(state.epoch or begin(data, problem), data, problem)
                 if np.isfinite(epoch.now.sums.noise.trace() + epoch.now.sums.pull.sum() + epoch.theta.sum()):
-                    change = self._look(epoch, inverse, problem)
-                    return Watch(rows, None if change else epoch, change)
+                    found = self._look(epoch, inverse, problem)
+                    if found is None or is_separation(epoch, problem, *found):
+                        return Watch(rows, epoch)
+                    return Watch(rows, None, explain(epoch, problem, *found))
             except np.linalg.LinAlgError:
                 pass
         # Values so extreme that the sums overflow leave nothing to compare later rows with.
@@ -122,30 +126,33 @@ class DriftAlarms(base.Base):
         names = tuple(terms[index] for index in change.terms)
         return [Alarm(after.rows, after.rows - change.rows + 1, names, change.sizes, change.std_errors)]
 
-    def _look(self, epoch: Epoch, inverse: Array, problem: Problem) -> Change | None:
+    def _look(self, epoch: Epoch, inverse: Array, problem: Problem) -> tuple[Mark, Array] | None:
+        """The mark and the direction of the strongest test that rejects, if any does."""
         marks = epoch.due()
         if not marks:
             return None
         total = epoch.now.sums
         split = Split(total, Sums.stacked([m.sums for m in marks]), epoch.least_dispersion(problem), inverse)
         # Each term is tested twice: as if it alone moved, and with the others free to move too.
-        units = np.linalg.inv(problem.transform).T
-        directions = np.concatenate([units, problem.transform @ inverse])
-        statistics = split.statistics(directions)
-        tail = self.false_alarm_rate * _budget(epoch.now.blocks - 1) / (2 * statistics.size)
-        if not statistics.max() > -NormalDist().inv_cdf(tail):
+        directions = np.concatenate([unit_moves(problem), problem.transform @ inverse])
+        tail = self.false_alarm_rate * _budget(epoch.now.blocks - 1) / (2 * len(marks) * len(directions))
+        critical = -NormalDist().inv_cdf(tail)
+        if not split.may_exceed(directions, critical):
             return None
-        inflations = np.ones(len(marks))
+        statistics = split.statistics(directions)
+        if not statistics.max() > critical:
+            return None
         if epoch.batches is not None:
-            for k, mark in enumerate(marks):
-                corrected, chances, inflations[k] = epoch.batches.test(
-                    directions, statistics[k], mark.sums, total - mark.sums, mark.rows
-                )
-                statistics[k] = np.where(chances < tail, corrected, 0.0)
+            from scipy.special import stdtr
+
+            for z, mark in zip(statistics, marks, strict=True):
+                factors, freedom = epoch.inflation(mark, directions)
+                z /= np.sqrt(factors)
+                z *= stdtr(freedom, -z) < tail
             if not statistics.any():
                 return None
         window, index = np.unravel_index(statistics.argmax(), statistics.shape)
-        return explain(epoch, problem, marks[window], directions[index], units, inflations[window])
+        return marks[window], directions[index]
 
 
 def _budget(look: int) -> float:

@@ -16,6 +16,8 @@ from streaminfer.monitor._sums import Sums
 
 _LONGEST_WINDOW = 2048  # blocks
 _MARK_CELLS = 2**23
+_MOST_IGNORED = 5
+_WILD = 4.0
 _RECENT_ROWS = 8000
 _RECENT_CELLS = 2**18
 
@@ -42,6 +44,9 @@ class Epoch:
     """The scale of a quantile or Huber loss. It is held fixed, since the coefficients depend on it."""
     weight: float
     batches: Batches | None
+    squares: float = 0.0
+    """The sum of the rows' squared derivatives."""
+    ignored: int = 0
 
     def loss(self, problem: Problem) -> PredictorLoss:
         loss = problem.setup.loss
@@ -51,6 +56,12 @@ class Epoch:
     def least_dispersion(self, problem: Problem) -> float:
         """Events vary at least as the model says, even while a level has had none."""
         return self.weight / self.now.rows if self.loss(problem).counts else 0.0
+
+    def inflation(self, mark: Mark, directions: Array) -> tuple[Array, Array]:
+        """The factors of serial dependence on the variances of a test at `mark`; see `Batches`."""
+        if self.batches is None:
+            return np.ones(len(directions)), np.full(len(directions), np.inf)
+        return self.batches.inflation(directions, mark.sums, self.now.sums - mark.sums, mark.rows)
 
     def due(self) -> list[Mark]:
         """The marks to test now. A long window changes slowly, so it is tested seldom."""
@@ -73,7 +84,13 @@ def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]
     if len(epoch.theta) < width:
         marks = tuple(replace(mark, sums=mark.sums.widened(width)) for mark in marks)
     past = before.sums.widened(width)
-    summary = summarise(epoch.loss(problem), block, past, padded(epoch.theta, width))
+    loss, theta, ignored = epoch.loss(problem), padded(epoch.theta, width), epoch.ignored
+    summary = summarise(loss, block, past, theta)
+    while len(wild := _wild_rows(loss, summary.slopes, epoch.squares, _MOST_IGNORED - ignored)):
+        weights = block.weights.copy()
+        weights[wild] = 0.0
+        block, ignored = replace(block, weight=weights), ignored + len(wild)
+        summary = summarise(loss, block, past, theta if before.rows else first_guess(loss, block)[0])
     now = Mark(before.blocks + 1, before.rows + len(block), past + summary.sums)
 
     kept = [m for m in marks if now.blocks - m.blocks < min(4 * (m.blocks & -m.blocks), _LONGEST_WINDOW)]
@@ -82,9 +99,25 @@ def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]
     recent = (*epoch.recent, block[np.arange(len(block))])[-most_blocks:]
     batches = None if epoch.batches is None else epoch.batches.extended(block.x, summary.slopes)
     weight = epoch.weight + float(block.weights.sum())
+    squares = epoch.squares + float(summary.slopes @ summary.slopes)
+    marks = tuple(kept[-most_marks:])
     return Epoch(
-        now, tuple(kept[-most_marks:]), recent, summary.theta, epoch.scale, weight, batches
+        now, marks, recent, summary.theta, epoch.scale, weight, batches, squares, ignored
     ), summary.inverse
+
+
+def _wild_rows(loss: PredictorLoss, slopes: Array, past_squares: float, most: int) -> Array:
+    """At most `most` rows that each hold several times the noise of all the others so far.
+
+    One such value, say a code for "unknown", would hide every later change. Only a few are ignored, so that
+    rare events still count.
+    """
+    squares = slopes * slopes
+    if not most or loss.scaled or loss.link == "logit" or squares.max() <= _WILD * past_squares:
+        return np.zeros(0, dtype=int)
+    order = np.argsort(-squares)
+    top = order[:most]
+    return top[squares[top] > _WILD * (past_squares + squares[order[most:]].sum())]
 
 
 def _floor_power(count: int) -> int:

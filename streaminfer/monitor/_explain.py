@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
@@ -11,7 +12,7 @@ from streaminfer._records import record
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.monitor._epoch import Epoch, Mark
-from streaminfer.monitor._summarise import summarise, weighted_derivatives
+from streaminfer.monitor._summarise import first_guess, summarise, weighted_derivatives
 from streaminfer.monitor._sums import Split, Sums
 
 _MOST_TERMS = 30
@@ -19,6 +20,8 @@ _MOST_TERMS = 30
 _NAMING_ERROR = 0.01
 # A term is a rival of a named one if its squared z statistic in that one's place is this close.
 _RIVAL_GAP = 4.0
+# Rows whose scale has grown this many times cannot be fitted at the old one.
+_STALE_SCALE = 10.0
 
 
 @record("drift-change")
@@ -31,24 +34,38 @@ class Change:
     std_errors: tuple[float, ...]
 
 
-def explain(
-    epoch: Epoch, problem: Problem, mark: Mark, direction: Array, units: Array, inflation: float
-) -> Change:
-    """Describe the change that was found after `mark` along `direction`.
+def unit_moves(problem: Problem) -> Array:
+    """Each row moves one reported term by 1, and no other."""
+    return np.linalg.inv(problem.transform).T
 
-    Each row of `units` moves one reported term by 1 and no other. Serial dependence multiplies variances by
-    `inflation`.
-    """
+
+def explain(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) -> Change:
+    """Describe the change that was found after `mark` along `direction`."""
+    units = unit_moves(problem)
+
+    def inflation(directions: Array) -> Array:
+        return epoch.inflation(mark, np.concatenate([directions, units]))[0][: len(directions)]
+
     total, least = epoch.now.sums, epoch.least_dispersion(problem)
     inverse = whiten(total.hessian).inverse
     fits = [_likelihood(Split(total, other.sums, least, inverse), direction) for other in epoch.marks]
-    best = int(np.argmax(fits))
-    start, sides = _refit(epoch, problem, best, direction)
-    for split in (sides, Split(total, mark.sums, least, inverse)):
-        found = _name(split, units, inflation, problem.constant)
-        if found[0]:
-            break
+    start, sides = _refit(epoch, problem, int(np.argmax(fits)), direction)
+    found = _name(sides, units, inflation, problem.constant)
+    if not found[0]:
+        found = _name(Split(total, mark.sums, least, inverse), units, inflation, problem.constant)
     return Change(epoch.now.rows - start, *found)
+
+
+def is_separation(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) -> bool:
+    """Whether a seeming change is only a separated term on its way to infinity.
+
+    Both sides are then fitted far better than yes-or-no outcomes can be.
+    """
+    if epoch.loss(problem).link != "logit" or not np.isin(epoch.recent[-1].y, (0.0, 1.0)).all():
+        return False
+    least = epoch.least_dispersion(problem)
+    sides = (mark.sums, epoch.now.sums - mark.sums)
+    return all(direction @ (side.noise - 0.5 * least * side.hessian) @ direction < 0 for side in sides)
 
 
 def _likelihood(split: Split, direction: Array) -> float:
@@ -74,8 +91,10 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
     slopes, curvatures = weighted_derivatives(loss, rows, epoch.theta)
     along = rows.x @ direction
     scores = np.cumsum((along * slopes)[::-1])[::-1]
-    information = np.cumsum((along**2 * curvatures)[::-1])[::-1]
-    information *= 1.0 - information / (direction @ now.sums.hessian @ direction)
+    # A loss with a scale has no curvature far from the fit, but its bounded derivative measures as well.
+    sizes, total = (slopes**2, now.sums.noise) if loss.scaled else (curvatures, now.sums.hessian)
+    information = np.cumsum((along**2 * sizes)[::-1])[::-1]
+    information *= 1.0 - information / (direction @ total @ direction)
     fits = scores**2 / np.where(information > 0, information, np.inf)
     low = max(marks[best - 1].rows if best else 0, first, 1) - first
     high = (marks[best + 1].rows if best + 1 < len(marks) else now.rows - 20) - first
@@ -86,12 +105,19 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
         sums = summarise(loss, rows[:start], Sums.empty(problem.width), epoch.theta).sums
         before = Mark(0, start, sums)
     after = rows[max(start, before.rows) - first :]
-    sums = summarise(loss, after, Sums.empty(problem.width), epoch.theta).sums
-    return start, Split(before.sums + sums, before.sums, least)
+    theta, scale = first_guess(loss, after) if loss.scaled else (epoch.theta, 1.0)
+    stale = loss.scaled and scale > _STALE_SCALE * epoch.scale
+    late = summarise(loss.at(scale) if stale else loss, after, Sums.empty(problem.width), theta).sums
+    early = before.sums
+    if stale:
+        # Curvature at a tiny scale would drown the other side. This keeps the fit and its variance.
+        factor = min(1.0, 1e3 * late.hessian.trace() / early.hessian.trace())
+        early = Sums(factor * early.hessian, factor * early.pull, factor**2 * early.noise)
+    return start, Split(early + late, early, least)
 
 
 def _name(
-    split: Split, units: Array, inflation: float, constant: int | None
+    split: Split, units: Array, inflation: Callable[[Array], Array], constant: int | None
 ) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
     """The fewest terms whose movement explains the split, by forward selection, with their changes.
 
@@ -106,15 +132,18 @@ def _name(
     lengths = np.linalg.norm(columns, axis=1)
     usable = lengths > 1e-6 * np.linalg.norm(units * whitening.scale, axis=1)
 
+    def variances(directions: Array) -> Array:
+        return split.variances(directions) * inflation(directions)
+
     def evidence(given: list[int]) -> Array:
         frame = np.linalg.qr(columns[given].T)[0]
         left = columns - columns @ frame @ frame.T
         fresh = usable & (np.linalg.norm(left, axis=1) > 1e-9 * lengths)
-        return np.where(fresh, (left @ target) ** 2 / (inflation * split.variances(left @ basis.T)), 0.0)
+        return np.where(fresh, (left @ target) ** 2 / variances(left @ basis.T), 0.0)
 
     def fit(terms: list[int]) -> tuple[Array, Array]:
         duals = np.linalg.pinv((columns[terms] / lengths[terms, None]).T) / lengths[terms, None]
-        return duals @ target, np.sqrt(inflation * split.variances(duals @ basis.T))
+        return duals @ target, np.sqrt(variances(duals @ basis.T))
 
     clear = NormalDist().inv_cdf(_NAMING_ERROR / (2 * len(units))) ** 2
     named: list[int] = []

@@ -122,7 +122,7 @@ class History:
     def __init__(self, max_points: int = 300) -> None:
         if not isinstance(max_points, Integral) or max_points < 4:
             raise ConfigurationError(f"max_points must be a whole number, at least 4, not {max_points!r}.")
-        self.max_points = max_points
+        self.max_points: int = max_points
         self._tracks: dict[str | None, Track] = {}
 
     def add(self, snapshot: Result) -> None:

@@ -13,7 +13,15 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.inference._parts import Estimate
 from streaminfer.inference._render import printable
 from streaminfer.monitor._history import Result, Track, by_group, chosen_terms
-from streaminfer.monitor._scales import clipped, excludes_zero, figures, interval_name, limits, reach
+from streaminfer.monitor._scales import (
+    clipped,
+    excludes_zero,
+    figures,
+    finite_values,
+    interval_name,
+    limits,
+    reaches,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +45,7 @@ def forest(
     terms
         The terms to draw. By default all, up to 80 lines.
     scale
-        `"shared"` puts all terms on one axis. `"own"` stretches each to fit, which suits columns in
+        `"shared"` puts all terms on one axis. `"own"` stretches each column's terms to fit, which suits
         different units. `"auto"` shares the axis when the terms' sizes are within a factor of 20.
     ax
         The matplotlib axes to draw on. By default a new figure.
@@ -52,8 +60,14 @@ def forest(
     blocks = {
         term: {group: one[term] for group, one in groups.items() if term in one.terms} for term in names
     }
-    reaches = {term: reach(list(rows.values())) for term, rows in blocks.items()}
-    shared = scale == "shared" or (scale == "auto" and max(reaches.values()) <= 20 * min(reaches.values()))
+    reach = reaches(row for rows in blocks.values() for row in rows.values())
+    shared = scale == "shared" or (scale == "auto" and max(reach.values()) <= 20 * min(reach.values()))
+    # Each term's scale, as the value at the middle of the axis and the distance from there to its ends.
+    scales = {term: (0.0, 1.0 if shared else reach[term]) for term in names}
+    zoomed = not shared and len(groups) > 1
+    for term, rows in blocks.items() if zoomed else ():
+        values = [value for row in rows.values() for value in finite_values(row)] or [0.0]
+        scales[term] = (max(values) + min(values)) / 2, (max(values) - min(values)) / 2 or 1.0
     lines: list[tuple[str, Estimate | None]] = []
     for term, rows in blocks.items():
         lines += [] if None in rows else [(term, None)]
@@ -64,28 +78,28 @@ def forest(
     if ax is None:
         ax = _pyplot().subplots(figsize=(8.5, 1.6 + 0.3 * len(lines)), layout="constrained")[1]
     doubted = {(g, term) for g, one in groups.items() for warning in one.warnings for term in warning.terms}
-    edge = 1.08 * (max(reaches.values()) if shared else 1.0)
+    edge = 1.08 * (max(reach.values()) if shared else 1.0)
     labels = []
     for y, (label, row) in enumerate(lines):
         mark = " *" if row is not None and (None if None in groups else label, row.term) in doubted else ""
         labels.append(_short(label) + mark)
         if row is not None:
-            _draw_interval(ax, y, row, 1.0 if shared else reaches[row.term], edge)
+            _draw_interval(ax, y, row, *scales[row.term], edge)
     ax.set_yticks(range(len(lines)), labels, parse_math=False)
     for tick, (_, row) in zip(ax.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("bold" if row is None else "normal")
-    ax.axvline(0, color=_GREY, linewidth=0.9, zorder=1)
     ax.set_ylim(len(lines) - 0.4, -0.6)
     if not shared:
         ax.set_xlim(-edge, edge)
-        ax.set_xticks([0])
+        ax.set_xticks([] if zoomed else [0])
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "left", "right"]].set_visible(False)
     ax.spines["bottom"].set_color(_GREY)
 
     first = next(iter(groups.values()))
     notes = [f"Estimate and {interval_name(first.level, first.anytime)}"]
-    notes[0] += "" if shared else ", each term on its own scale"
+    notes[0] += "" if shared else f", each {'term' if zoomed else 'column'} on its own scale"
+    notes += ["An upright line is zero"] if zoomed else []
     if codes := sorted({warning.code for one in groups.values() for warning in one.warnings}):
         notes.append(f"{'* ' if doubted else ''}See the warnings: {listing(codes)}")
     if hidden:
@@ -97,14 +111,20 @@ def forest(
     return figure
 
 
-def _draw_interval(ax: Axes, y: int, row: Estimate, unit: float, edge: float) -> None:
+def _draw_interval(ax: Axes, y: int, row: Estimate, middle: float, unit: float, edge: float) -> None:
     clear = excludes_zero(row)
     colour = _BLUE if clear else _GREY
     ax.axhline(y, color=_RULE, linewidth=0.6, zorder=0)
-    ends = np.clip([row.lower / unit, row.upper / unit], -edge, edge)
+    ax.plot([-middle / unit] * 2, [y - 0.5, y + 0.5], color=_GREY, linewidth=0.9, zorder=1)
+    ends = np.clip((np.array([row.lower, row.upper]) - middle) / unit, -edge, edge)
     ax.plot(ends, [y, y], color=colour, linewidth=2, linestyle="-" if math.isfinite(row.std_error) else ":")
     ax.plot(
-        row.estimate / unit, y, "o", color=colour, markerfacecolor=colour if clear else "white", markersize=6
+        (row.estimate - middle) / unit,
+        y,
+        "o",
+        color=colour,
+        markerfacecolor=colour if clear else "white",
+        markersize=6,
     )
     for text, offset, side, shade in zip(
         figures(row), (68, 80), ("right", "left"), ("black", _GREY), strict=True
@@ -146,6 +166,8 @@ def bands(tracks: dict[str | None, Track], terms: str | Sequence[str] | None) ->
             )
             legend[label] = (area, line)
             legend |= _draw_alarms(ax, track, term, _RED if len(shown) == 1 else colour)
+        if all(np.isnan(band.estimate).all() for band in drawn):
+            ax.text(0.5, 0.7, "not identified", color=_GREY, ha="center", transform=ax.transAxes)
         ax.axhline(0, color=_GREY, linewidth=0.8, zorder=1)
         ax.set_ylim(low, high)
         ax.margins(x=0.01)

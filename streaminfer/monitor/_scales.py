@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,12 +12,18 @@ from streaminfer.inference._parts import Estimate
 from streaminfer.monitor._history import Band
 
 
-def reach(rows: Sequence[Estimate]) -> float:
-    """The furthest from zero that the rows' finite estimates and bounds lie; 1 if none is off zero."""
-    sizes = [
-        abs(value) for row in rows for value in (row.estimate, row.lower, row.upper) if math.isfinite(value)
-    ]
-    return max(sizes, default=0.0) or 1.0
+def reaches(rows: Iterable[Estimate]) -> dict[str, float]:
+    """For each term, how far from zero its scale must reach. The levels of a category share a scale."""
+    families: dict[str, str] = {}
+    sizes: dict[str, float] = {}
+    for row in rows:
+        family = families[row.term] = re.sub(r"\[.*\]", "[]", row.term, count=1)
+        sizes[family] = max([sizes.get(family, 0.0), *map(abs, finite_values(row))])
+    return {term: sizes[family] or 1.0 for term, family in families.items()}
+
+
+def finite_values(row: Estimate) -> list[float]:
+    return [value for value in (row.estimate, row.lower, row.upper) if math.isfinite(value)]
 
 
 def excludes_zero(row: Estimate) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,16 +74,21 @@ def weighted_derivatives(loss: PredictorLoss, block: Block, theta: Array) -> tup
 
 
 def _minimise(loss: PredictorLoss, block: Block, past: Sums, start: Array) -> Array:
-    """A weak pull towards `start` keeps a separated term finite."""
-    ridge = 0.02 * block.weights @ (block.x * block.x) / len(block)
+    """A pull towards `start` keeps some curvature in a term with no events, so that its first ones show."""
+    ridge = 0.5 * block.weights @ (block.x * block.x) / np.maximum((block.x != 0).sum(axis=0), 1)
     if loss.scaled:
-        ridge *= 1e-4 * loss.derivatives(np.zeros(1), np.zeros(1))[1][0]
+        ridge *= 1e-6 * loss.derivatives(np.zeros(1), np.zeros(1))[1][0]
+    elif not loss.counts:
+        ridge *= 0.01
     rest = Quadratic(start, past.hessian + np.diag(ridge), past.hessian @ start - past.pull)
     return minimise(loss, block, rest, start, tolerance=0.02).theta
 
 
 def first_guess(loss: PredictorLoss, block: Block) -> tuple[Array, float]:
     """Coefficients to start from, and the scale of a loss that has one."""
+    if loss.counts and not (block.y.any() and (loss.link == "log" or (block.y < 1).any())):
+        # With no events, or nothing else, start as if a few rows had gone the other way.
+        block = replace(block, y=np.abs(block.y - 4 / len(block)))
     theta, scale = starting_point(loss, block), 1.0
     if isinstance(loss, ScaledLoss):
         width = len(theta)

@@ -91,6 +91,12 @@ class Split:
         known = information > 1e-12 * (directions**2 @ np.diagonal(self.total.hessian))
         return np.where(known & (variance > 0), variance, np.inf)
 
+    def may_exceed(self, directions: Array, critical: float) -> bool:
+        """A cheap screen, which is false only if no statistic exceeds `critical`."""
+        early = directions @ self.share
+        own = forms(directions - early, self.after.noise) + forms(early, self.before.noise)
+        return bool(((self.score @ directions.T) ** 2 > critical**2 * own).any())
+
     def statistics(self, directions: Array) -> Array:
         """The absolute z statistic of each direction."""
         return np.abs(self.score @ directions.T) / np.sqrt(self.variances(directions))

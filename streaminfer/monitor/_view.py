@@ -13,7 +13,7 @@ from streaminfer.inference._parts import Estimate, plain
 from streaminfer.inference._render import printable, probability
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.monitor._history import History, Track
-from streaminfer.monitor._scales import clipped, excludes_zero, figures, interval_name, limits
+from streaminfer.monitor._scales import clipped, excludes_zero, figures, interval_name, limits, reaches
 
 _CHARTS_A_GROUP = 48
 _CHARTS_IN_ALL = 600
@@ -40,6 +40,7 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     if snapshot.anytime:
         facts.append(f"anytime, tuned for {snapshot.anytime_rows:,} rows")
     facts += [f"{c.constraint} ({'active' if c.active else 'not active'})" for c in snapshot.constraints[:8]]
+    reach = reaches(snapshot)
     return {
         "name": name,
         "label": name and printable(name),
@@ -50,7 +51,7 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
         "n": snapshot.n,
         "skipped": snapshot.skipped,
         "effective_n": plain(snapshot.effective_n),
-        "terms": [_term(row) for row in snapshot],
+        "terms": [_term(row, reach[row.term]) for row in snapshot],
         "warnings": [
             {"code": w.code, "message": printable(w.message), "terms": [printable(term) for term in w.terms]}
             for w in snapshot.warnings
@@ -59,7 +60,7 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
-def _term(row: Estimate) -> dict[str, Any]:
+def _term(row: Estimate, reach: float) -> dict[str, Any]:
     estimate, interval = figures(row)
     return {
         "term": printable(row.term),
@@ -68,6 +69,7 @@ def _term(row: Estimate) -> dict[str, Any]:
         "p_value": "" if np.isnan(row.p_value) else probability(row.p_value),
         "clear": excludes_zero(row),
         "values": plain([row.lower, row.estimate, row.upper]),
+        "reach": reach,
         "open": [row.lower == -np.inf, row.upper == np.inf],
     }
 
@@ -86,6 +88,8 @@ def _charts(track: Track, most: int) -> dict[str, Any]:
     charts = []
     for term in track.leading_terms(most):
         band = track.band(term)
+        if np.isnan(band.estimate).all():
+            continue
         low, high = limits([band])
         series = [_listed(values) for values in clipped(band, low, high)[1:]]
         charts.append({"term": printable(term), "range": [low, high], "series": series})

@@ -2,6 +2,7 @@
 (() => {
   "use strict";
   const MOST_LINES = 300;
+  const MOST_NOTICES = 4;
   const CHART_HEIGHT = 160;
   const find = (selector) => document.querySelector(selector);
   const count = (value) => Math.round(value).toLocaleString("en-US");
@@ -39,7 +40,7 @@
     if (group.effective_n !== group.n) tiles.push(["effective", "Effective rows", count(group.effective_n)]);
     const grouped = group.name !== null;
     if (data.rate != null) tiles.push(["rate", grouped ? "Rows a second, all groups" : "Rows a second", compact(data.rate)]);
-    tiles.push(["alarm-count", "Alarms", group.alarms.length < 100 ? count(group.alarms.length) : "100+"]);
+    if (group.alarms.length) tiles.push(["alarm-count", "Alarms", group.alarms.length < 100 ? group.alarms.length : "100+"]);
     tiles.push(["warning-count", "Warnings", count(group.warnings.length)]);
     find("#tiles").replaceChildren(...tiles.map(([id, name, value]) =>
       element("div", "", element("dt", "", name), Object.assign(element("dd", "", value), { id }))));
@@ -47,7 +48,10 @@
 
   function showList(id, items) {
     find(id).hidden = !items.length;
-    find(`${id} ul`).replaceChildren(...items);
+    find(`${id} > ul`).replaceChildren(...items.slice(0, MOST_NOTICES));
+    find(`${id} details`).hidden = items.length <= MOST_NOTICES;
+    find(`${id} summary`).textContent = `${count(items.length - MOST_NOTICES)} more`;
+    find(`${id} details ul`).replaceChildren(...items.slice(MOST_NOTICES));
   }
 
   function showNotices() {
@@ -103,13 +107,10 @@
   function showTerms() {
     find("#terms").hidden = !group.terms.length;
     find("#filter").hidden = group.terms.length <= 12 && !find("#filter").value;
-    const lines = group.terms.filter(matches).map((row) => {
-      const reach = Math.max(...row.values.map(Math.abs)) || 1;
-      return [row.term, group, row, -reach, reach];
-    });
+    const lines = group.terms.filter(matches).map((row) => [row.term, group, row, -row.reach, row.reach]);
     const looks = embedded || group.anytime ? "" : " These intervals hold for one look; watching them calls for anytime intervals.";
     showForest("#terms", "Term", lines,
-      `Each term has its own scale, with zero in the middle. A filled dot means that the ${group.interval} excludes zero.${looks}`);
+      `Each column of the data has its own scale, with zero in the middle. A filled dot means that the ${group.interval} excludes zero.${looks}`);
   }
 
   function showAcross() {

@@ -23,9 +23,15 @@ def client():
         yield client
 
 
+@pytest.fixture(autouse=True)
+def small_pilot(monkeypatch):
+    """As on a large table, the shared start comes from a small part of the rows."""
+    monkeypatch.setattr("streaminfer._sharding._graph._PILOT_ROWS", 4_000)
+
+
 @pytest.fixture(scope="module")
 def table(flights):
-    rows = flights.sample(60_000, random_state=0).reset_index(drop=True)
+    rows = flights.sample(40_000, random_state=0).reset_index(drop=True)
     rows = rows[["month", "hour", "origin", "distance", "dep_delay", "arr_delay"]]
     return rows.assign(late=(rows.arr_delay > 15).astype(float).mask(rows.arr_delay.isna()))
 
@@ -60,7 +66,7 @@ def test_a_target_column_an_address_and_earlier_rows(client, table, ols):
 
 
 def test_small_random_shards_share_a_start(client, table, logit):
-    fitted = si.distributed.fit(si.LogisticRegression(LOGISTIC), dd.from_pandas(table, 40), client=client)
+    fitted = si.distributed.fit(si.LogisticRegression(LOGISTIC), dd.from_pandas(table, 24), client=client)
     assert_matches(fitted, logit, 0.25)
     assert not codes(fitted)
 
@@ -110,7 +116,7 @@ def test_faults_in_a_shard_come_back_with_their_place(client, table, tmp_path):
     with pytest.warns(UserWarning, match=r"b\.csv, line 3"):
         fitted = si.distributed.fit(model, tmp_path, client=client, on_error="skip")
     assert (fitted.n, fitted.skipped) == (5, 1)
-    frame = dd.from_pandas(table.assign(y=np.where(table.index == 45_000, np.inf, 1.0)), 2)
+    frame = dd.from_pandas(table.assign(y=np.where(table.index == 30_000, np.inf, 1.0)), 2)
     with pytest.raises(DataError, match="Partition 1"):
         si.distributed.fit(si.LinearRegression("y ~ hour"), frame, client=client)
     with pytest.raises((FormulaError, SourceError), match="distance"):

@@ -47,8 +47,6 @@ class Run:
         """The empty model that every shard starts from. Least squares needs no starting estimate."""
         if len(self.shards) == 1 or getattr(empty, "model", empty)._loss.quadratic:
             return empty
-        if not hasattr(empty, "_seeded"):
-            return empty
         pilot, used = earlier, 0
         while pilot.n < _PILOT_ROWS and used < len(self.shards):
             # The first shard, and then as many again as have been read.

@@ -17,6 +17,7 @@ from streaminfer.constraints._bound import Bound
 from streaminfer.constraints._face import eliminate, exact_product
 from streaminfer.constraints._feasibility import quoted
 from streaminfer.constraints._point import Point
+from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import ConstraintFit, Finding, Fit
 from streaminfer.inference._rank import estimable
 
@@ -60,14 +61,17 @@ def constrained_fit(
     assert constraints is not None
     with np.errstate(all="ignore"):
         point = Point.at(theta, hessian, gradient, constraints, null, scale)
-        noise = score_moment if centred else score_moment - np.outer(gradient, gradient / count)
+        mean_square = np.outer(gradient, gradient / count)
+        noise = score_moment if centred else score_moment - mean_square
         rows, multipliers, findings = point.identify(active, noise)
         if rows is None:
             return Fit(theta, None, constraints=point.unsolved(), findings=findings)
 
         local = point.local(rows, multipliers)
-        multipliers, errors = local.multipliers(gradient, noise, score_moment)
-        firm = constraints.equality | (multipliers > _FIRM * errors + point.rounding(noise))
+        multipliers, errors = local.multipliers(gradient), local.errors(noise)
+        # The error under "the multiplier is zero" keeps a handful of like rows from settling the matter.
+        threshold = _FIRM * local.errors(noise + mean_square) + point.rounding(noise)
+        firm = constraints.equality | (multipliers > threshold)
         released = local.rows[~firm[local.rows]]
         wide = point.local(local.rows[firm[local.rows]], firm * multipliers) if len(released) else local
         covariance = wide.basis @ (wide.basis.T @ noise @ wide.basis) @ wide.basis.T
@@ -75,7 +79,7 @@ def constrained_fit(
         touching = np.abs(point.value) <= 1e-9 * point.size
         is_active = ~constraints.waiting & (constraints.equality | touching & ~local.moves(point.jacobian))
         is_active[local.rows] = True
-        spread = np.sqrt(np.maximum(np.einsum("ij,ij->i", point.jacobian @ covariance, point.jacobian), 0.0))
+        spread = np.sqrt(np.maximum(variances(point.jacobian, covariance), 0.0))
         near = wide.moves(point.jacobian) & (-point.value < _NEAR * spread) & ~constraints.equality
         near &= estimable(point.jacobian, wide.null, point.scale)
         near[released] = True
@@ -90,10 +94,11 @@ def constrained_fit(
             message = "The estimate is not a minimum: the loss curves downwards along the constraints."
             findings += (Finding("not-converged", message),)
         equalities = eliminate(point.jacobian, np.flatnonzero(constraints.equality), point.scale)
+        unknown = wide.saddle or count <= local.basis.shape[1]
         solved = ConstraintFit(
             labels=constraints.labels,
             multipliers=multipliers_shown,
-            std_errors=np.where(constraints.waiting | wide.saddle, np.nan, errors / count),
+            std_errors=np.where(constraints.waiting | unknown, np.nan, errors / count),
             active=is_active,
             feasibility=point.feasibility,
             stationarity=float(np.abs(gradient + multipliers @ point.jacobian).max() / count),

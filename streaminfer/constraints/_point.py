@@ -11,7 +11,8 @@ from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._face import eliminate, exact_product
 from streaminfer.constraints._feasibility import contradiction, quoted
 from streaminfer.constraints._program import Program
-from streaminfer.constraints._solve import minimise_quadratic, violation
+from streaminfer.constraints._solve import convexified, minimise_quadratic, violation
+from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import ConstraintFit, Finding
 from streaminfer.inference._rank import whiten
 
@@ -34,18 +35,16 @@ class Local:
     def moves(self, normals: Array) -> Array:
         return np.count_nonzero(exact_product(normals, self.tangent), axis=1) > 0
 
-    def multipliers(self, gradient: Array, noise: Array, score_moment: Array) -> tuple[Array, Array]:
-        """Each constraint's multiplier and standard error; 0 and NaN outside `rows`."""
-        values, errors = np.zeros(self.count), np.full(self.count, np.nan)
+    def multipliers(self, gradient: Array) -> Array:
+        values = np.zeros(self.count)
         values[self.rows] = self.influence @ gradient
-        about_mean, about_zero = (
-            np.einsum("ij,ij->i", self.influence @ m, self.influence) for m in (noise, score_moment)
-        )
-        # A model-based `score_moment` can be smaller than the mean's square.
-        errors[self.rows] = np.sqrt(
-            np.maximum(np.where(about_mean < -1e-9 * about_zero, about_zero, about_mean), 0.0)
-        )
-        return values, errors
+        return values
+
+    def errors(self, moment: Array) -> Array:
+        """The multipliers' standard errors for scores of this second moment; NaN outside `rows`."""
+        errors = np.full(self.count, np.nan)
+        errors[self.rows] = np.sqrt(np.maximum(variances(self.influence, moment), 0.0))
+        return errors
 
 
 @dataclass(frozen=True)
@@ -105,12 +104,7 @@ class Point:
 
     def metric(self, multipliers: Array) -> Array:
         """The Lagrangian's Hessian made positive definite."""
-        matrix = self.hessian + self.curvature(multipliers)
-        diagonal = np.maximum(self.diagonal, np.abs(np.diagonal(matrix)))
-        scale = np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
-        values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-        vectors *= scale[:, None]
-        return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
+        return convexified(self.hessian + self.curvature(multipliers), self.diagonal)
 
     def identify(self, active: Array | None, noise: Array) -> tuple[Array | None, Array, tuple[Finding, ...]]:
         """The active rows, or None if there can be no intervals; their multipliers; and any warning."""
@@ -159,8 +153,7 @@ class Point:
             face = eliminate(self.jacobian, rows, self.scale)
             if not multipliers.any():
                 multipliers[face.rows] = -self.gradient @ face.inverse
-            local = self.local(rows, multipliers)
-            multipliers[local.rows] = local.influence @ self.gradient
+            multipliers = self.local(rows, multipliers).multipliers(self.gradient)
         return rows, multipliers, findings
 
     def local(self, rows: Array, multipliers: Array) -> Local:

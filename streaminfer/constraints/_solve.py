@@ -51,6 +51,15 @@ def minimise_quadratic(
     return Solution(theta, none, none > 0, False)
 
 
+def convexified(matrix: Array, diagonal: Array | float = 0.0) -> Array:
+    """A symmetric matrix made positive definite. Its diagonal, or `diagonal` if larger, sets the units."""
+    diagonal = np.maximum(diagonal, np.abs(np.diagonal(matrix)))
+    scale = np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    vectors *= scale[:, None]
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
+
+
 def violation(value: Array, equality: Array) -> Array:
     return np.where(equality, np.abs(value), np.maximum(value, 0.0))
 

@@ -1,0 +1,1 @@
+"""Dual averaging and the Riemannian method of Duchi and Ruan."""

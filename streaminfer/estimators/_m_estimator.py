@@ -74,7 +74,7 @@ class MEstimator(base.Estimator):
         *,
         names: Sequence[str] | None = None,
         method: str | Method = "prox-newton",
-        constraints: Any = (),
+        constraints: Any = None,
         covariance: str = "robust",
         half_life: float | None = None,
     ) -> None:
@@ -84,7 +84,8 @@ class MEstimator(base.Estimator):
         self.start = start
         self.names = names
         self.method = method
-        self.constraints = constraints
+        # river's clone cannot copy an empty tuple.
+        self.constraints = None if isinstance(constraints, tuple) and not constraints else constraints
         self.covariance = covariance
         self.half_life = half_life
 

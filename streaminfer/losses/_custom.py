@@ -76,6 +76,7 @@ class Loss:
         again = self.gradient(theta, z)
         return gradient.tobytes() == again.tobytes() or np.allclose(gradient, again, rtol=1e-13, atol=0.0)
 
+    @np.errstate(all="ignore")
     def _differenced(self, theta: Array, z: Any) -> Array:
         centre = self.gradient(theta, z)
         if not self._repeats(centre, theta, z):

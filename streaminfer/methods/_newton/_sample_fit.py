@@ -20,6 +20,7 @@ _FEW_SAMPLES = 10.0
 _DRIFT_CHANCE = 1e-3
 
 
+@np.errstate(all="ignore")  # A search that found no minimum may have ended very far out.
 def fit_sums(
     sums: Sums,
     batches: BatchMeans,
@@ -64,14 +65,14 @@ def fit_sums(
 def _thin_terms(sums: Sums, n: int) -> tuple[tuple[int, ...], tuple[Finding, ...]]:
     """The parameters whose samples are fitted exactly, and a warning on those with few samples."""
     sizes = np.array([sums.powers[0], sums.score_moment.diagonal()])
-    with np.errstate(all="ignore"):
-        counts = np.where(sums.powers[1:] > 0, sizes**2 / sums.powers[1:], np.inf)
+    counts = np.where(sums.powers[1:] > 0, sizes**2 / sums.powers[1:], np.inf)
     exact = (counts[0] < 1.001) | (n <= len(sums.theta))
     thin = exact | (counts.min(axis=0) < _FEW_SAMPLES)
     message = "few samples carry the information, so the interval cannot be trusted yet."
     return _indices(exact), (Finding("sparse", message, _indices(thin)),) if thin.any() else ()
 
 
+@np.errstate(all="ignore")
 def unsettled_terms(sums: Sums, problem: Problem) -> tuple[int, ...]:
     """The parameters that one more Newton step would still move; all of them if none stands out."""
     fit = _sandwich(sums, sums.score_variance, problem)
@@ -85,7 +86,7 @@ def unsettled_terms(sums: Sums, problem: Problem) -> tuple[int, ...]:
 
 def _unidentified(null: Array | None, scale: Array | None, problem: Problem) -> tuple[Finding, ...]:
     lost = ~estimable(problem.transform, null, scale)
-    message = "the loss has no curvature in this direction, so the samples so far do not identify it."
+    message = "the samples do not identify these parameters: the loss has no curvature along them."
     return (Finding("unidentified", message, _indices(lost)),) if lost.any() else ()
 
 

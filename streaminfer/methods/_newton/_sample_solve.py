@@ -128,6 +128,7 @@ class Objective:
         )
 
 
+@np.errstate(all="ignore")  # Trial points may leave the domain of the user's function.
 def solve(objective: Objective, theta: Array) -> tuple[Sums, bool]:
     """The sums at the minimiser, or at the last point reached, and whether it is the minimiser."""
     sums = objective.sums(theta, objective.gradients(theta))
@@ -144,12 +145,16 @@ def solve(objective: Objective, theta: Array) -> tuple[Sums, bool]:
         step = target - sums.theta
         noise = np.sqrt(max(step @ sums.score_variance @ step, 0.0))
         tolerance = 2.0 + np.sqrt(len(theta)) if objective.random else _TOLERANCE
-        if abs(sums.gradient @ step) <= tolerance * noise or _negligible(step, sums.theta):
+        gain = abs(sums.gradient @ step)
+        if objective.constraints is not None:
+            # The gradient across the constraints is large, so the rounding of their values shows as a gain.
+            gain -= 1e-11 * np.abs(sums.gradient) @ np.abs(sums.theta)
+        if gain <= tolerance * noise or _negligible(step, sums.theta):
             # On the way to infinity the derivatives round to zero, which looks like arrival but for the rank.
             return sums, _rank(sums) >= rank or objective.constraints is not None
         better = _descend(objective, sums, target)
         if better is None:
-            return sums, abs(sums.gradient @ step) <= 1e-3 * noise
+            return sums, bool(gain <= 1e-3 * noise)
         sums = better
     return sums, False
 

@@ -23,7 +23,9 @@ _NEWTON = ProxNewton()
 def init(plan: Plan, problem: Problem) -> Any:
     """The guide's first state, or None if the plain recursion needs no guide."""
     loss = problem.setup.loss
-    needed = plan.precondition or (isinstance(loss, PredictorLoss) and (loss.counts or loss.scaled))
+    needed = plan.precondition or (
+        isinstance(loss, PredictorLoss) and (loss.link != "identity" or loss.scaled)
+    )
     return _NEWTON._init(_own(problem)) if needed else None
 
 

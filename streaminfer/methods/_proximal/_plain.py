@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _RECENCY = 6
 _WARN_EXPOSURE, _LEAST_EXPOSURE = 3.0, 1.0
 _ADVICE = "Use precondition=True, which is the default, or give it more rows or another step."
 _FAR = f"the scores are far from summing to zero, so the interval means little. {_ADVICE}"
+_FLAT = f"the loss was flat or wild along the iterates, so there is no interval. {_ADVICE}"
 _SLOW = f"the steps have hardly begun to move these terms: their columns are small or rare. {_ADVICE}"
 
 
@@ -41,12 +43,19 @@ class Epoch:
     exposure: Array
     """The sum of the contractions that the steps made."""
 
+    @property
+    def count(self) -> int:
+        return self.path.count
+
     def __add__(self, later: Epoch) -> Epoch:
         return Epoch(*(a + b for a, b in zip(vars(self).values(), vars(later).values(), strict=True)))
 
     def widened(self, width: int) -> Epoch:
         sums = (self.hessian, self.pull, self.score_moment, self.exposure)
         return Epoch(self.path.widened(width), *(padded(array, width) for array in sums))
+
+
+_Part = TypeVar("_Part", Epoch, Path)
 
 
 @record("proximal-plain")
@@ -75,12 +84,7 @@ class Plain:
         traces, loads = steps.loads()
         reach = (traces / (1.0 + loads)).sum() / max(hessian.trace(), 1e-300)
         epoch = Epoch(path, hessian, pull, score_moment, reach * hessian)
-        if epochs and (plan.burn_in is not None or 2 * epochs[-1].path.count < self.n):
-            epochs = (*epochs[:-1], epochs[-1] + epoch)
-        else:
-            epochs = (*epochs, epoch)
-        while plan.burn_in is None and 8 * (n - sum(e.path.count for e in epochs[1:])) <= n:
-            epochs = epochs[1:]
+        epochs = _extended(epochs, epoch, self.n, plan)
         if plan.correction and not plan.averaged:
             contraction, noise = steps.own_moments()
             fade, old = (self.n / n) ** _RECENCY, own or (0.0, 0.0, 0.0)
@@ -89,9 +93,9 @@ class Plain:
 
     def preview(self, steps: Steps | None, plan: Plan) -> Array:
         """The estimate after `steps`, without the work that only the covariance needs."""
-        paths = [Path(epoch.path.count, epoch.path.mean) for epoch in self.epochs]
+        paths = tuple(Path(epoch.count, epoch.path.mean) for epoch in self.epochs)
         if steps is not None and not plan.burning(self.n + len(steps.sizes)):
-            paths.append(Path(len(steps.sizes), steps.mean))
+            paths = _extended(paths, Path(len(steps.sizes), steps.mean), self.n, plan)
         if plan.averaged and paths:
             return functools.reduce(operator.add, paths).mean
         return self.iterate if steps is None else steps.end
@@ -104,7 +108,7 @@ class Plain:
         if has_negative_curvature(window.hessian):
             message = "The loss curves downwards along the iterates, so they are not at a minimum."
             return Fit(estimate, None, findings=(Finding("not-converged", message),))
-        count, whitening = window.path.count, whiten(window.hessian)
+        count, whitening = window.count, whiten(window.hessian)
         covariance = whitening.inverse @ window.score_moment @ whitening.inverse
         if not plan.averaged:
             last = self._last_iterate_covariance(window, whitening, plan)
@@ -116,7 +120,7 @@ class Plain:
                 return Fit(estimate, None, findings=(Finding("not-converged", message),))
             covariance = last
         fit = _with_rank(
-            Fit(estimate, covariance, running_mean=plan.averaged), whitening, count, guide, problem
+            Fit(estimate, covariance, running_mean=plan.averaged), window, whitening, guide, problem
         )
 
         slow, stuck = (
@@ -139,7 +143,7 @@ class Plain:
         `B` is the mean Hessian less `decay / (2 n size)`, the rate at which the step size itself shrinks.
         The paper keeps that term only for decay = 1, where it never vanishes.
         """
-        hessian, noise, count = self.own or (window.hessian, window.score_moment, window.path.count)
+        hessian, noise, count = self.own or (window.hessian, window.score_moment, window.count)
         size = plan.step_size(self.n)
         free = np.linalg.qr(whitening.null, mode="complete")[0][:, whitening.null.shape[1] :]
         values, vectors = np.linalg.eigh(free.T @ hessian @ free / count)
@@ -155,23 +159,36 @@ class Plain:
         return size * vectors @ (vectors.T @ noise @ vectors / count / (values + values[:, None])) @ vectors.T
 
 
-def _with_rank(fit: Fit, whitening: Whitening, count: int, guide: Fit | None, problem: Problem) -> Fit:
+def _extended(epochs: tuple[_Part, ...], part: _Part, before: int, plan: Plan) -> tuple[_Part, ...]:
+    """`epochs` with the rows that follow the first `before`."""
+    if epochs and (plan.burn_in is not None or 2 * epochs[-1].count < before):
+        epochs = (*epochs[:-1], epochs[-1] + part)
+    else:
+        epochs = (*epochs, part)
+    n = before + part.count
+    while plan.burn_in is None and 8 * (n - sum(epoch.count for epoch in epochs[1:])) <= n:
+        epochs = epochs[1:]
+    return epochs
+
+
+def _with_rank(fit: Fit, window: Epoch, whitening: Whitening, guide: Fit | None, problem: Problem) -> Fit:
     """`fit` with the terms that have no interval, and the reasons."""
-    null, lost = whitening.null, ~estimable(problem.transform, whitening.null, whitening.scale)
-    findings: list[Finding] = []
-    unbounded: tuple[int, ...] = ()
+    transform = problem.transform
     if guide is not None and guide.null is not None:
-        named = ~estimable(problem.transform, guide.null, guide.scale)
-        findings, unbounded = list(guide.findings), guide.unbounded
-        if (lost & ~named).any():
-            unbounded += tuple(np.flatnonzero(lost & ~named).tolist())
-        null, whitening, lost = guide.null, replace(whitening, scale=guide.scale), lost & ~named
-    message = diagnostics.TOO_FEW if count < problem.width else diagnostics.UNIDENTIFIED
-    findings += diagnostics.finding("unidentified", message, lost)
-    if count <= 2 * whitening.basis.shape[1]:
-        unbounded = tuple(range(problem.width))
-        findings.append(Finding("sparse", "There are too few rows after the burn-in for an interval."))
-    return replace(fit, null=null, scale=whitening.scale, unbounded=unbounded, findings=tuple(findings))
+        fit = replace(
+            fit, null=guide.null, scale=guide.scale, unbounded=guide.unbounded, findings=guide.findings
+        )
+    else:
+        # One wild iterate can swamp the Hessian's sum, but not the exposure, to which a row adds at most 1.
+        rank = whiten(window.exposure) if whitening.null.shape[1] else whitening
+        message = diagnostics.TOO_FEW if window.count < problem.width else diagnostics.UNIDENTIFIED
+        findings = diagnostics.finding("unidentified", message, ~estimable(transform, rank.null, rank.scale))
+        fit = replace(fit, null=rank.null, scale=rank.scale, findings=tuple(findings))
+    if window.count <= 2 * problem.width:
+        few = Finding("sparse", "There are too few rows after the burn-in for an interval.")
+        return replace(fit, unbounded=tuple(range(problem.width)), findings=(*fit.findings, few))
+    flat = checks.open_terms(fit, transform) & ~estimable(transform, whitening.null, whitening.scale)
+    return checks.with_doubt(fit, _FLAT, flat, unbounded=flat)
 
 
 def _slow_terms(window: Epoch, whitening: Whitening, least: float, transform: Array) -> Array:

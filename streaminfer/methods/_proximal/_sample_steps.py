@@ -12,7 +12,7 @@ from streaminfer._records import record
 from streaminfer.errors import CallableError
 from streaminfer.losses._base import SampleLoss
 
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-12
 _MOST_TRIALS = 200
 
 

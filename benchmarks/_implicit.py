@@ -1,0 +1,78 @@
+"""What the implicit SGD benchmarks share: the losses of Lee, Lee and Won, and Monte Carlo summaries."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+import streaminfer as si
+from streaminfer.losses._base import PredictorLoss
+
+
+@dataclass(frozen=True)
+class SmoothedCheck(PredictorLoss):
+    """The check loss with its corner replaced by a parabola on `[-smoothing, smoothing]`."""
+
+    quantile: float
+    smoothing: float
+
+    name = "smoothed check"
+
+    def value(self, eta, y):
+        inside = np.clip(y - eta + self.smoothing, 0, 2 * self.smoothing)
+        corner = inside**2 / (4 * self.smoothing) + np.maximum(y - eta - self.smoothing, 0)
+        return corner + (1 - self.quantile) * eta
+
+    def derivatives(self, eta, y):
+        share = (y - eta + self.smoothing) / (2 * self.smoothing)
+        return 1 - self.quantile - np.clip(share, 0, 1), ((share > 0) & (share < 1)) / (2 * self.smoothing)
+
+    @staticmethod
+    def scalar(eta, y, shape, scale):
+        share = (y - eta + scale) / (2 * scale)
+        return 1 - shape - min(max(share, 0.0), 1.0), 1 / (2 * scale) if 0 < share < 1 else 0.0
+
+    @property
+    def parameters(self):
+        return self.quantile, self.smoothing
+
+
+class Quartic(PredictorLoss):
+    """`eta^4 / 4 + y eta`."""
+
+    name = "quartic"
+
+    def value(self, eta, y):
+        return eta**4 / 4 + y * eta
+
+    def derivatives(self, eta, y):
+        return eta**3 + y, 3 * eta**2
+
+    @staticmethod
+    def scalar(eta, y, shape, scale):
+        return eta**3 + y, 3 * eta**2
+
+
+def regression(loss, **settings):
+    """A regression on `loss`, which runs in the compiled loop as the built-in losses do."""
+
+    class Model(si.LinearRegression):
+        def _make_loss(self):
+            return loss
+
+    return Model(**settings)
+
+
+def covered(snapshot, truth):
+    return (snapshot.lower <= truth) & (truth <= snapshot.upper)
+
+
+def mean_and_error(values):
+    """The mean over runs and its Monte Carlo standard error. Each run gives a number or a row of them."""
+    means = np.array([np.mean(value) for value in values], dtype=float)
+    return means.mean(), means.std(ddof=1) / math.sqrt(len(means))
+
+
+def percent(hits):
+    mean, error = mean_and_error(hits)
+    return f"{100 * mean:.1f} ± {100 * error:.1f}"

@@ -40,6 +40,8 @@ def open_source(source: object, **options: Any) -> Source:
             Settings for confluent-kafka's consumer, and whether to stop where the topic ends now.
         threaded
             Whether an iterator or a reader is read on a thread, so that a slow one holds up no rows.
+        threads
+            How many threads parse text: by default one for each core, up to 4.
         max_line_bytes, max_columns, max_depth
             The limits on a line or message (1 MiB), on columns (10,000) and on JSON nesting (32).
 

@@ -33,6 +33,7 @@ class Options:
     kafka_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     stop_at_end: bool = False
     threaded: bool = True
+    threads: int | None = None
     max_line_bytes: int = 1 << 20
     max_columns: int = 10_000
     max_depth: int = 32
@@ -46,7 +47,7 @@ class Options:
                 raise SourceError(
                     f"{_flag(name)} must be one of {', '.join(map(repr, allowed))}, not {value!r}."
                 )
-        for name in ("header_line", "max_line_bytes", "max_columns", "max_depth"):
+        for name in ("header_line", "threads", "max_line_bytes", "max_columns", "max_depth"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise SourceError(f"{_flag(name)} must be at least 1, not {value}.")
         if self.delimiter is not None:

@@ -108,8 +108,12 @@ class TextReader:
     def _parsed(self, cut: Iterator[Chunk | None], form: TextFormat) -> Generator[_Work | None, None, None]:
         """Each chunk, parsed. Threads work ahead only while the stream comes in full blocks."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = min(cores, _MOST_THREADS)
+        threads = self._source.options.threads or min(cores, _MOST_THREADS)
         guess = self._source.options.encoding is None
+        if threads == 1:
+            for chunk in cut:
+                yield chunk and _work(chunk, form.quick(), self._limit, guess)
+            return
         pending: collections.deque[Future[_Work]] = collections.deque()
         pool = ThreadPoolExecutor(threads, thread_name_prefix="streaminfer-parser")
 

@@ -51,8 +51,8 @@ def report(name, stream, runs):
         warned += bool(snap.warnings)
     by_term, error = 100 * np.mean(hits, axis=0), 100 * np.mean(hits, axis=1).std() / np.sqrt(runs)
     print(
-        f"| {name} | {runs:,} | {by_term.mean():.1f} ± {error:.1f} | {by_term.min():.1f} to {by_term.max():.1f} "
-        f"| {100 * warned / runs:.1f} |",
+        f"| {name} | {runs:,} | {by_term.mean():.1f} ± {error:.1f} "
+        f"| {by_term.min():.1f} to {by_term.max():.1f} | {100 * warned / runs:.1f} |",
         flush=True,
     )
 

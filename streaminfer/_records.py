@@ -28,7 +28,7 @@ def record(tag: str) -> Callable[[type[T]], type[T]]:
 
     def register(cls: type[T]) -> type[T]:
         cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
-        cls.__getstate__ = _fields  # type: ignore[method-assign,assignment]
+        cls.__getstate__ = _fields  # type: ignore[method-assign]
         RECORDS[tag], TAGS[cls] = cls, tag
         return cls
 

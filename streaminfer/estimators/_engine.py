@@ -74,7 +74,7 @@ class Engine:
         return terms, problem
 
     def check(self, variables: Variables) -> None:
-        """Raise, before the rows that brought `variables` are accepted, if the constraints cannot fit them."""
+        """Raise if the constraints cannot fit `variables`, before the rows that brought those are taken."""
         if self.constraints is not None:
             layout = Layout().extended(variables, self.schema.pieces(variables))
             terms, _ = self.problem(layout, variables) if layout.width else ((), None)
@@ -104,7 +104,7 @@ class Engine:
         more: Sequence[Rows] = (),
         watch: Callable[..., None] | None = None,
     ) -> Track:
-        """`track` after its pending rows and `more` as one block. `watch(before, after, terms)` sees the step."""
+        """`track` after its pending rows and `more` as one block, shown to `watch(before, after, terms)`."""
         view = self.view(track, variables, more)
         if view.tail is None:
             return track

@@ -122,9 +122,9 @@ class Learner:
                 replace(learned, variables=variables, skipped=learned.skipped + skipped), parts, raised
             )
         )
-        callback = self.watcher.method.on_alarm if self.watcher is not None else None
-        for alarm in raised if callback is not None else ():
-            callback(alarm)
+        if self.watcher is not None and (callback := self.watcher.method.on_alarm) is not None:
+            for alarm in raised:
+                callback(alarm)
 
     def _after(self, learned: Learned, parts: list[Rows], raised: list[Alarm]) -> Learned:
         """`learned` after `parts`; their alarms are appended to `raised`."""

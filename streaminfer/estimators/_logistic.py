@@ -116,4 +116,4 @@ class LogisticRegression(Regression, base.MiniBatchClassifier):
         gaps = np.isnan(probabilities[0])
         plain = not gaps.any() and not any(isinstance(label, str) for label in columns)
         labels = np.array(list(columns), dtype=None if plain else object)[probabilities.argmax(axis=0)]
-        return series_like(X, labels if plain else np.where(gaps, None, labels))
+        return series_like(X, labels if plain else np.where(gaps, np.array(None), labels))

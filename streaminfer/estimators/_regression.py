@@ -152,7 +152,7 @@ class Regression(base.Estimator):
         return self._learner.learned.skipped
 
     def learn_one(self, x: Any, y: Any = None, w: float = 1.0, offset: float = 0.0) -> None:
-        """Learn from one row, a dict. Under a formula, the target is read from the row unless `y` is given."""
+        """Learn from one row, a dict. Under a formula the target is in the row, unless `y` is given."""
         learner = self._learner
         data = learner.pack(x, y, w, offset)
         if data is not None and len(staged := learner.staged) < learner.limit:

@@ -55,7 +55,8 @@ def snapshot_of(
     schema, variables, loss = engine.schema, learned.variables, engine.setup.loss
     assert isinstance(loss, PredictorLoss)
     n = learned.track.n + sum(map(len, staged))
-    fit, design, terms, transform = None, None, (), np.zeros((0, 0))
+    terms: tuple[str, ...] = ()
+    fit, design, transform = None, None, np.zeros((0, 0))
     findings = list(variable_findings(schema, variables, n))
     if n and (view := engine.view(learned.track, variables, staged)).layout.width:
         fit = engine.method._fit(view.state, view.tail, view.problem)

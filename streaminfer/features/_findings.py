@@ -25,7 +25,7 @@ def variable_findings(schema: Schema, variables: Variables, n: int) -> Iterator[
         if twins := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
             yield Finding(
                 "letter-case",
-                f"{name} has levels that differ only in letter case, and are kept apart: {listing(twins, 4)}.",
+                f"{name} keeps apart levels that differ only in letter case: {listing(twins, 4)}.",
             )
         texts = [repr(level) for level in levels if not is_number(level) and level != ABSENT]
         declared = name in factors and factors[name].categorical
@@ -40,7 +40,7 @@ def variable_findings(schema: Schema, variables: Variables, n: int) -> Iterator[
         if level not in variables.codes[name]:
             yield Finding(
                 "reference",
-                f"The reference level {level!r} of {name} has not appeared, so the first level stands in for it."
+                f"The reference level {level!r} of {name} has not appeared, so the first level stands in."
                 + did_you_mean(level, variables.codes[name]),
             )
     if variables.dates:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -29,15 +30,19 @@ class Series:
 
 @dataclass(frozen=True)
 class Frame:
-    """A table whose columns are converted when asked for. `matrix` is the whole of it, if it is all floats."""
+    """A table whose columns are converted when asked for. `matrix` is all of it, if it is numeric."""
 
     names: list[str]
     length: int
     fetch: Callable[[int], Any]
     matrix: Array | None = None
 
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
     def column(self, name: str) -> Series:
-        series = read_series(self.fetch(self.names.index(name)), name)
+        series = read_series(self.fetch(self.places[name]), name)
         if len(series.values) != self.length:
             raise DataError(f"Column {name!r} has {len(series.values):,} values, not {self.length:,}")
         return series
@@ -51,7 +56,7 @@ def _is_from(value: Any, module: str, *classes: str) -> bool:
 
 def read_frame(table: Any) -> Frame:
     frame = _open(table)
-    if len(set(frame.names)) < len(frame.names):
+    if len(frame.places) < len(frame.names):
         raise DataError(f"Two columns are named {Counter(frame.names).most_common(1)[0][0]!r}")
     return frame
 
@@ -61,7 +66,10 @@ def _open(table: Any) -> Frame:
         return Frame(table.schema.names, table.num_rows, table.column)
     if _is_from(table, "pandas", "DataFrame"):
         keys = list(table.columns)
-        return Frame([str(key) for key in keys], len(table), lambda i: table[keys[i]])
+        floats = len(keys) > 0 and all(dtype == np.float64 for dtype in table.dtypes)
+        # Taking one column costs pandas as much as taking them all, if they are stored together.
+        matrix = table.to_numpy() if floats and len(table) < 100_000 else None
+        return Frame([str(key) for key in keys], len(table), lambda i: table[keys[i]], matrix)
     if isinstance(table, Mapping):
         columns = list(table.values())
         if not all(hasattr(column, "__len__") and not isinstance(column, str) for column in columns):
@@ -105,7 +113,7 @@ def _open_array(table: Array) -> Frame:
 
 def _floats(values: Array) -> Array:
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     return np.asarray(values, dtype=np.float64)
 
 

@@ -106,7 +106,7 @@ def _named(x: Any) -> dict[str, Any]:
 
 
 def _refuse_misspelling(schema: Schema, columns: tuple[str, ...], row: dict[str, Any]) -> None:
-    """An absent field is missing, unless no row has had it yet and this one has a field of nearly its name."""
+    """An absent field is missing, unless no row has had it yet and this row has one of nearly its name."""
     others = [name for name in row if name not in columns]
     for column in columns:
         if column not in row and did_you_mean(column, others, cutoff=0.8):

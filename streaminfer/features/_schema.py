@@ -133,7 +133,7 @@ class Schema:
             widest = max(widths, key=widths.__getitem__)
             cause = f", {widths[widest]:,} of them from {':'.join(widest)}" if widths[widest] > 1 else ""
             raise LimitError(
-                f"The model would have {sum(widths.values()):,} terms{cause}, and may have {self.max_terms:,}. "
+                f"The model would have {sum(widths.values()):,} terms{cause}; the limit is {self.max_terms:,}. "
                 "Use fewer columns or levels, or raise max_terms (--max-terms)."
             )
 

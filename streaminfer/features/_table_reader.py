@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,30 +12,64 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
-from streaminfer.features._frames import Frame, Series, read_frame, read_series
+from streaminfer.features._column_reader import ColumnReader, all_within_limit
+from streaminfer.features._frames import Series, read_frame
 from streaminfer.features._labels import plain, with_labels
-from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT, Rows
+from streaminfer.features._rows import LARGEST_WEIGHT, Rows
 from streaminfer.features._schema import Schema
-from streaminfer.features._terms import Factor
-from streaminfer.features._variables import ABSENT, Variables, is_number, level_of
+from streaminfer.features._terms import Factor, Formula
+from streaminfer.features._variables import ABSENT, Variables
+
+
+@dataclass(frozen=True)
+class _Features:
+    """The variables that a table holds, in its order. With `matrix`, they are that array's columns."""
+
+    names: Sequence[str]
+    numbers: dict[str, Array]
+    categories: dict[str, Series]
+    matrix: Array | None = None
+
+    def vectors(self, variables: Variables, length: int) -> Any:
+        if self.matrix is not None:
+            return self.matrix.T
+        return tuple(
+            self.numbers[name] if name in self.numbers else np.zeros(length) for name in variables.numeric
+        )
 
 
 def read_table(
     schema: Schema, variables: Variables, n: int, table: Any, y: Any, w: Any, offset: Any
 ) -> tuple[Variables, Rows | None, int]:
     """The variables after `table`, its complete rows, and how many were skipped. `n` rows came before."""
-    frame = read_frame(table)
+    before, frame = variables, read_frame(table)
     if not frame.length:
-        return variables, None, 0
-    reader = _Reader(
-        schema, schema.with_dot(variables, frame.names, y if isinstance(y, str) else None), frame
-    )
-    rows = reader.for_learning(n, y, w, offset)
-    if rows is None:
-        return variables, None, frame.length
-    if reader.variables is not variables:
-        schema.check_size(reader.variables, n + len(rows))
-    return reader.variables, rows, frame.length - len(rows)
+        return before, None, 0
+    reader = ColumnReader(schema, frame)
+    variables = schema.with_dot(variables, frame.names, y if isinstance(y, str) else None)
+    formula = schema.formula(variables)
+    w = schema.weights if w is None else w
+    target_name, target = _target(reader, formula, y)
+    weight = None if w is None else _weight(reader, w)
+    offsets = _offset(reader, formula, offset)
+    roles = {role for role in (y, w, offset, schema.weights) if isinstance(role, str)}
+    features = _features(reader, variables, [name for name in frame.names if name not in roles])
+
+    kept = reader.complete_rows()
+    count = frame.length if kept is None else int(kept.sum())
+    if not count:
+        return before, None, frame.length
+    pick = slice(None) if kept is None else np.flatnonzero(kept)
+    variables, codes = _registered(schema, variables, features, pick, n, count)
+    if dates := [name for name in dict.fromkeys(reader.dates) if name not in variables.dates]:
+        variables = replace(variables, dates=(*variables.dates, *dates))
+    values = target.values
+    if schema.two_labels:
+        variables, values = _two_labels(schema, variables, target_name, target, kept)
+    if variables is not before:
+        schema.check_size(variables, n + count)
+    rows = Rows(features.vectors(variables, frame.length), (), values, weight, offsets)[pick]
+    return variables, replace(rows, codes=codes), frame.length - count
 
 
 def read_features(schema: Schema, variables: Variables, table: Any, offset: Any) -> tuple[Rows, Array]:
@@ -43,295 +77,130 @@ def read_features(schema: Schema, variables: Variables, table: Any, offset: Any)
 
     A level that was never learned has code -1.
     """
-    return _Reader(schema, variables, read_frame(table)).for_predicting(offset)
+    frame = read_frame(table)
+    reader, length = ColumnReader(schema, frame), frame.length
+    offsets = _offset(reader, schema.formula(variables), offset)
+    features = _features(reader, variables, [name for name in frame.names if name in variables.positions])
+    kept = reader.complete_rows()
+    codes = []
+    for name, known in variables.codes.items():
+        series = features.categories.get(name, Series(np.zeros(length, dtype=np.int32), "text", [ABSENT]))
+        codes.append(np.array([known.get(level, -1) for level in series.labels] + [-1])[series.values])
+    rows = Rows(features.vectors(variables, length), tuple(codes), np.zeros(length), None, offsets)
+    return rows, np.zeros(length, dtype=bool) if kept is None else ~kept
 
 
-def _all_within_limit(values: Array) -> bool:
-    """A quick pass that is true only if no value is missing or too large."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        flat = values if values.ndim == 1 else values.ravel(order="K")
-        return bool(flat @ flat < LARGEST_VALUE**2)
-
-
-class _Reader:
-    """One call's work. Faults are noted as they are met, and raised only for rows that are not skipped."""
-
-    def __init__(self, schema: Schema, variables: Variables, frame: Frame) -> None:
-        self.schema, self.variables, self.frame = schema, variables, frame
-        self.formula = schema.formula(variables)
-        self.columns: dict[str, Series] = {}
-        self.gaps: dict[str, Array] = {}
-        self.faults: list[tuple[Array, Any]] = []
-
-    def for_learning(self, n: int, y: Any, w: Any, offset: Any) -> Rows | None:
-        schema, formula = self.schema, self.formula
-        w = schema.weights if w is None else w
-        if y is None and (formula is None or formula.target is None):
-            raise DataError(words.NO_TARGET)
-        target_name, target = self._target(y)
-        weight = None if w is None else self._weight(w)
-        offsets = self._offset(offset)
-        roles = {role for role in (y, w, offset, schema.weights) if isinstance(role, str)}
-        numbers, categories = self._features([name for name in self.frame.names if name not in roles])
-
-        kept = self._kept()
-        if kept is not None and not kept.any():
-            return None
-        pick = slice(None) if kept is None else kept
-        count = self.frame.length if kept is None else int(kept.sum())
-        codes = self._register(numbers, categories, pick, n, count)
-        values = self._two_labels(target_name, target, kept) if schema.two_labels else target.values[pick]
-        vectors = self._vectors(numbers)
-        rows = Rows(vectors, (), target.values, weight, offsets)[pick]
-        return replace(rows, codes=codes, y=values)
-
-    def for_predicting(self, offset: Any) -> tuple[Rows, Array]:
-        variables, length = self.variables, self.frame.length
-        offsets = self._offset(offset)
-        numbers, categories = self._features(
-            [name for name in self.frame.names if name in variables.positions]
-        )
-        kept = self._kept()
-        codes = []
-        for name, known in variables.codes.items():
-            series = categories.get(name, Series(np.zeros(length, dtype=np.int32), "text", [ABSENT]))
-            codes.append(np.array([known.get(level, -1) for level in series.labels] + [-1])[series.values])
-        rows = Rows(self._vectors(numbers), tuple(codes), np.zeros(length), None, offsets)
-        return rows, np.zeros(length, dtype=bool) if kept is None else ~kept
-
-    def _column(self, name: str) -> Series:
-        if name not in self.columns:
-            self.schema.require([name], self.frame.names)
-            self.columns[name] = self.frame.column(name)
-        return self.columns[name]
-
-    def _argument(self, value: Any, name: str) -> tuple[str, Series]:
-        """An argument that names a column, or gives one, or is one number for all rows."""
-        if isinstance(value, str):
-            return value, self._column(value)
-        if isinstance(value, int | float | np.number):
-            value = np.full(self.frame.length, value)
-        series = read_series(value, name)
-        if len(series.values) != self.frame.length:
-            raise DataError(f"{name} has {len(series.values):,} values for {self.frame.length:,} rows")
-        return name, series
-
-    def _fault(self, rows: Array, message: Any) -> None:
-        """`message(i)` describes the fault of row `i`."""
-        if rows.any():
-            self.faults.append((rows, message))
-
-    def _kept(self) -> Array | None:
-        """Which rows are complete, or None if all are. Raises the first fault among them."""
-        gaps = {name: rows for name, rows in self.gaps.items() if rows.any()}
-        if gaps and not self.schema.skip_missing:
-            name = min(gaps, key=lambda name: int(gaps[name].argmax()))
-            raise DataError(words.missing(name), np.flatnonzero(gaps[name]))
-        kept = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
-        found = [
-            (np.flatnonzero(rows if kept is None else rows & kept), message) for rows, message in self.faults
-        ]
-        if found := [fault for fault in found if len(fault[0])]:
-            rows, message = min(found, key=lambda fault: fault[0][0])
-            raise DataError(message(rows[0]), rows)
-        return kept
-
-    def _numbers(self, name: str, series: Series) -> Array:
-        values = series.values
-        if series.kind in ("text", "mixed"):
-            self.gaps[name] = values < 0
-            labels = series.labels
-            # In a column of numbers written as text, the word among them is the one to show.
-            odd = [isinstance(label, str) and not is_number(label) for label in labels]
-            odd = odd if any(odd) else [isinstance(label, str) for label in labels]
-            self._fault(
-                np.array([*odd, False])[values], lambda i: words.not_a_number(name, labels[values[i]])
-            )
-            numbers = [math.nan if bad else _to_float(label) for label, bad in zip(labels, odd, strict=True)]
-            converted = np.array([*numbers, math.nan])[values]
-            self._fault(~(np.abs(converted) <= LARGEST_VALUE), lambda i: words.too_large(name, converted[i]))
-            return converted
-        if series.kind == "date" and name not in self.variables.dates:
-            self.variables = replace(self.variables, dates=(*self.variables.dates, name))
-        if not _all_within_limit(values):
-            self.gaps[name] = np.isnan(values)
-            self._fault(np.abs(values) > LARGEST_VALUE, lambda i: words.too_large(name, values[i]))
-        return values
-
-    def _computed(self, factor: Factor) -> Array:
-        inputs = {column: self._numbers(column, self._column(column)) for column in factor.columns}
-        if factor.compute is None:
-            return inputs[factor.columns[0]]
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(np.asarray(factor.compute(inputs), dtype=np.float64), self.frame.length)
-        if not _all_within_limit(values):
-            self._fault(
-                ~(np.abs(values) <= LARGEST_VALUE),
-                lambda i: words.undefined(factor.name, {column: v[i] for column, v in inputs.items()}),
-            )
-        return values
-
-    def _distinct(self, name: str, series: Series) -> Series:
-        """`series` as codes and labels."""
-        if series.kind not in ("text", "mixed"):
-            gaps = np.isnan(series.values)
-            self._fault(np.isinf(series.values), lambda i, v=series.values: words.too_large(name, v[i]))
-            distinct, codes = np.unique(series.values, return_inverse=True)
-            labels = distinct[~np.isnan(distinct)].astype(bool if series.kind == "bool" else float).tolist()
-            series = Series(np.where(gaps, -1, codes), "text", labels)
-        self.gaps[name] = series.values < 0
-        return series
-
-    def _levels(self, name: str, column: str, declared: bool) -> Series:
-        source = self._column(column)
-        series = self._distinct(column, source)
-        labels = series.labels
-        known = self.variables.codes.get(name, {})
-        if known and source.kind == "number" and set(known) <= {"False", "True"} and set(labels) <= {0, 1}:
-            labels = [bool(label) for label in labels]
-        elif not declared and source.kind in ("number", "date", "mixed"):
-            texts = [isinstance(label, str) for label in labels]
-            odd = (
-                texts
-                if not known
-                else [not t and level_of(v) not in known for t, v in zip(texts, labels, strict=True)]
-            )
-            self._fault(
-                np.array([*odd, False])[series.values],
-                lambda i: words.mixed(column, labels[series.values[i]]),
-            )
-        elif source.kind == "date":
-            labels = [words.date_level(label) for label in labels]
-        return Series(series.values, "text", [level_of(label) for label in labels])
-
-    def _features(self, names: list[str]) -> tuple[dict[str, Any], dict[str, Series]]:
-        """Numeric variables and categories, by name. `names` are the columns to use if there is no formula."""
-        matrix, variables = self.frame.matrix, self.variables
-        if (
-            self.formula is None
-            and matrix is not None
-            and not variables.categories
-            and _all_within_limit(matrix)
-        ):
-            self.order = names
-            if names == self.frame.names and variables.names in ((), tuple(names)):
-                return dict.fromkeys(names), {}
-        factors = (
-            self.schema.factors(variables)
-            if self.formula
-            else {name: Factor(name, (name,)) for name in names}
-        )
-        self.order = list(factors)
-        numbers, categories = {}, {}
-        for name, factor in factors.items():
-            if self._is_category(factor):
-                categories[name] = self._levels(name, factor.columns[0], factor.categorical)
-            else:
-                numbers[name] = self._computed(factor)
-        return numbers, categories
-
-    def _is_category(self, factor: Factor) -> bool:
-        if factor.name in self.variables.positions:
-            return factor.name in self.variables.codes
-        if factor.categorical or factor.compute:
-            return factor.categorical
-        kind = self._column(factor.columns[0]).kind
-        return kind in ("text", "mixed") or (kind == "bool" and self.formula is not None)
-
-    def _vectors(self, numbers: dict[str, Any]) -> Any:
-        """The numeric variables in their order. A name with no values stands for the frame's matrix."""
-        if self.frame.matrix is not None and any(values is None for values in numbers.values()):
-            return self.frame.matrix.T if self.variables.numeric else ()
-        zeros = np.zeros(self.frame.length)
-        return tuple(numbers.get(name, zeros) for name in self.variables.numeric)
-
-    def _register(
-        self, numbers: dict[str, Any], categories: dict[str, Series], pick: Any, n: int, count: int
-    ) -> tuple[Array, ...]:
-        """Add new variables and levels in order of appearance, and give each category's codes."""
-        variables, codes, run = self.variables, {}, []
-        for name in self.order:
-            if name in numbers:
-                run.append(name)
-                continue
-            variables, run = variables.with_numbers(run), []
-            labels, local = categories[name].labels, categories[name].values[pick]
-            known = variables.codes.get(name)
-            if known is None or any(label not in known for label in labels):
-                present, first = np.unique(local, return_index=True)
-                self.schema.check_levels(name, len(present), n + count)
-                earlier = [ABSENT] * (known is None and n > 0)
-                variables = variables.with_levels(
-                    name, earlier + [labels[i] for i in present[np.argsort(first)]]
-                )
-            codes[name] = np.array([variables.codes[name].get(label, 0) for label in labels], dtype=np.int32)[
-                local
-            ]
-        variables = variables.with_numbers(run)
-        for name in variables.categories:
-            if name not in codes:
-                variables = variables.with_levels(name, [ABSENT])
-                codes[name] = np.full(count, variables.codes[name][ABSENT], dtype=np.int32)
-        self.variables = variables
-        return tuple(codes[name] for name in variables.categories)
-
-    def _target(self, y: Any) -> tuple[str, Series]:
-        factor = self.formula.target if self.formula else None
-        if factor is not None and factor.compute is not None and not isinstance(y, str):
-            if y is not None:
-                self.columns[factor.columns[0]] = self._argument(y, "y")[1]
-            name, series = factor.name, Series(self._computed(factor))
+def _features(reader: ColumnReader, variables: Variables, columns: list[str]) -> _Features:
+    """`columns` are those to use if there is no formula."""
+    schema, matrix = reader.schema, reader.frame.matrix
+    if schema.text is not None:
+        factors = schema.factors(variables)
+    else:
+        whole = columns == reader.frame.names and variables.names in ((), tuple(columns))
+        if whole and matrix is not None and not variables.categories and all_within_limit(matrix):
+            return _Features(columns, {}, {}, matrix)
+        factors = {name: Factor(name, (name,)) for name in columns}
+    features = _Features(list(factors), {}, {})
+    for name, factor in factors.items():
+        if name in variables.positions:
+            category = name in variables.codes
+        elif factor.categorical or factor.compute:
+            category = factor.categorical
         else:
-            name, series = self._argument(factor.columns[0] if y is None and factor else y, "y")
-        if self.schema.two_labels:
-            return name, self._labelled(name, series)
-        values = self._numbers(name, series)
-        low, high = self.schema.target_range
-        if low > -math.inf or high < math.inf:
-            rule = self.schema.target_rule
-            self._fault((values < low) | (values > high), lambda i: words.bad_target(name, rule, values[i]))
-        return name, Series(values)
-
-    def _labelled(self, name: str, series: Series) -> Series:
-        values = series.values
-        if series.kind in ("number", "bool") and ((values == 0) | (values == 1)).all():
-            return Series(values.astype(np.int8), "text", [False, True] if series.kind == "bool" else [0, 1])
-        return self._distinct(name, series)
-
-    def _two_labels(self, name: str, series: Series, kept: Array | None) -> Array:
-        codes = series.values if kept is None else np.where(kept, series.values, -1)
-        labels, unseen = self.variables.labels, codes >= 0
-        ones = np.zeros(len(codes), dtype=bool)
-        while unseen.any():
-            code = codes[unseen.argmax()]
-            label, rows = plain(series.labels[code]), codes == code
-            try:
-                labels = with_labels(labels, [label], self.schema.event)
-            except DataError as error:
-                odd = np.array([plain(other) not in labels for other in series.labels] + [False])
-                raise DataError(f"{error.reason}, in {name!r}", np.flatnonzero(odd[codes])) from None
-            if label == labels[1]:
-                ones |= rows
-            unseen &= ~rows
-        if labels != self.variables.labels:
-            self.variables = replace(self.variables, labels=labels)
-        return (ones if kept is None else ones[kept]).astype(np.float64)
-
-    def _weight(self, w: Any) -> Array:
-        name, series = self._argument(w, "w")
-        values = self._numbers(name, series)
-        self._fault((values < 0) | (values > LARGEST_WEIGHT), lambda i: words.bad_weight(name, values[i]))
-        return values
-
-    def _offset(self, offset: Any) -> Array | None:
-        parts = [self._computed(factor) for factor in self.formula.offsets] if self.formula else []
-        if offset is not None:
-            parts.append(self._numbers(*self._argument(offset, "offset")))
-        with np.errstate(invalid="ignore"):
-            return np.sum(parts, axis=0) if parts else None
+            kind = reader.column(factor.columns[0]).kind
+            category = kind in ("text", "mixed") or (kind == "bool" and schema.text is not None)
+        if category:
+            features.categories[name] = reader.levels(factor, variables.codes.get(name, {}))
+        else:
+            features.numbers[name] = reader.computed(factor)
+    return features
 
 
-def _to_float(value: Any) -> float:
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        return float(value)
-    return math.inf
+def _registered(
+    schema: Schema, variables: Variables, features: _Features, pick: slice | Array, n: int, count: int
+) -> tuple[Variables, tuple[Array, ...]]:
+    """`variables` with what is new, in order of appearance, and each category's codes on the picked rows."""
+    codes, run = {}, []
+    for name in features.names:
+        if name not in features.categories:
+            run.append(name)
+            continue
+        variables, run = variables.with_numbers(run), []
+        labels, local = features.categories[name].labels, features.categories[name].values[pick]
+        known = variables.codes.get(name)
+        if known is None or any(label not in known for label in labels):
+            present, first = np.unique(local, return_index=True)
+            schema.check_levels(name, len(present), n + count)
+            earlier = [ABSENT] * (known is None and n > 0)
+            variables = variables.with_levels(name, earlier + [labels[i] for i in present[np.argsort(first)]])
+        codes[name] = np.array([variables.codes[name].get(label, 0) for label in labels], dtype=np.int32)[
+            local
+        ]
+    variables = variables.with_numbers(run)
+    for name in variables.categories:
+        if name not in codes:
+            variables = variables.with_levels(name, [ABSENT])
+            codes[name] = np.full(count, variables.codes[name][ABSENT], dtype=np.int32)
+    return variables, tuple(codes[name] for name in variables.categories)
+
+
+def _target(reader: ColumnReader, formula: Formula | None, y: Any) -> tuple[str, Series]:
+    schema, factor = reader.schema, formula.target if formula else None
+    if y is None and factor is None:
+        raise DataError(words.NO_TARGET)
+    if factor is not None and factor.compute is not None:
+        if y is not None:
+            reader.columns[factor.columns[0]] = reader.argument(y, "y")[1]
+        name, series = factor.name, Series(reader.computed(factor))
+    else:
+        name, series = reader.argument(factor.columns[0] if y is None and factor else y, "y")
+    if schema.two_labels:
+        if series.kind in ("number", "bool") and ((series.values == 0) | (series.values == 1)).all():
+            labels = [False, True] if series.kind == "bool" else [0, 1]
+            return name, Series(series.values.astype(np.int8), "text", labels)
+        return name, reader.distinct(name, series)
+    values, (low, high) = reader.numbers(name, series), schema.target_range
+    if low > -math.inf or high < math.inf:
+        reader.fault(
+            (values < low) | (values > high), lambda i: words.bad_target(name, schema.target_rule, values[i])
+        )
+    return name, Series(values)
+
+
+def _two_labels(
+    schema: Schema, variables: Variables, name: str, series: Series, kept: Array | None
+) -> tuple[Variables, Array]:
+    """`variables` with any new label, and the target as zeros and ones."""
+    codes = series.values if kept is None else np.where(kept, series.values, -1)
+    labels, unseen = variables.labels, codes >= 0
+    ones = np.zeros(len(codes), dtype=bool)
+    while unseen.any():
+        code = codes[unseen.argmax()]
+        label, rows = plain(series.labels[code]), codes == code
+        try:
+            labels = with_labels(labels, [label], schema.event)
+        except DataError as error:
+            odd = np.array([plain(other) not in labels for other in series.labels] + [False])[codes]
+            faulty = rows if None in labels else odd
+            raise DataError(f"{error.reason}, in {name!r}", np.flatnonzero(faulty).tolist()) from None
+        if label == labels[1]:
+            ones |= rows
+        unseen &= ~rows
+    return variables if labels == variables.labels else replace(variables, labels=labels), ones.astype(
+        np.float64
+    )
+
+
+def _weight(reader: ColumnReader, w: Any) -> Array:
+    name, series = reader.argument(w, "w")
+    values = reader.numbers(name, series)
+    reader.fault((values < 0) | (values > LARGEST_WEIGHT), lambda i: words.bad_weight(name, values[i]))
+    return values
+
+
+def _offset(reader: ColumnReader, formula: Formula | None, offset: Any) -> Array | None:
+    parts = [reader.computed(factor) for factor in formula.offsets] if formula else []
+    if offset is not None:
+        parts.append(reader.numbers(*reader.argument(offset, "offset")))
+    with np.errstate(invalid="ignore"):
+        return np.sum(parts, axis=0) if parts else None

@@ -106,6 +106,6 @@ def dependent(means: BatchMeans, directions: Array, independent: Array) -> Array
 
 
 DEPENDENT = (
-    "the scores of nearby rows are correlated, so these intervals are too narrow for what the stream will do. "
+    "the scores of nearby rows are correlated, so these intervals are too narrow. "
     'Use covariance="hac" (--covariance hac).'
 )

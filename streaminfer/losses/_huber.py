@@ -52,7 +52,7 @@ class HuberLoss(ScaledLoss):
         return replace(self, scale=scale)
 
     def spread(self, residuals: Array, y: Array, weights: Array | None, width: int) -> Array:
-        """A histogram of the residuals' sizes. Unlike a mean of medians, its median ignores the rows' order."""
+        """A histogram of the residuals' sizes: unlike a mean of medians, its median ignores row order."""
         sizes = np.maximum(np.abs(residuals), max(1e-12 * float(np.median(np.abs(y))), 2.0**_LEAST_POWER))
         bins = np.minimum((np.log2(sizes) - _LEAST_POWER) * _BINS_AN_OCTAVE, _BINS - 1).astype(np.intp)
         counts = np.bincount(bins, weights if weights is not None and weights.any() else None, _BINS)

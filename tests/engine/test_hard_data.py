@@ -171,7 +171,7 @@ def test_missing_values_are_skipped_or_refused():
 def test_a_misspelt_column_gets_its_near_name():
     model, row = si.LinearRegression("y ~ distnace"), {"y": 1.0, "distance": 2.0}
     for learn in (lambda: model.learn_one(row), lambda: model.learn_many([row])):
-        with pytest.raises(FormulaError, match="no column 'distnace'. Did you mean 'distance'"):
+        with pytest.raises(FormulaError, match=r"no column 'distnace'\. Did you mean 'distance'"):
             learn()
 
 

@@ -20,10 +20,14 @@ _DRIFT_EXPONENT = 6.0
 
 _REMEDY = "On a file, more passes (--passes) give the batch fit."
 _DRIFT = (
-    "the estimate moved along the stream by more than chance allows: the rows are sorted, the process changes, "
-    f"or merged shards differ. One pass may then miss the batch fit. {_REMEDY} To follow change, set half_life."
+    "The estimate moved along the stream by more than chance allows: the rows are sorted, the process "
+    f"changes, or merged shards differ. One pass may then miss the batch fit. {_REMEDY} "
+    "To follow a change, set half_life (--half-life)."
 )
-_UNSURE = f"many rows were folded in while these terms were still uncertain, so they may miss the batch fit. {_REMEDY}"
+_UNSURE = (
+    "many rows were learned while these terms were still uncertain, so they may miss the batch fit. "
+    + _REMEDY
+)
 _STALE = "the rows that inform these terms have faded away, so there is no current interval for them."
 _TIES = (
     "Many targets tie near this quantile. The interval assumes a continuous target, "
@@ -63,7 +67,7 @@ def review(
     )
     unsure = terms & _correction_is_noisy(result, moments, directions, variances, problem)
     if noisy and setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
-        findings.append(Finding("drift", _DRIFT[0].upper() + _DRIFT[1:]))
+        findings.append(Finding("drift", _DRIFT))
     elif noisy:
         findings += checks.finding("sparse", _UNSURE, unsure & ~few)
     if noisy and setup.covariance != "hac" and setup.half_life is None:

@@ -19,7 +19,7 @@ class ProxNewton(Method):
 
     Each block of rows is folded into a quadratic, at the estimate of its time. A bounded sample of the rows,
     weighted towards the influential ones, corrects what the quadratic misses. Least squares estimates are
-    exact, and the others are within a small part of a standard error of the batch fit. There is nothing to set.
+    exact, and the others are within a small part of a standard error of the batch fit. It has no settings.
 
     Examples
     --------
@@ -32,7 +32,8 @@ class ProxNewton(Method):
 
     References
     ----------
-    Lee, Lee and Won (2022). Statistical inference with implicit SGD: proximal Robbins-Monro vs. Polyak-Ruppert.
+    Lee, Lee and Won (2022). Statistical inference with implicit SGD: proximal Robbins-Monro vs.
+    Polyak-Ruppert.
     """
 
     name = "prox-newton"
@@ -43,7 +44,7 @@ class ProxNewton(Method):
     def _check(self, setup: Setup) -> None:
         if setup.covariance == "random-scaling":
             raise ConfigurationError(
-                'covariance="random-scaling" is built from the path of an averaged iterate: use method="proxpr".'
+                'covariance="random-scaling" needs the path of an averaged iterate: use method="proxpr".'
             )
 
     def _block_size(self, n: int, width: int) -> int:

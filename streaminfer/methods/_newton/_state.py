@@ -31,12 +31,12 @@ class State:
     held: Block | None = None
     """For a kinked loss, rows that are too influential to be folded in yet."""
     spread: Array | None = None
-    """For a scaled loss, the sum over blocks of its spread times the block's rows, and last, of those rows."""
+    """For a scaled loss, each block's spread times its rows, summed; the last entry counts the rows."""
     pinned: bool = False
     """Whether rows are folded in at a fixed estimate, as in a refining pass."""
     pinned_scale: float | None = None
     pilot: Sums | None = None
-    """A pilot fit's sums. They steady the estimates at which a shard's first rows are folded in, and no more."""
+    """A pilot fit's sums. They only steady the estimates at which a shard's first rows are folded in."""
     shared_exposure: float = 0.0
     """The part of `exposure` that comes from the pilot's error, which is the same in every shard."""
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Totals:
 
     @property
     def dispersion(self) -> float:
-        """The factor by which the covariance exceeds the inverse Hessian, were the noise the same everywhere."""
+        """The ratio of the covariance to the inverse Hessian, were the noise the same everywhere."""
         return max(self.squared_score, 1e-300) / max(self.curvature, 1e-200)
 
     @property
@@ -79,9 +80,10 @@ class Sums:
     def widened(self, width: int) -> Sums:
         if width == len(self.centre):
             return self
-        return replace(
-            self, **{k: padded(v, width) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        )
+        grown: dict[str, Any] = {
+            k: padded(v, width) for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **grown)
 
     def moved(self, centre: Array) -> Sums:
         step = centre - self.centre

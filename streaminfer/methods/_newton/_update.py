@@ -164,7 +164,7 @@ def _fold(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> 
 
 
 def _recorded(state: State, count: int, expanded: Expanded, part: Sums, sums: Sums, inverse: Array) -> State:
-    """The state after a block of `count` rows, for which `expanded` was folded in as `part`, giving `sums`."""
+    """The state after `count` more rows, for which `expanded` was folded in as `part`, giving `sums`."""
     n = state.n + count
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)

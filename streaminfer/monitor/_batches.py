@@ -9,6 +9,8 @@ from streaminfer._records import record
 from streaminfer.monitor._sums import Sums, forms
 
 _MOST_BATCHES = 128
+# Fewer rows cannot show how far dependence reaches, and a slow swing would pass for one change after another.
+_FEWEST_ROWS = 4000
 _FEWEST_BATCHES = 8
 
 
@@ -46,7 +48,7 @@ class Batches:
         does not pass for dependence.
         """
         count = rows // self.length
-        if count < _FEWEST_BATCHES:
+        if rows < _FEWEST_ROWS or count < _FEWEST_BATCHES:
             return np.full(len(directions), np.inf), np.ones(len(directions))
         sums = self.sums[:count] @ directions.T
         row_variances = forms(directions, before.noise) / rows

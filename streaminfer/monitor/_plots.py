@@ -99,7 +99,8 @@ def forest(
     first = next(iter(groups.values()))
     notes = [f"Estimate and {interval_name(first.level, first.anytime)}"]
     notes[0] += "" if shared else f", each {'term' if zoomed else 'column'} on its own scale"
-    notes += ["An upright line is zero"] if zoomed else []
+    if zoomed and any(abs(middle) < edge * unit for middle, unit in scales.values()):
+        notes.append("An upright line is zero")
     if codes := sorted({warning.code for one in groups.values() for warning in one.warnings}):
         notes.append(f"{'* ' if doubted else ''}See the warnings: {listing(codes)}")
     if hidden:

@@ -87,7 +87,8 @@ class _Session:
         except Stopped as stop:
             code = stop.code
             refining = f" in pass {job.current_pass}" if job.current_pass > 1 else ""
-            self._screen.say(f"Stopped{refining} after {job.model.n:,} rows.")
+            rows = f"after {job.model.n:,} rows" if job.model.n else "before any row"
+            self._screen.say(f"Stopped{refining} {rows}.")
         except ClosedPipeError:
             pass
         if not job.model.n:

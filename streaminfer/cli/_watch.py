@@ -11,13 +11,17 @@ from typing import Any, Self
 import streaminfer as si
 from streaminfer._running._job import Job
 
-# The share of the run's time that these snapshots may take, after a first allowance for short runs.
+# Snapshots by the clock take at most this share of the run's time.
 _SHARE = 0.03
-_FIRST_ALLOWANCE_SECONDS = 0.3
-_PUBLISH_SECONDS = 0.5
+_MOST_ALLOWANCE_SECONDS = 0.05
+_PERIOD_SECONDS = 0.5
 _REPORT_SECONDS = 60.0
+
+# A run may be over before the clock has ticked, so a history also gets a snapshot whenever the rows have
+# grown by some share: the greater, the more a snapshot costs.
 _FIRST_ROWS = 100
-_GROWTH = 1.08
+_LEAST_GROWTH, _MOST_GROWTH = 0.05, 3.0
+_DOUBLING_COST_SECONDS = 0.1
 
 
 class Watch:
@@ -28,10 +32,11 @@ class Watch:
         self._history = si.History() if report else None
         self._page: Any = None
         self._stack = contextlib.ExitStack()
-        self._allowance = _FIRST_ALLOWANCE_SECONDS
-        self._clock = self._published = self._written = time.monotonic()
+        self._allowance = _MOST_ALLOWANCE_SECONDS
+        self._clock = self._next_time = self._written = time.monotonic()
         self._result: Any = None
-        self._counts = (-1, -1)
+        self._mark: object = None
+        self._rows, self._spent = 0, 0.0
         self._next_rows = _FIRST_ROWS
 
     def __enter__(self) -> Self:
@@ -49,32 +54,38 @@ class Watch:
         """Call after each step of `job`, with the result if one has just been taken."""
         if self._page is None and self._history is None:
             return
-        began = time.monotonic()
-        self._allowance = min(self._allowance + _SHARE * (began - self._clock), _FIRST_ALLOWANCE_SECONDS)
-        self._clock = began
-        n, counts = job.model.n, (job.model.n, job.model.skipped)
-        publish = self._page is not None and (
-            self._result is None or began >= self._published + _PUBLISH_SECONDS
-        )
-        rewrite = self._report is not None and job.source.live and began >= self._written + _REPORT_SECONDS
-        record = self._history is not None and (n >= self._next_rows or result is not None or rewrite)
-        if n >= self._next_rows:
-            self._next_rows = math.ceil(n * _GROWTH)
+        now, began = time.monotonic(), time.thread_time()
+        self._allowance = min(self._allowance + _SHARE * (now - self._clock), _MOST_ALLOWANCE_SECONDS)
+        self._clock = now
+        n = job.model.n
+        idle, self._rows = n == self._rows and job.current_pass == 1, n
+        timed = now >= self._next_time and (self._allowance > 0 or idle)
+        marked = self._history is not None and n >= self._next_rows
+        if timed or marked:
+            self._take(job, result)
+            self._next_time = now + _PERIOD_SECONDS
+            if self._report and job.source.live and n and now >= self._written + _REPORT_SECONDS:
+                self._write(self._result)
+            if marked:
+                cost = time.thread_time() - began
+                growth = min(max(cost / _DOUBLING_COST_SECONDS, _LEAST_GROWTH), _MOST_GROWTH)
+                self._next_rows = math.ceil(n * (1 + growth))
+            elif not idle:
+                # The lesser of the last two, so that a one-off such as an import does not stall the page.
+                spent = time.monotonic() - now
+                self._allowance, self._spent = self._allowance - min(spent, self._spent), spent
+        elif result is not None and self._history is not None:
+            self._history.add(result)
         if self._history is not None:
             job.pause_at = self._next_rows
-        if self._allowance <= 0 or not (publish or record):
-            return
 
-        if result is not None or counts != self._counts:
-            self._result, self._counts = job.snapshot() if result is None else result, counts
-            if self._history is not None and n:
-                self._history.add(self._result)
-        if publish:
+    def _take(self, job: Job, result: Any) -> None:
+        if job.mark() != self._mark:
+            self._result, self._mark = job.snapshot() if result is None else result, job.mark()
+        if self._history is not None:
+            self._history.add(self._result)
+        if self._page is not None:
             self._page.publish(self._result)
-            self._published = began
-        if rewrite and n:
-            self._write(self._result)
-        self._allowance -= time.monotonic() - began
 
     def finish(self, result: Any) -> None:
         if self._page is not None:

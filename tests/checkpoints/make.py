@@ -14,7 +14,6 @@ import streaminfer as si
 from streaminfer._storage._container import VERSION
 
 HERE = Path(__file__).parent
-SAVED_AT, LAST = 7_300, 9_000
 FORMULA = "y ~ a + b + kind"
 
 
@@ -52,6 +51,15 @@ def hessian(theta, z):
 def arguments(name):
     """What `load` must be given again."""
     return {"loss": si.Loss(gradient, hessian)} if name == "m-estimator" else {}
+
+
+def rows_saved(name):
+    """A few models go past the point where rows are folded into sums. The rest stay short, and so small."""
+    return 6_300 if name in ("logistic", "hac", "alarms") else 1_300
+
+
+def go_on(name, model):
+    learn(name, model, rows_saved(name), 9_000 if rows_saved(name) > 5_000 else 3_000)
 
 
 def learn(name, model, start, stop):
@@ -104,11 +112,11 @@ def summary(model):
 
 def make(name, folder):
     model = MODELS[name]()
-    learn(name, model, 0, SAVED_AT)
+    learn(name, model, 0, rows_saved(name))
     model.save(folder / f"{name}.ckpt")
     (folder / f".{name}.ckpt.lock").unlink(missing_ok=True)
     saved = summary(model)
-    learn(name, model, SAVED_AT, LAST)
+    go_on(name, model)
     return {"saved": saved, "continued": summary(model)}
 
 

@@ -24,7 +24,7 @@ def assert_close(found, expected, tolerance):
 def check(path, expected, tolerance):
     model = si.load(path, **make.arguments(path.stem))
     assert_close(make.summary(model), expected["saved"], tolerance)
-    make.learn(path.stem, model, make.SAVED_AT, make.LAST)
+    make.go_on(path.stem, model)
     assert_close(make.summary(model), expected["continued"], tolerance)
 
 

@@ -206,14 +206,14 @@ def test_show_needs_no_functions(cli):
 
 
 def test_a_report_has_a_history_without_every(cli, table, monkeypatch):
-    monkeypatch.setattr("streaminfer.cli._watch._FIRST_ALLOWANCE_SECONDS", 60.0)
+    monkeypatch.setattr("streaminfer.cli._watch._DOUBLING_COST_SECONDS", 60.0)
     histories, write = [], si.monitor.write_report
     monkeypatch.setattr(
         si.monitor, "write_report", lambda *given: (histories.append(given[2]), write(*given))
     )
     outcome = cli("fit", table, "-f", FORMULA, "--report", "report.html", *JSON)
     rows = histories[0].band("a").rows
-    assert len(rows) > 30 and rows[-1] == 9000
+    assert np.diff(rows).max() < 500 and rows[-1] == 9000
     assert "kind[T.q]" in Path("report.html").read_text()
     assert outcome.lines == cli("fit", table, "-f", FORMULA, *JSON).lines
 

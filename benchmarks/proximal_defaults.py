@@ -72,13 +72,20 @@ def real(runs):
 
 
 def percentile(runs):
-    rng = np.random.default_rng(5)
-    result = coverage(
-        lambda **settings: si.QuantileRegression("y ~ 1", quantile=0.99, **settings),
-        lambda: {"y": rng.normal(size=1_000_000)},
-        {"Intercept": NormalDist().inv_cdf(0.99)},
-        runs or 200,
-    )
+    rng, rows, normal, exact = np.random.default_rng(5), 1_000_000, NormalDist(), []
+    truth = normal.inv_cdf(0.99)
+    reach = normal.inv_cdf(0.975) * np.sqrt(0.99 * 0.01 / rows) / normal.pdf(truth)
+
+    def draw():
+        y = rng.normal(size=rows)
+        exact.append(abs(np.quantile(y, 0.99) - truth) < reach)
+        return {"y": y}
+
+    def make(**settings):
+        return si.QuantileRegression("y ~ 1", quantile=0.99, **settings)
+
+    result = coverage(make, draw, {"Intercept": truth}, runs or 200)
+    result["sorting, with the true density %"] = percent(exact)
     report("proximal_percentile", "The 99th percentile of 1,000,000 normal rows", [result])
 
 

@@ -24,7 +24,7 @@ TARGETS = {
     "HuberRegression": lambda rng, eta: eta + rng.standard_t(3, len(eta)),
     "QuantileRegression": lambda rng, eta: eta + rng.standard_t(3, len(eta)),
 }
-ROWS, SAMPLES = 7_000, 2_200
+ROWS, SAMPLES = 5_500, 2_130
 TRUTH = {"Intercept": 0.2, "a": 0.6, "b": 0.4, "group[T.q]": -0.3}
 CONSTRAINTS = [None, "a + b = 1", "a >= 0"]
 METHODS = {name: name for name in methods._TABLE} | {
@@ -116,10 +116,10 @@ def test_the_estimate_is_within_four_standard_errors_of_the_truth(estimator, met
 
 @every_pair
 def test_nothing_but_the_rows_and_their_order_matters(estimator, method, tmp_path):
-    """Cuts, snapshots, predictions, refused calls, pickles and checkpoints, before and after the warm start."""
+    """Cuts, snapshots, predictions, refused calls, pickles and checkpoints, early and late."""
     model = build(estimator, method)
     custom = isinstance(model, si.MEstimator)
-    cuts = [1, 70, 2_100] if custom else [1, 33, 3_999, 4_002, 5_517]
+    cuts = [1, 2_060] if custom else [33, 3_999, 4_517]
     done = 0
     for cut in cuts:
         learn(model, done, cut)

@@ -216,7 +216,7 @@ def _term_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
 
 
 def _samples(zs: Any) -> Iterable[Any]:
-    if isinstance(zs, np.ndarray | list | tuple) and getattr(zs, "ndim", 1):
+    if isinstance(zs, list | tuple) or (isinstance(zs, np.ndarray) and zs.ndim):
         return zs
     if hasattr(zs, "to_pylist"):
         return zs.to_pylist()

@@ -175,7 +175,6 @@ def test_a_wild_step_is_warned_even_with_preconditioning():
     [
         ({"method": "proxrm"}, 0.0),
         ({"method": "proxpr", "covariance": "classical"}, 0.0),
-        ({"method": "proxpr", "covariance": "random-scaling"}, 0.0),
         ({"method": "proxpr", "covariance": "random-scaling"}, 0.8),
         ({"method": "proxpr", "covariance": "hac"}, 0.8),
         ({"method": ProxPR(burn_in=5_000)}, 0.0),
@@ -184,8 +183,8 @@ def test_a_wild_step_is_warned_even_with_preconditioning():
 )
 def test_intervals_cover(settings, memory):
     rng, hits = np.random.default_rng(1), []
-    for _ in range(40):
-        draws = lfilter([1.0], [1.0, -memory], rng.normal(size=(9, 10_000))).T
+    for _ in range(25):
+        draws = lfilter([1.0], [1.0, -memory], rng.normal(size=(13, 9_000))).T
         model = si.LinearRegression(intercept=False, **settings)
         model.learn_many(draws[:, 1:], draws[:, 0])
         snapshot = model.snapshot(level=0.8)

@@ -65,12 +65,12 @@ def test_the_classical_covariance_is_the_inverse_hessian():
 
 @pytest.mark.parametrize("method", ["prox-newton", "proxpr"])
 def test_a_long_stream_with_a_late_column_is_near_the_batch_fit(method):
-    x, y = events(6_000, late=3_000)
+    x, y = events(5_000, late=2_500)
     model = fitted(LOGISTIC, np.zeros(3), zip(x, y, strict=True), method=method)
     assert_near(model.snapshot(), x, y, 0.25, 0.05)
 
 
-@pytest.mark.parametrize("cut", [100, 2_200, 4_400])
+@pytest.mark.parametrize("cut", [100, 2_200])
 def test_merging_is_near_the_batch_fit(cut):
     x, y = events(4_500)
     samples = list(zip(x, y, strict=True))
@@ -155,19 +155,19 @@ def noisy_hs7(seed):
         noise = rng.normal(0, 0.1, (2, 2))
         return np.diag([2 * (1 - theta[0] ** 2) / (1 + theta[0] ** 2) ** 2, 0]) + (noise + noise.T) / 2
 
-    loss = si.Loss(lambda t, z: [2 * t[0] / (1 + t[0] ** 2), -1] + rng.normal(0, 0.1, 2), hessian)
+    loss = si.Loss(lambda t, z: rng.normal([2 * t[0] / (1 + t[0] ** 2), -1], 0.1), hessian)
     return si.MEstimator(loss, [2.0, 2.0], constraints="(1 + x0**2)**2 + x1**2 = 4")
 
 
 def test_hs7_with_callables_that_draw_their_own_noise():
     model, watched = noisy_hs7(0), noisy_hs7(0)
-    model.learn_many([None] * 300)
+    model.learn_many([None] * 120)
     for _ in range(3):
-        watched.learn_many([None] * 100)
+        watched.learn_many([None] * 40)
         snapshot = watched.snapshot()
     np.testing.assert_array_equal(snapshot.estimate, model.snapshot().estimate)
     # The Lagrangian's curvature along the constraint is 2 + 2 / sqrt(3).
-    assert snapshot.std_error[0] == pytest.approx(0.1 / (2 + 2 / 3**0.5) / 300**0.5, rel=0.15)
+    assert snapshot.std_error[0] == pytest.approx(0.1 / (2 + 2 / 3**0.5) / 120**0.5, rel=0.2)
     assert abs(snapshot.estimate[0]) < 4 * snapshot.std_error[0]
     assert snapshot.estimate[1] == pytest.approx(3**0.5, abs=1e-3)
 

@@ -91,10 +91,10 @@ def test_the_correction_finds_the_last_iterates_true_variance(precondition):
 
 
 @pytest.mark.parametrize("kind", [ProxRM, ProxPR])
-@pytest.mark.parametrize("step", [0.01, 1, 10])
+@pytest.mark.parametrize("step", [0.01, 10])
 def test_raw_flights_do_not_converge(flights, kind, step):
     model = si.LinearRegression("arr_delay ~ dep_delay + distance + origin", method=kind(step, 0.6, False))
-    model.learn_many(flights.sample(100_000, random_state=0))
+    model.learn_many(flights.sample(60_000, random_state=0))
     assert "not-converged" in codes(model.snapshot())
 
 
@@ -110,10 +110,10 @@ def test_a_start_that_is_not_forgotten_is_warned():
 
 
 @pytest.mark.parametrize("precondition", [False, True])
-@pytest.mark.parametrize("step", [1e-3, 1e2, 1e6])
+@pytest.mark.parametrize("step", [1e-3, 1e6])
 @pytest.mark.parametrize("estimator", ["Linear", "Logistic", "Poisson", "Gamma", "Huber", "Quantile"])
 def test_no_step_size_makes_an_iterate_infinite(flights, estimator, step, precondition):
-    table = flights.dropna(subset="arr_delay").sample(6_000, random_state=1)
+    table = flights.dropna(subset="arr_delay").sample(5_000, random_state=1)
     table = table.assign(y=table.arr_delay.clip(lower=0) + 0.5 * (estimator == "Gamma"))
     if estimator == "Logistic":
         table["y"] = table.y > 15

@@ -43,7 +43,8 @@ def init(plan: Plan, problem: Problem) -> State:
 
 
 def update(state: State, block: Block, plan: Plan, problem: Problem) -> State:
-    return replace(_advanced(state, block, plan, problem), guide=_guide.update(state.guide, block, problem))
+    guide = _guide.update(state.guide, block, problem)
+    return replace(_advanced(state, block, plan, problem, guide), guide=guide)
 
 
 def fit(state: State, tail: Block | None, plan: Plan, problem: Problem) -> Fit:
@@ -65,7 +66,7 @@ def estimate(state: State, tail: Block | None, plan: Plan, problem: Problem) -> 
         return run.preview(None, plan)
     if isinstance(run, Whitened):
         unseen = np.flatnonzero(run.reference.hessian.diagonal() == 0)
-        stale = not run.n or (len(unseen) and dense(tail.x[:, unseen]).any())
+        stale = not run.n or bool(len(unseen) and dense(tail.x[:, unseen]).any())
     else:
         stale = loss_of(problem).scaled and state.scale is None
     if stale:
@@ -73,15 +74,16 @@ def estimate(state: State, tail: Block | None, plan: Plan, problem: Problem) -> 
     return run.preview(_swept(run, _loss(state.scale, problem), tail, plan), plan)
 
 
-def _advanced(state: State, block: Block, plan: Plan, problem: Problem) -> State:
-    """The state after `block`, but for the guide."""
+def _advanced(state: State, block: Block, plan: Plan, problem: Problem, guide: Any = None) -> State:
+    """The state after `block`, but for the guide. `guide` is the one after `block`, if it is at hand."""
     run, loss = state.run.widened(problem.width), loss_of(problem)
+    guide, unseen = (state.guide, block) if guide is None else (guide, block[:0])
     if isinstance(run, Plain):
-        scale = _guide.anchor(state.guide, block, problem).loss.parameters[1] if loss.scaled else None
+        scale = _guide.anchor(guide, unseen, problem).loss.parameters[1] if loss.scaled else None
         steps = _swept(run, _loss(state.scale or scale, problem), block, plan)
         return State(run.after(steps, plan, problem), state.guide, scale)
 
-    anchor = _guide.anchor(state.guide, block, problem)
+    anchor = _guide.anchor(guide, unseen, problem)
     new = Reference.of(run.n + len(block), anchor.theta, anchor.hessian)
     if run.is_novel(new):
         scores = None

@@ -40,7 +40,8 @@ def far_terms(fit: Fit, stationary: Array, share: float, transform: Array) -> Ar
     assert fit.covariance is not None
     limit = max(NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(transform)) ** 2 * share, 1.0)
     gaps = transform @ (fit.estimate - stationary)
-    rounding = 1e-9 * np.abs(transform) @ np.abs(stationary)
+    scale = np.ones(len(stationary)) if fit.scale is None else fit.scale
+    rounding = 1e-9 * np.abs(stationary * scale).max() * (np.abs(transform) @ (1 / scale))
     return open_terms(fit, transform) & ~(
         gaps**2 <= limit * variances(transform, fit.covariance) + rounding**2
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -53,9 +53,6 @@ class Epoch:
     def widened(self, width: int) -> Epoch:
         sums = (self.hessian, self.pull, self.score_moment, self.exposure)
         return Epoch(self.path.widened(width), *(padded(array, width) for array in sums))
-
-
-_Part = TypeVar("_Part", Epoch, Path)
 
 
 @record("proximal-plain")
@@ -159,8 +156,8 @@ class Plain:
         return size * vectors @ (vectors.T @ noise @ vectors / count / (values + values[:, None])) @ vectors.T
 
 
-def _extended(epochs: tuple[_Part, ...], part: _Part, before: int, plan: Plan) -> tuple[_Part, ...]:
-    """`epochs` with the rows that follow the first `before`."""
+def _extended(epochs: tuple[Any, ...], part: Any, before: int, plan: Plan) -> tuple[Any, ...]:
+    """`epochs` with the rows that follow the first `before`. They are all `Epoch`s, or all `Path`s."""
     if epochs and (plan.burn_in is not None or 2 * epochs[-1].count < before):
         epochs = (*epochs[:-1], epochs[-1] + part)
     else:

@@ -13,6 +13,7 @@ from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
 from streaminfer.methods._base import Problem, Setup
+from streaminfer.methods._newton._method import ProxNewton
 
 if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
@@ -58,7 +59,12 @@ class Engine:
 
     def room(self, track: Track) -> int:
         """How many more rows complete the track's block."""
-        return self.method._block_size(track.done, track.layout.width) - (track.n - track.done)
+        layout = track.layout
+        size = self.method._block_size(track.done, layout.width)
+        if layout.sparse and isinstance(self.method, ProxNewton):
+            # Sparse rows are small and cheap, so the solve after each block is spread over more of them.
+            size *= min(1 + layout.width // 125, 8)
+        return size - (track.n - track.done)
 
     def problem(self, layout: Layout, variables: Variables) -> tuple[tuple[str, ...], Problem]:
         """The reported terms of `layout`, and the problem in its working columns."""

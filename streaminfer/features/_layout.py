@@ -43,6 +43,10 @@ class Layout:
     def constant(self) -> int | None:
         return 0 if self.pieces and not self.pieces[0].factors else None
 
+    @property
+    def sparse(self) -> bool:
+        return self.width > max(_SPARSE_WIDTH, _SPARSE_RATIO * len(self.pieces))
+
     @functools.cached_property
     def level_map(self) -> dict[str, tuple[str, ...]]:
         return dict(zip(self.categories, self.levels, strict=True))
@@ -154,7 +158,7 @@ class Layout:
             (table[tuple(codes[i] for i in categories)], math.prod(numbers[i] for i in numeric) - shift)
             for (numeric, categories, table), shift in zip(self._plan, self.shifts, strict=True)
         ]
-        if self.width > max(_SPARSE_WIDTH, _SPARSE_RATIO * len(entries)):
+        if self.sparse:
             return _sparse(entries, count, self.width)
         # A left-out cell has column -1, and so is written to a spare last column.
         columns = np.zeros((self.width + 1, count))

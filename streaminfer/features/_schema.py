@@ -133,8 +133,8 @@ class Schema:
             widest = max(widths, key=widths.__getitem__)
             cause = f", {widths[widest]:,} of them from {':'.join(widest)}" if widths[widest] > 1 else ""
             raise LimitError(
-                f"The model would have {sum(widths.values()):,} terms{cause}; the limit is {self.max_terms:,}. "
-                "Use fewer columns or levels, or raise max_terms (--max-terms)."
+                f"The model would have {sum(widths.values()):,} terms{cause}. The limit is "
+                f"{self.max_terms:,}: use fewer columns or levels, or raise max_terms (--max-terms)."
             )
 
     def grown(self, layout: Layout, variables: Variables, rows: Rows, centre_on: Rows | None) -> Layout:

@@ -27,7 +27,9 @@ class BatchMeans:
     def added(self, x: Matrix, first: Array, total: Array | None = None) -> BatchMeans:
         """With the scores `first[i] * x[i]` of the next rows, whose sum is `total` if known."""
         count, means = len(first), self
-        while len(means.counts) + count // means.length > _MOST_BATCHES:
+        # On a short stream, batches as long as they are many balance bias against noise.
+        most = min(_MOST_BATCHES, max(16, int(np.sqrt(self.counts.sum() + count))))
+        while len(means.counts) + count // means.length > most:
             means = means._paired()
         room = max(means.length - int(means.counts[-1]), 0) if len(means.counts) else 0
         if means.length >= count > 1000:

@@ -35,7 +35,7 @@ def variances(contrasts: Array, covariance: Array) -> Array:
 def influence_sums(x: Matrix, directions: Array, squares: Array, fourths: Array) -> tuple[Array, Array]:
     """With `u = x @ directions`: `squares @ u**2` and `fourths @ u**4`, without holding all of `u`."""
     totals = np.zeros((len(squares), directions.shape[1])), np.zeros((len(fourths), directions.shape[1]))
-    step = max(256, 2**16 // directions.shape[1])
+    step, directions = max(256, 2**16 // directions.shape[1]), np.ascontiguousarray(directions)
     for start in range(0, x.shape[0], step):
         rows = slice(start, start + step)
         power = x[rows] @ directions

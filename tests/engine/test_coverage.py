@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import streaminfer as si
-from tests.engine.reference import MODELS, TRUTH, codes, fitted, simulate
+from tests.engine.reference import MODELS, TRUTH, codes, fitted, named, simulate
 
 
 def assert_nominal(hits, runs):
@@ -39,3 +39,9 @@ def test_a_change_in_the_process_is_called_drift():
     table = simulate("linear", 60_000)
     table.loc[30_000:, "y"] += 0.3 * table.a
     assert "drift" in codes(fitted("linear", "y ~ a + b + g", table).snapshot())
+
+
+def test_hac_warns_of_a_level_that_fills_one_short_stretch():
+    table = simulate("linear", 50_000)
+    table.loc[20_000:20_150, "g"] = "z"
+    assert named(fitted("linear", "y ~ a + g", table, covariance="hac").snapshot(), "sparse") == {"g[T.z]"}

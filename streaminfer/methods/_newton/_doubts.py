@@ -28,6 +28,10 @@ _UNSURE = (
     "many rows were learned while these terms were still uncertain, so they may miss the batch fit. "
     + _REMEDY
 )
+_BUNCHED = (
+    "the scores of these terms cancel within batches, as when a level fills one stretch of the stream, so "
+    "their hac intervals may be too narrow."
+)
 _STALE = "the rows that inform these terms have faded away, so there is no current interval for them."
 _TIES = (
     "Many targets tie near this quantile. The interval assumes a continuous target, "
@@ -75,6 +79,10 @@ def review(
         folded = checks.variances(directions, result.state.sums.score_moment)
         dependent = checks.dependent(moments.batches, directions, np.maximum(variances, folded))
         findings += checks.finding("dependence", checks.DEPENDENT, terms & ~few & dependent)
+    if noisy and setup.covariance == "hac":
+        findings += checks.finding(
+            "sparse", _BUNCHED, terms & ~few & _is_bunched(moments, directions, variances)
+        )
     if result.loss.kinked and _has_ties(result, moments, n):
         findings.append(Finding("ties", _TIES))
     return findings, unbounded
@@ -107,6 +115,12 @@ def _correction_is_noisy(
             "ij,ij->i", directions, problem.transform
         )
     return noisy
+
+
+def _is_bunched(moments: Moments, directions: Array, variances: Array) -> Array:
+    """Which terms have a long-run variance far below that of independent rows."""
+    long_run = ((moments.batches.deviations() @ directions.T) ** 2).sum(axis=0)
+    return long_run < variances * 0.5 * np.exp(-5 / np.sqrt(max(moments.batches.degrees_of_freedom, 1.0)))
 
 
 def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, problem: Problem) -> bool:

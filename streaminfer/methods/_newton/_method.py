@@ -49,7 +49,7 @@ class ProxNewton(Method):
 
     def _block_size(self, n: int, width: int) -> int:
         # Not a power of two: columns that far apart in memory would evict each other from the cache.
-        return 4000 if width < 300 else 8000
+        return 4000
 
     def _init(self, problem: Problem) -> Any:
         if isinstance(problem.setup.loss, PredictorLoss):

@@ -52,7 +52,22 @@ def _conditioned(hessian: Array, jitter: float) -> tuple[Array, Array]:
 def regular_inverse(hessian: Array, jitter: float = 1e-12) -> Array:
     """The inverse of a positive semi-definite matrix, large but finite in its null directions."""
     unit, scale = _conditioned(hessian, jitter)
+    if (factor := _large_factor(unit)) is not None:
+        from scipy.linalg import lapack
+
+        triangle = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        return (triangle.T + np.tril(triangle, -1)) / scale / scale[:, None]
     return np.linalg.inv(unit) / scale / scale[:, None]
+
+
+def _large_factor(unit: Array) -> Array | None:
+    """The Cholesky factor of a matrix that has one, and is large enough to repay importing SciPy."""
+    if len(unit) < 150:
+        return None
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(unit.T, lower=True)
+    return None if failed else factor
 
 
 def starting_point(loss: PredictorLoss, rows: Block) -> Array:
@@ -163,6 +178,10 @@ def _newton_step(
     """None if the constraints cannot hold."""
     if constraints is None:
         unit, scale = _conditioned(hessian, 1e-13 * len(hessian))
+        if (factor := _large_factor(unit)) is not None:
+            from scipy.linalg import lapack
+
+            return -lapack.dpotrs(factor, gradient / scale, lower=True)[0] / scale
         try:
             return -np.linalg.solve(unit, gradient / scale) / scale
         except np.linalg.LinAlgError:

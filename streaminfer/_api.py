@@ -1,0 +1,42 @@
+"""The public names, for type checkers and editors. At run time `__init__` loads each on first use."""
+
+from streaminfer import connectors, distributed, errors, methods, monitor
+from streaminfer.checkpoint import load
+from streaminfer.errors import StreamInferError
+from streaminfer.estimators._gamma import GammaRegression
+from streaminfer.estimators._grouped import Grouped
+from streaminfer.estimators._huber import HuberRegression
+from streaminfer.estimators._linear import LinearRegression
+from streaminfer.estimators._logistic import LogisticRegression
+from streaminfer.estimators._m_estimator import MEstimator
+from streaminfer.estimators._poisson import PoissonRegression
+from streaminfer.estimators._quantile import QuantileRegression
+from streaminfer.inference._snapshot import Snapshot
+from streaminfer.losses._custom import Loss
+from streaminfer.monitor._drift import DriftAlarms
+from streaminfer.monitor._history import History
+from streaminfer.stream import arun, run
+
+__all__ = [
+    "DriftAlarms",
+    "GammaRegression",
+    "Grouped",
+    "History",
+    "HuberRegression",
+    "LinearRegression",
+    "LogisticRegression",
+    "Loss",
+    "MEstimator",
+    "PoissonRegression",
+    "QuantileRegression",
+    "Snapshot",
+    "StreamInferError",
+    "arun",
+    "connectors",
+    "distributed",
+    "errors",
+    "load",
+    "methods",
+    "monitor",
+    "run",
+]

@@ -167,8 +167,9 @@ class _Search:
             last = self._step(program, last.active, curvature)
             if last is None:
                 return None
-            size = program.size + np.abs(program.jacobian) @ np.abs(self.free)
-            small = 1e-8 * self._length(point - self.free) + 1e-13 * np.linalg.norm(point * self.scale)
+            size = program.size + 1e-4 * np.abs(program.jacobian) @ np.abs(self.free)
+            lengths = self._length(point - self.free), float(np.linalg.norm(point * self.scale))
+            small = 1e-8 * min(lengths) + 1e-13 * max(lengths)
             met = (violation(value, self.equality) <= 1e-9 * size).all()
             if met and self._length(last.step) <= small:
                 return self._solution(point + last.step, last)

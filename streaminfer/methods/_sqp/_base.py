@@ -100,7 +100,7 @@ class StochasticSQP(Method):
             )
         if setup.half_life is not None:
             raise ConfigurationError(
-                f"{self.name} takes ever smaller steps, so it cannot forget. Use the default method for half_life."
+                f"{self.name} takes ever smaller steps, so it cannot forget. Use the default method."
             )
         if setup.covariance == "random-scaling":
             raise ConfigurationError(f'{self.name} has no theory for random scaling: use method="proxpr".')
@@ -108,12 +108,12 @@ class StochasticSQP(Method):
             self.output != "average" or not isinstance(setup.loss, PredictorLoss)
         ):
             raise ConfigurationError(
-                f"{self.name} offers covariance={setup.covariance!r} only for the averaged iterate of a regression."
+                f"{self.name} offers covariance={setup.covariance!r} only for a regression's mean iterate."
             )
         if isinstance(setup.loss, PredictorLoss) and not self.safeguards:
             raise ConfigurationError(
-                f"Without its safeguards {self.name} needs scaled columns and a tuned start, which a regression "
-                "cannot be given. Use MEstimator to run it as published."
+                f"Without its safeguards {self.name} needs scaled columns and a tuned start, which a "
+                "regression cannot be given. Use MEstimator to run it as published."
             )
 
     def _block_size(self, n: int, width: int) -> int:

@@ -44,6 +44,21 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     return lapack.dsyev(matrix)[:2]
 
 
+def trust_shift(slopes: Array, curvatures: Array, radius: float) -> float:
+    """The least shift that brings `slopes / (curvatures + shift)` within `radius` (Moré and Sorensen)."""
+    shift = 0.0
+    for _ in range(30):
+        step = slopes / (curvatures + shift)
+        length = norm(step)
+        if not length > 1.001 * radius:
+            break
+        if radius < 1e-100:
+            return math.inf
+        unit = step / length
+        shift += (length / radius - 1.0) / unit.dot(unit / (curvatures + shift))
+    return shift
+
+
 class Frame:
     """The singular value decomposition of a Jacobian of any rank.
 
@@ -68,19 +83,8 @@ class Frame:
 
     def normal_step(self, values: Array, radius: float = math.inf) -> Array:
         """The shortest `v` that minimises `|values + J v|` within `radius`."""
-        along = values.dot(self.left)
-        step = along / self.singular
-        shift = 0.0
-        for _ in range(20):  # Moré and Sorensen's iteration for the Levenberg-Marquardt shift.
-            length = norm(step)
-            if length <= 1.001 * radius:
-                break
-            if radius < 1e-100:
-                return np.zeros(len(self.normal))
-            unit = step / length
-            shift += (length / radius - 1.0) / unit.dot(unit / (self.singular**2 + shift))
-            step = along * self.singular / (self.singular**2 + shift)
-        return -self.normal.dot(step)
+        slopes, squares = values.dot(self.left) * self.singular, self.singular**2
+        return -self.normal.dot(slopes / (squares + trust_shift(slopes, squares, radius)))
 
     def multipliers(self, gradient: Array) -> Array:
         """The least-squares solution of `gradient + J' multipliers = 0`."""
@@ -88,7 +92,7 @@ class Frame:
 
 
 def restore(constraints: BoundConstraints, theta: Array, scale: Array | None = None) -> Array:
-    """A feasible point near `theta` (in units of `1 / scale`), or else a stationary point of the violation."""
+    """A feasible point near `theta` in units of `1 / scale`, or else a stationary point of the violation."""
     scale = np.ones(len(theta)) if scale is None else scale
     values = constraints.value(theta)
     radius = math.inf if constraints.linear.all() else max(1.0, norm(theta * scale))

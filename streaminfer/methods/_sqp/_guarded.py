@@ -18,7 +18,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._sqp._draws import next_draw, uniform
-from streaminfer.methods._sqp._geometry import Frame, eigen, norm, restore
+from streaminfer.methods._sqp._geometry import Frame, eigen, norm, restore, trust_shift
 from streaminfer.methods._sqp._iterate import Direction, Iterate
 from streaminfer.methods._sqp._sketch import sketched
 
@@ -27,28 +27,24 @@ if TYPE_CHECKING:
 
 _FLATTEST = 1e-12  # Curvature below this share of the largest is rounding error.
 _SLOW_TICK = 0.05
+_SHORTEST_PILOT = 8
 _SAMPLES_A_PARAMETER = 20  # How many restless Hessians are averaged before their mean is trusted.
 
 
 def start(iterate: Iterate, constraints: BoundConstraints) -> Iterate:
     theta = iterate.theta
+    noise = np.random.default_rng(iterate.draw).uniform(0.5, 1.0, len(theta))
+    nudged = theta + 1e-3 * np.maximum(np.abs(theta), 1.0) * noise
     with np.errstate(all="ignore"):
-        if _singular(constraints, theta):
-            # Such as the centre of a sphere, or a point of symmetry: no first-order step leads away.
-            noise = np.random.default_rng(iterate.draw).uniform(0.5, 1.0, len(theta))
-            theta = theta + 1e-3 * np.maximum(np.abs(theta), 1.0) * noise
-        return dataclasses.replace(iterate, theta=restore(constraints, theta))
+        # From a singular point, such as the centre of a sphere, no first-order step leads away.
+        if _rank(constraints, theta) < min(len(theta), len(constraints.labels)):
+            theta = max(theta, nudged, key=lambda point: _rank(constraints, point))
+        return dataclasses.replace(iterate, theta=restore(constraints, theta), piloting=True)
 
 
-def _singular(constraints: BoundConstraints, theta: Array) -> bool:
-    if constraints.linear.all():
-        return False
+def _rank(constraints: BoundConstraints, theta: Array) -> int:
     jacobian = constraints.jacobian(theta)
-    return not np.isfinite(jacobian).all() or len(Frame(jacobian).singular) < min(jacobian.shape)
-
-
-def pilot_length(width: int) -> int:
-    return 4 + 4 * width
+    return len(Frame(jacobian).singular) if np.isfinite(jacobian).all() else -1
 
 
 def advance(
@@ -59,7 +55,7 @@ def advance(
     hessian: Array,
     constraints: BoundConstraints,
 ) -> Iterate:
-    if old.clock <= 1.0 and n < pilot_length(len(gradient)):
+    if old.piloting:
         return _pilot(old, n, gradient, hessian, constraints)
     theta, scale, curved = old.theta, old.scale, not constraints.linear.all()
     beta = min(method._beta(old.clock), 1.0)
@@ -76,12 +72,10 @@ def advance(
     signed, axes = eigen(frame.tangent.T.dot(model).dot(frame.tangent))
     axes = frame.tangent.dot(axes)
     along = (slope + model.dot(normal)).dot(axes)
-    stiffness = max(np.abs(signed).max(initial=0.0), 1e-100) if len(signed) else 1.0
+    stiffness = max(-signed[0], signed[-1], 1e-50) if len(signed) else 1.0
     curvatures = np.maximum(np.abs(signed), _FLATTEST * stiffness)
-    limits = np.abs(along) * (beta / radius)
-    limited = bool((limits > curvatures).any())
-    if limited:
-        curvatures = np.maximum(curvatures, limits)
+    shift = trust_shift(along, curvatures, radius / beta)
+    curvatures, limited = curvatures + shift, shift > 0
     tangential = -axes.dot(along / curvatures)
     length = along.dot(along / curvatures)
     primal = tangential + normal
@@ -103,11 +97,12 @@ def advance(
     excess = move.dot(hessian - mean).dot(move)
     if alpha * (length + excess) > length:  # Never past the minimum of this sample's own model.
         alpha = length / (length + excess)
-    after = theta + alpha * primal / scale
+    step = normal + alpha * (primal - normal)  # The constraints are known exactly: no noise to average there.
     if curved:
-        wanted = alpha
-        after, alpha = _bent_step(constraints, frame, values, theta, scale, primal, alpha)
-        limited = limited or alpha < wanted
+        after, share = _bent_step(constraints, frame, values, theta, scale, step)
+        limited = limited or share < 1.0
+    else:
+        after = theta + step / scale
 
     rate = min(3.0 * beta, 0.3)
     momentum = old.momentum + rate * (tangential - old.momentum)
@@ -115,51 +110,45 @@ def advance(
     travelling = (momentum.dot(axes) ** 2).dot(curvatures) > 1.5 * rate * energy
     clock = old.clock + (_SLOW_TICK if limited or travelling else 1.0)
     multipliers = old.multipliers + alpha * dual
-    return Iterate(after, multipliers, mean, merit, draw, clock, error, scale, old.unrest, momentum, energy)
+    return Iterate(
+        after, multipliers, mean, merit, draw, clock, error, old.diagonal, scale, old.unrest, momentum, energy
+    )
 
 
 def _bent_step(
-    constraints: BoundConstraints,
-    frame: Frame,
-    values: Array,
-    theta: Array,
-    scale: Array,
-    direction: Array,
-    alpha: float,
+    constraints: BoundConstraints, frame: Frame, values: Array, theta: Array, scale: Array, step: Array
 ) -> tuple[Array, float]:
-    """Step along `direction` with a second-order correction, no farther than keeps the correction small."""
-    change, length = frame.jacobian.dot(direction), norm(direction)
-    rounding = 1e-12 * norm(theta * scale)
+    """Take the share of `step` that needs only a small second-order correction, and make the correction."""
+    change, length = frame.jacobian.dot(step), norm(step)
+    share, rounding = 1.0, 1e-12 * norm(theta * scale)
     for _ in range(40):
-        trial = theta + alpha * direction / scale
-        correction = frame.normal_step(constraints.value(trial) - values - alpha * change)
-        bend, allowed = norm(correction), 0.25 * alpha * length + rounding
+        trial = theta + share * step / scale
+        correction = frame.normal_step(constraints.value(trial) - values - share * change)
+        bend, allowed = norm(correction), 0.25 * share * length + rounding
         if bend <= allowed:
-            return trial + correction / scale, alpha
-        alpha *= max(0.8 * allowed / bend, 0.1) if np.isfinite(bend) else 0.25
+            return trial + correction / scale, share
+        share *= max(0.8 * allowed / bend, 0.1) if np.isfinite(bend) else 0.25
     return theta, 0.0
 
 
 def _pilot(old: Iterate, n: int, gradient: Array, hessian: Array, constraints: BoundConstraints) -> Iterate:
-    """Average derivatives at the start, and see whether one sample's Hessian can stand for their mean."""
-    total = pilot_length(len(gradient))
-    mean = old.hessian + (hessian - old.hessian) / (n + 1)
-    frame = Frame(constraints.jacobian(old.theta))
+    """Average derivatives at the start, for longer the less one sample's Hessian can stand for their mean."""
+    frame, width = Frame(constraints.jacobian(old.theta)), len(gradient)
     multipliers = old.multipliers + (frame.multipliers(gradient) - old.multipliers) / (n + 1)
-    sizes = np.sqrt(np.abs(mean.diagonal()))
-    sizes[sizes < 1e-100] = 1.0
-    unrest, scale, clock = old.unrest, old.scale, old.clock
-    if 2 * n >= total:
+    diagonal = old.diagonal + (np.abs(hessian.diagonal()) - old.diagonal) / (n + 1)
+    sizes, unrest = np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0)), 0.0
+    if n:
         tangent = Frame(frame.jacobian / sizes).tangent / sizes[:, None]
-        curvatures, axes = eigen(tangent.T @ (mean + constraints.hessian(old.theta, multipliers)) @ tangent)
+        lagrangian = old.hessian + constraints.hessian(old.theta, multipliers)
+        curvatures, axes = eigen(tangent.T @ lagrangian @ tangent)
         curvatures = np.abs(curvatures)
         axes = tangent @ axes / np.sqrt(np.maximum(curvatures, 1e-8 * curvatures.max(initial=1e-100)))
-        spread = np.sum((axes.T @ (hessian - mean) @ axes) ** 2) / max(len(curvatures), 1)
-        unrest += (min(spread, 2.0) - unrest) / (n + 1 - total // 2)
-    if n == total - 1:
-        unrest = min(unrest, 1.0)
-        clock += _SAMPLES_A_PARAMETER * len(gradient) * unrest
-        scale = sizes if unrest > 0.25 else scale
-    return dataclasses.replace(
-        old, multipliers=multipliers, hessian=mean, scale=scale, unrest=unrest, clock=clock
-    )
+        spread = np.sum((axes.T @ (hessian - old.hessian) @ axes) ** 2) / max(len(curvatures), 1)
+        unrest = old.unrest + (float(np.fmin(spread, 2.0)) - old.unrest) * 2 / (n + 1)
+    mean = old.hessian + (hessian - old.hessian) / (n + 1)
+    new = dataclasses.replace(old, multipliers=multipliers, hessian=mean, diagonal=diagonal, unrest=unrest)
+    unrest = min(unrest, 1.0)
+    if n + 1 < _SHORTEST_PILOT + 4 * width * unrest:
+        return new
+    clock, scale = 1.0 + _SAMPLES_A_PARAMETER * width * unrest, sizes if unrest > 0.25 else old.scale
+    return dataclasses.replace(new, piloting=False, scale=scale, unrest=unrest, clock=clock)

@@ -50,12 +50,16 @@ class Iterate:
     """The t of the next beta_t."""
     sketch_error: float
     """The recent mean of the sketching solver's squared relative error."""
+    diagonal: Array
+    """The mean size of the Hessians' diagonals in the pilot. This and the rest serve the safeguards."""
     scale: Array
-    """The size of each coordinate. This and the rest serve the safeguards."""
+    """The size of each coordinate."""
     unrest: float
     """How much the Hessians differ from sample to sample, from 0 to 1."""
     momentum: Array
     energy: float
+    """With `momentum`, the recent means of the squared length of a direction, and of the direction."""
+    piloting: bool = False
 
     @classmethod
     def at(cls, theta: Array, constraints: int, merit: Merit, seed: int) -> Iterate:
@@ -68,6 +72,7 @@ class Iterate:
             draw=first_draw(seed),
             clock=1.0,
             sketch_error=0.0,
+            diagonal=np.zeros(width),
             scale=np.ones(width),
             unrest=0.0,
             momentum=np.zeros(width),

@@ -23,7 +23,8 @@ class MeritSQP(PenaltySQP):
         0.5; a decay of 0 gives the paper's constant steps.
     output
         `"average"` reports the mean of the iterates with its interval. `"last"` reports the last iterate, and
-        `"random"` one drawn with probability in proportion to beta_k, as in the paper; neither has an interval.
+        `"random"` one drawn with probability in proportion to beta_k, as in the paper. Neither has an
+        interval.
     lipschitz
         The Lipschitz constants of the loss's gradient and of the constraints' gradients, summed (L and
         Gamma), for `safeguards=False`. None estimates them at the start.

@@ -49,7 +49,7 @@ class PenaltySQP(StochasticSQP):
             of_loss, of_jacobian = self.lipschitz
         except (TypeError, ValueError):
             raise ConfigurationError(
-                f"lipschitz must be two numbers, for the gradient and for the Jacobian, not {self.lipschitz!r}."
+                f"lipschitz must be two numbers, the gradient's and the Jacobian's, not {self.lipschitz!r}."
             ) from None
         require("The gradient's Lipschitz constant", of_loss, 0, math.inf)
         require("The Jacobian's Lipschitz constant", of_jacobian, 0, math.inf, "[)")
@@ -98,7 +98,7 @@ class PenaltySQP(StochasticSQP):
         )
 
     def _measured(self, old: Iterate, n: int, hessian: Array, constraints: BoundConstraints) -> Iterate:
-        """Estimate the Lipschitz constants by the steepest difference quotients of the gradients at the start."""
+        """Take the steepest difference quotients of the gradients at the start as the Lipschitz constants."""
         mean = old.hessian + (hessian - old.hessian) / (n + 1)
         if n < _PILOT - 1:
             return replace(old, hessian=mean)

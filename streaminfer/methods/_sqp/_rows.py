@@ -8,6 +8,7 @@ and the iterate is made feasible there, so that each row's step lies in the cons
 from __future__ import annotations
 
 import contextlib
+import itertools
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -34,7 +35,9 @@ _NEWTON = ProxNewton()
 _FIRST_BLOCK = 1000
 _NOVELTY = 0.9  # A block with this share of all the curvature in some direction starts the iterate afresh.
 _RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
+_LEAST_CURVATURE = 0.25  # Of the Lagrangian, as a share of the loss's own.
 _RIDGE = 1e-10
+_ADVICE = "The rows may be sorted, or too few to pin these terms down. The default method copes better."
 
 
 @record("sqp-rows")
@@ -95,9 +98,7 @@ def fit(method: StochasticSQP, state: RowState, tail: Block | None, problem: Pro
     if not astray.any():
         return result
     terms = tuple(np.flatnonzero(astray).tolist())
-    finding = _verdict.not_converged(
-        "The rows may be sorted; the default method copes better with that.", terms
-    )
+    finding = _verdict.not_converged(_ADVICE, terms)
     return replace(
         result, unbounded=tuple(sorted({*result.unbounded, *terms})), findings=(*result.findings, finding)
     )
@@ -111,7 +112,7 @@ def _widened(state: RowState, width: int) -> RowState:
 def _advanced(
     method: StochasticSQP, state: RowState, block: Block, centre: Array, problem: Problem
 ) -> RowState:
-    """The state after a step for each row. `centre`, the default method's estimate, is where Hessians are taken."""
+    """The state after a step for each row. Hessians are taken at `centre`, the default method's estimate."""
     state, n = _widened(state, problem.width), state.n + len(block)
     loss = newton.scaled_loss(state.sums, n, problem)
     in_force = 0 if problem.constraints is None else int(np.count_nonzero(~problem.constraints.waiting))
@@ -140,7 +141,7 @@ def _swept(
     constraints, n = problem.constraints, state.n + len(block)
     generator = np.random.default_rng([method.seed, state.n])
     betas = np.minimum(method._beta(np.arange(state.n + 1.0, n + 1.0)), 1.0)
-    steps = method._block_steps(betas, generator) * block.weights
+    steps = method._block_steps(betas, generator) * block.weights * n  # The Hessian is a sum, not a mean.
     curved = constraints is not None and not constraints.linear.all()
     cuts = {*range(0, len(block), max(int(_RUN / betas[0]), 16) if curved else len(block)), len(block)}
     theta, drawn, beta_sum, chosen = state.theta, state.drawn, state.beta_sum + float(betas.sum()), -1
@@ -148,12 +149,12 @@ def _swept(
         chosen = int(np.searchsorted(np.cumsum(betas), generator.random() * beta_sum))
         cuts.add(min(chosen, len(block)))
 
+    theta = _projected(theta, state.hessian, constraints)
     landed, ends = np.empty(len(block)), sorted(cuts)
-    for first, last in zip(ends, ends[1:], strict=False):
+    for first, last in itertools.pairwise(ends):
         rows = block[first:last]
         if curved or not first:
-            theta = _projected(theta, state.hessian, constraints)
-            basis = _tangent_basis(state, theta, constraints) * np.sqrt(n)
+            theta, basis = _linearised(state, theta, constraints)
         drawn = theta if first == chosen else drawn
         x = np.ascontiguousarray(dense(rows.x))
         solved = x @ basis
@@ -181,14 +182,17 @@ def _projected(theta: Array, hessian: Array, constraints: BoundConstraints | Non
     return minimise_quadratic(metric, np.zeros(len(theta)), theta, constraints).theta
 
 
-def _tangent_basis(state: RowState, theta: Array, constraints: BoundConstraints | None) -> Array:
-    """Columns that span the tangent space, and in which the Lagrangian's summed Hessian is the identity."""
+def _linearised(state: RowState, theta: Array, constraints: BoundConstraints | None) -> tuple[Array, Array]:
+    """`theta` after the normal step, and a tangent basis that whitens the Lagrangian's Hessian."""
     if constraints is None:
-        return whiten(state.hessian).basis
+        return theta, whiten(state.hessian).basis
     face = eliminate(constraints.jacobian(theta), np.flatnonzero(~constraints.waiting), _sizes(state.hessian))
-    lagrangian = state.hessian
-    if not constraints.linear.all():
-        multipliers = np.zeros(len(constraints.labels))
-        multipliers[face.rows] = -padded(state.sums.sums.gradient, len(theta)) @ face.inverse
-        lagrangian = lagrangian + constraints.hessian(theta, multipliers)
-    return face.tangent @ whiten(face.tangent.T @ lagrangian @ face.tangent).basis
+    basis = face.tangent @ whiten(face.tangent.T @ state.hessian @ face.tangent).basis
+    if constraints.linear.all():
+        return theta, basis
+    normals = face.inverse - basis @ (basis.T @ state.hessian @ face.inverse)
+    multipliers = np.zeros(len(constraints.labels))
+    multipliers[face.rows] = -padded(state.sums.sums.gradient, len(theta)) @ normals
+    bends, axes = np.linalg.eigh(basis.T @ constraints.hessian(theta, multipliers) @ basis)
+    theta = theta - normals @ constraints.value(theta)[face.rows]
+    return theta, basis @ axes / np.sqrt(np.maximum(1.0 + bends, _LEAST_CURVATURE))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._inference import constrained_fit
 from streaminfer.constraints._point import Point
 from streaminfer.inference._diagnostics import finding
@@ -24,26 +25,38 @@ if TYPE_CHECKING:
     from streaminfer.methods._sqp._base import StochasticSQP
 
 _FEW_SAMPLES = 10
+_AGREEMENT = 3.0  # In the standard errors of the newest samples.
 _FLAT = "the loss has no curvature in this direction, so the samples so far do not identify it."
 _SPARSE = "few samples carry the information, so the interval cannot be trusted yet."
 _MORE = "Give it more samples, or a start nearer the solution."
 
 
 def fit(method: StochasticSQP, state: SampleState, problem: Problem) -> Fit:
-    """The fit over whichever window of recent samples has converged and gives the shortest intervals."""
+    """The fit over the newest samples, and over older ones that agree and narrow the intervals."""
     with np.errstate(all="ignore"):
-        fits = [_window_fit(method, state, sums, problem) for sums in windows(state.epochs, state.n)]
-    settled = [fit for fit, converged in fits if converged]
-    if not settled:
-        return fits[0][0]
-    return min(reversed(settled), key=_volume)
+        fits = (_window_fit(method, state, sums, problem) for sums in windows(state.epochs, state.n))
+        newest, converged = next(fits)
+        if not converged or newest.covariance is None:
+            return newest
+        allowed = _AGREEMENT**2 * newest.covariance.diagonal() + 1e-18 * (1 + newest.estimate**2)
+        agreeing = [newest]
+        for longer, _ in fits:
+            moved = (longer.estimate - newest.estimate) ** 2 > allowed
+            if longer.covariance is None or (moved & ~_hidden(newest, problem)).any():
+                break
+            agreeing.append(longer)
+    return min(agreeing, key=_volume)
 
 
-def _volume(fit: Fit) -> float:
+def _hidden(result: Fit, problem: Problem) -> Array:
+    """The parameters that the samples do not identify."""
+    return ~estimable(problem.transform, result.null, result.scale)
+
+
+def _volume(result: Fit) -> float:
     """The logarithm of the product of the variances."""
-    return (
-        0.0 if fit.covariance is None else float(np.log(np.maximum(fit.covariance.diagonal(), 1e-40)).sum())
-    )
+    assert result.covariance is not None
+    return float(np.log(np.maximum(result.covariance.diagonal(), 1e-40)).sum())
 
 
 def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: Problem) -> tuple[Fit, bool]:
@@ -54,10 +67,10 @@ def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: 
     converged = result.covariance is not None
     if converged:
         gap = _gap(sums, theta, problem)
-        known = estimable(problem.transform, result.null, result.scale)
+        known = ~_hidden(result, problem)
         astray = _verdict.astray(method, result, gap, sums.count, iterate.clock, problem.transform)
         early = sums.count < 2 * (_FEW_SAMPLES + problem.width) or iterate.clock <= 1
-        converged = not (early or (known & astray).any() or _infeasible(sums, point - theta, result))
+        converged = not (early or (known & astray).any() or _infeasible(sums, point, result, constraints))
         if converged:
             result = replace(result, findings=(*result.findings, *_sparse(sums, result)))
             dual = iterate.multipliers
@@ -68,7 +81,8 @@ def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: 
             result = _verdict.without_interval(result, _verdict.not_converged(_MORE))
     if result.covariance is None:
         result = replace(result, findings=tuple({f.code: f for f in result.findings}.values()))
-        result = _as_it_stands(result, sums, point, problem)
+        if method.output != "average":
+            result = _as_it_stands(result, sums, point, problem)
     return replace(result, running_mean=method.output == "average"), converged
 
 
@@ -83,7 +97,7 @@ def _sandwich(sums: Sums, theta: Array, problem: Problem) -> Fit:
     else:
         whitening = whiten(sums.hessian)
         result = Fit(theta, whitening.inverse @ noise @ whitening.inverse, whitening.null, whitening.scale)
-    lost = ~estimable(problem.transform, result.null, result.scale)
+    lost = _hidden(result, problem)
     return replace(result, findings=(*result.findings, *finding("unidentified", _FLAT, lost)))
 
 
@@ -98,11 +112,13 @@ def _gap(sums: Sums, theta: Array, problem: Problem) -> Array:
     return basis @ (gradient @ basis)
 
 
-def _infeasible(sums: Sums, offset: Array, result: Fit) -> bool:
-    """Whether the iterate is farther from the constraints than one sample's noise moves it."""
+def _infeasible(sums: Sums, point: Array, result: Fit, constraints: BoundConstraints) -> bool:
+    """Whether no feasible point was found as near to the iterate, `point`, as one sample's noise reaches."""
     assert result.covariance is not None
-    rounding = 1e-12 * (1 + result.estimate @ result.estimate)
-    return bool(offset @ offset > sums.count * abs(np.trace(result.covariance)) + rounding)
+    theta, offset = result.estimate, point - result.estimate
+    sizes = np.abs(constraints.jacobian(theta)) @ np.abs(theta)
+    reach = sums.count * abs(np.trace(result.covariance)) + 1e-12 * (1 + theta @ theta)
+    return not (offset @ offset <= reach and (np.abs(constraints.value(theta)) <= 1e-8 * (1 + sizes)).all())
 
 
 def _as_it_stands(result: Fit, sums: Sums, point: Array, problem: Problem) -> Fit:

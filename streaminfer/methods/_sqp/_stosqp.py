@@ -35,7 +35,7 @@ class StoSQP(StochasticSQP):
     sketch_steps
         The number of randomised Kaczmarz steps on each Newton system (tau). None solves it exactly.
     adaptivity
-        The step size is uniform between beta_t and `beta_t + beta_t ** adaptivity` (chi_t). None takes beta_t.
+        The step size is uniform from beta_t to `beta_t + beta_t ** adaptivity` (chi_t). None takes beta_t.
     safeguards
         Whether to guard the early steps, so that no tuning is needed. False runs the recursion as
         published, on an `MEstimator`.
@@ -49,7 +49,8 @@ class StoSQP(StochasticSQP):
     >>> import numpy as np
     >>> import streaminfer as si
     >>> loss = si.Loss(gradient=lambda theta, z: theta - z, hessian=lambda theta, z: np.eye(2))
-    >>> model = si.MEstimator(loss, [2.0, -1.0], names=["a", "b"], method="stosqp", constraints="a**2 + b**2 = 1")
+    >>> circle = "a**2 + b**2 = 1"
+    >>> model = si.MEstimator(loss, [2.0, -1.0], names=["a", "b"], method="stosqp", constraints=circle)
     >>> model.learn_many(np.random.default_rng(0).normal([3.0, 4.0], 1.0, size=(1000, 2)))
     >>> snap = model.snapshot()
     >>> bool(snap["a"].lower < 0.6 < snap["a"].upper), snap.estimate.round(1)

@@ -47,8 +47,11 @@ def astray(method: StochasticSQP, fit: Fit, gap: Array, count: int, clock: float
     else:
         # Steps that stay long leave a bias of their own order.
         limit = max(_AVERAGE_LIMIT, 0.0 if method._no_interval() is None else spread**0.5)
-    rounding = 1e-9 * (np.abs(transform) @ np.abs(fit.estimate)) + 1e-12
-    far = ~(np.abs(transform @ gap) <= limit * errors + rounding)
+    # Without noise there is no standard error to judge by.
+    negligible = (
+        1e-6 * np.maximum(np.abs(transform @ fit.estimate), 1e-3 * np.abs(fit.estimate).max()) + 1e-12
+    )
+    far = ~(np.abs(transform @ gap) <= limit * errors + negligible)
     return far if fit.constraints is None else far & ~fit.constraints.fixed
 
 
@@ -62,24 +65,30 @@ def with_interval(
     dual: Array | None = None,
 ) -> Fit:
     """`dual` is the last iterate of the multipliers, if one is kept."""
-    assert fit.covariance is not None
+    sandwich = fit.covariance
+    assert sandwich is not None
     if reason := method._no_interval():
         return without_interval(fit, Finding("no-interval", reason))
     if method.output == "average":
         # The gap vanishes faster than the standard error. Until it has, the interval must allow for it.
-        return replace(fit, covariance=fit.covariance + np.outer(gap, gap))
+        return replace(fit, covariance=sandwich + np.outer(gap, gap))
     if sketch_error > _SKETCH_LIMIT**2:
         message = (
-            f"The sketched solutions are off by {sketch_error**0.5:.0%} of their length, which the last iterate's "
-            'covariance ignores. Raise sketch_steps, or use output="average".'
+            f"The sketched solutions are off by {sketch_error**0.5:.0%} of their length, which the last "
+            "iterate's covariance ignores. Raise sketch_steps, or average the iterates."
         )
         fit = replace(fit, findings=(*fit.findings, Finding("sketch", message)))
     factor = count * method._variance_rate(clock)
     solved = fit.constraints
-    # Redundant constraints share their multiplier in no set way, so there the sandwich's stand.
-    if solved is not None and dual is not None and np.isfinite(solved.std_errors).all():
-        solved = replace(solved, multipliers=dual, std_errors=solved.std_errors * factor**0.5)
-    return replace(fit, covariance=fit.covariance * factor, constraints=solved)
+    if solved is not None and dual is not None:
+        errors = solved.std_errors * factor**0.5
+        # The dual iterate may lag, or be shared among redundant constraints. Then the sandwich's stand.
+        if (np.abs(dual - solved.multipliers) <= _LAST_LIMIT * errors).all():
+            solved = replace(solved, multipliers=dual, std_errors=errors)
+    covariance = sandwich * factor
+    if (gap**2 > _LAST_LIMIT**2 * covariance.diagonal()).any():
+        covariance = covariance + np.outer(gap, gap)
+    return replace(fit, covariance=covariance, constraints=solved)
 
 
 def without_interval(fit: Fit, *findings: Finding) -> Fit:

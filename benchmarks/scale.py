@@ -31,21 +31,9 @@ _NETWORK_BYTES_A_SECOND = 125e6
 """One gigabit."""
 
 
-def _keep_to_core(index: int) -> None:
-    """A worker's reader has threads of its own, which would give a lone worker both cores."""
-    import os
-
-    if hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
-        for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), {cores[index % len(cores)]})
-
-
 def _timed(path: Path, workers: int, repeats: int) -> list[Timing]:
     """Each model's time on a cluster that is already up, and has its imports behind it."""
     with local_client(workers) as client:
-        for index, address in enumerate(client.nthreads()):
-            client.run(_keep_to_core, index, workers=[address])
         sides = [
             lambda model=model: si.distributed.fit(model, path, client=client).snapshot()
             for model in _MODELS.values()
@@ -106,7 +94,7 @@ def main() -> None:
     suffix = "-quick" * quick
     with threadpool_limits(1):
         speeds = speed_up(5 * 10**7 if quick else 2 * 10**9, 1 if quick else 3)
-        report(f"scale-workers{suffix}", "One CSV file of 20 features; a core for each worker.", speeds)
+        report(f"scale-workers{suffix}", "One CSV file of 20 features; one thread for each worker.", speeds)
         costs = [merge_costs(features, 30_000 if quick else 203_000) for features in (FEATURES, 200)]
         report(f"scale-merge{suffix}", "A logistic shard's state, and one merge.", costs)
     title = (

@@ -72,7 +72,8 @@ def fit(
     require_dask()
     from streaminfer._sharding._graph import Run
 
-    options = source_hints(model, y) | options
+    # The cluster's threads are the parallelism: a task keeps to its own.
+    options = source_hints(model, y) | {"threads": 1} | options
     notify = on_notice or (lambda message: warnings.warn(message, stacklevel=3))
     # Bad data are refused before a cluster is started for them.
     cut = _partitions(data, options) if hasattr(data, "to_delayed") else _pieces(data, options, notify)

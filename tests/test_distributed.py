@@ -142,6 +142,21 @@ def test_refusals_come_before_any_cluster(model, options, error, reason):
         si.distributed.fit(model, **{"data": "absent.csv"} | options)
 
 
+def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, table):
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        si.distributed.fit(
+            si.LinearRegression(LINEAR), dd.from_pandas(table, 20), client=client, progress=interrupt
+        )
+    deadline = time.monotonic() + 30
+    while client.cluster.scheduler.tasks and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not client.cluster.scheduler.tasks
+
+
 def test_the_local_cluster_listens_on_loopback_only(client):
     processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
     sockets = [socket for process in processes for socket in process.net_connections()]

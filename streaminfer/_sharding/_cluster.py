@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import signal
 from collections.abc import Iterator
 from typing import Any
 
@@ -69,4 +70,11 @@ def local_client(workers: int | None) -> Iterator[Any]:
                 f"The local cluster did not start ({error}). Its workers import the main script, so a script "
                 'must start it under `if __name__ == "__main__":`.'
             ) from error
-        yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        client.run(_ignore_interrupts)
+        yield client
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of a terminal. Workers leave it to their parent, which closes them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

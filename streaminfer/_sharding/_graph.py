@@ -71,14 +71,13 @@ class Run:
 
     def _compute(self, root: Any, leaves: list[Any]) -> Part:
         result, *futures = self.client.compute([root, *leaves])
-        finished = distributed.as_completed(futures, loop=self.client.loop)
-        # Holding a future would keep its shard's model in memory after the merge.
-        del futures
         try:
             self.progress(self.done, self.total)
-            for future in finished:
+            for future in distributed.as_completed(futures, loop=self.client.loop):
                 if future.status != "finished":
                     future.result()
+                if future.key != result.key:
+                    future.release()  # Or the shard's model would stay in memory after its merge.
                 self.done += 1
                 self.progress(self.done, self.total)
             return result.result()
@@ -89,4 +88,6 @@ class Run:
         except distributed.client.FutureCancelledError as error:
             raise StreamInferError(f"The cluster dropped the job: {error}") from error
         finally:
-            self.client.cancel([result, *finished.futures])
+            # After a failure, this makes the scheduler drop the tasks that are left.
+            for future in (result, *futures):
+                future.release()

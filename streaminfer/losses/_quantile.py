@@ -15,6 +15,7 @@ _ROOT_TWO = math.sqrt(2.0)
 _ROOT_TWO_PI = math.sqrt(2.0 * math.pi)
 # Smoothing biases the estimate, so its kernel is narrow. The density needs more rows, so its kernel is wider.
 _DENSITY_WIDENING = 3.0
+_FEWEST_FOR_CURVATURE = 15
 
 
 def _density(z: Array) -> Array:
@@ -57,7 +58,15 @@ class QuantileLoss(ScaledLoss):
 
     def steady_derivatives(self, eta: Array, y: Array, rarity: Array | float = 1.0) -> tuple[Array, Array]:
         wide = _DENSITY_WIDENING * self.scale * np.maximum(rarity, 1.0) ** 0.3
-        return self.derivatives(eta, y)[0], _density((eta - y) / wide) / wide
+        z = (eta - y) / wide
+        kernel = _density(z)
+        second = kernel / wide
+        if kernel.sum() > _FEWEST_FOR_CURVATURE:
+            # A wide kernel overstates a density that is convex, as in the tails, by a share that grows as its
+            # width squared. The fourth-order kernel measures that share over all rows together.
+            excess = float(second @ (np.minimum(z * z, 900.0) - 1)) / 2 / float((kernel * wide).sum())
+            second *= np.clip(1 - excess * wide**2, 0.7, 1.1)
+        return self.derivatives(eta, y)[0], second
 
     @staticmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from streaminfer._block import Array, Block, gram, quadratic_forms
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._newton._solver import regular_inverse
@@ -54,5 +56,9 @@ def expand_kinked(
     mean_weight = (totals.squared_weight + weights[new] @ weights[new]) / max(
         totals.weight + weights[new].sum(), 1e-300
     )
-    second = loss.steady_derivatives(plain.eta, rows.y, rarity.clip(max=1e4))[1]
+    # The smoothing pools its rows, and those before the new ones are no fair sample.
+    parts = slice(new.start or 0), new
+    second = np.concatenate(
+        [loss.steady_derivatives(plain.eta[p], rows.y[p], rarity[p].clip(max=1e4))[1] for p in parts]
+    )
     return Expanded(rows, plain.eta, plain.first, second), spread * weights * mean_weight / 4

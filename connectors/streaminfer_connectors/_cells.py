@@ -102,8 +102,8 @@ class Cells:
             point, comma = _numbers.parse(text, "."), _numbers.parse(text, ",")
             if point is not None and comma is not None and point != comma:
                 raise CellError(
-                    f"{quote(text)}, which is {point:.15g} with --decimal . and {comma:.15g} with --decimal , "
-                    "and nothing else shows which is meant. Pass one of the two."
+                    f"{quote(text)}, which is {point:.15g} with --decimal '.' and {comma:.15g} with "
+                    "--decimal ','. Nothing else shows which is meant, so pass one of the two."
                 )
             value = comma if point is None else point
         else:

@@ -142,7 +142,8 @@ class Converter:
         for word in ("None", "NA"):
             if word in raw and word not in present and (word == "None" or any(map(_CODE.fullmatch, present))):
                 self.columns.tell(
-                    f"{word!r} in column {quote(name)} is read as missing. If it is a level, pass --keep-value {word}."
+                    f"{word!r} in column {quote(name)} is read as missing. "
+                    f"If it is a level, pass --keep-value {word}."
                 )
         return pc.dictionary_encode(array_of(labels, TEXT)).take(encoded.indices)
 

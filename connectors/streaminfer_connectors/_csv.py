@@ -26,6 +26,8 @@ from ._format import Rows
 from ._lines import line_starts, too_long
 from ._names import SPACE, fold, quote, tidy
 
+_CACHED_BYTES = 1 << 18
+
 
 class _Parsed(NamedTuple):
     arrays: dict[int, pa.Array]
@@ -51,7 +53,8 @@ class Csv:
         self._named_width = max((i + 1 for i, name in enumerate(layout.names) if name), default=0)
         self._selected = columns.select(layout.names, where, alone, _advice(layout.names))
         self._read = [index for index in self._selected.values() if index is not None] or [0]
-        self._nulls = sorted(self.converter.cells.missing)
+        # Spellings that begin as numbers do would slow every number down; they are found in text instead.
+        self._nulls = [text for text in self.converter.cells.missing if text[:1] not in tuple("-1")]
         if titles := len(layout.titles):
             columns.tell(
                 f"{where}: the header is on line {layout.lines}, so {quote(layout.titles[0])}"
@@ -98,14 +101,17 @@ class Csv:
         return _Parsed(arrays, lines)
 
     def _arrow(self, data: bytes, types: dict[int, pa.DataType], mark: str) -> dict[int, pa.Array]:
+        # Small blocks stay in the processor's cache, but Arrow would have to scan for quotes to cut them.
+        quoted = b'"' in data
+        block = len(data) + 1 if quoted else _CACHED_BYTES * min(16, 1 + len(self.layout.names) // 32)
         table = csv.read_csv(
             pa.py_buffer(data),
             csv.ReadOptions(
                 use_threads=False,
-                block_size=len(data) + 1,
+                block_size=block,
                 column_names=list(map(str, range(len(self.layout.names)))),
             ),
-            csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=True),
+            csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=quoted),
             csv.ConvertOptions(
                 check_utf8=False,
                 column_types={str(index): kind for index, kind in types.items()},

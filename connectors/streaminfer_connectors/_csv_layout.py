@@ -79,11 +79,11 @@ def find_layout(text: str, options: Options, wanted: Sequence[str], ended: bool)
     return Layout(delimiter, cells, header.end, [row.text for row in rows[:index]], _mark(body))
 
 
-def continues(text: str, layout: Layout) -> bool | None:
-    """Whether `text` begins with a row under an earlier file's `layout`, not a header. None if it is blank."""
+def continues(text: str, layout: Layout) -> bool:
+    """Whether `text` begins with a row under an earlier file's `layout`, rather than with a header."""
     rows = _rows(text, layout.delimiter)
     if not rows:
-        return None
+        return False
     cells = rows[0].cells
     named = {fold(name) for name in layout.names if name}.intersection(map(fold, cells))
     return not named and len(cells) == len(layout.names) and _has_number(rows[:1])

@@ -45,7 +45,7 @@ class ItemSource(PlacedSource):
 
     @abstractmethod
     def _groups(self, start: Cursor) -> Generator[list[Any], None, None]:
-        """The items from `start` on, as they arrive. Among them may be a `Notice`, or a dict of first offsets."""
+        """The items from `start` on. Among them may be a `Notice`, or a dict of first offsets."""
 
     def _read(self, start: Cursor) -> Batches:
         self._items, self._offsets = start.get("items", 0), dict(start.get("offsets", {}))

@@ -58,7 +58,7 @@ def item_of(thing: Any, target: str) -> Item | None:
     fields = getattr(thing, "_fields", None)
     if hasattr(thing, "value") and (fields is None or "offset" in fields):
         return message_of(thing)
-    if isinstance(thing, tuple | list) and len(thing) == 2 and (pair := _pair(*thing, target)):
+    if isinstance(thing, tuple | list) and len(thing) == 2 and (pair := _pair(thing[0], thing[1], target)):
         return pair
     if fields is not None:
         return Item(ROW, thing._asdict())
@@ -94,21 +94,26 @@ def message_of(message: Any) -> Item | None:
             return None
         return Item(BAD, f"the client reported {error}.", message=True)
     value, offset = _part(message, "value"), _part(message, "offset")
-    partition = f"{_part(message, 'topic') or ''}[{_part(message, 'partition') or 0}]"
-    place = (partition, offset) if isinstance(offset, int) and offset >= 0 else (None, None)
+    partition: str | None = f"{_part(message, 'topic') or ''}[{_part(message, 'partition') or 0}]"
+    if not isinstance(offset, int) or offset < 0:
+        partition = offset = None
     if isinstance(value, bytes | bytearray | memoryview):
         value = bytes(value)
         # Confluent's schema registry puts a zero and the schema's number in front.
         return Item(
-            JSON, value[5:] if value[:1] == b"\0" and value[5:6] == b"{" else value, *place, message=True
+            JSON,
+            value[5:] if value[:1] == b"\0" and value[5:6] == b"{" else value,
+            partition,
+            offset,
+            message=True,
         )
     if isinstance(value, str):
-        return Item(JSON, value, *place, message=True)
+        return Item(JSON, value, partition, offset, message=True)
     if isinstance(value, Mapping):
-        return Item(ROW, dict(value), *place, message=True)
+        return Item(ROW, dict(value), partition, offset, message=True)
     reason = (
         "it has no value."
         if value is None
         else f"its value is of type {type(value).__name__}, not JSON or a dict."
     )
-    return Item(BAD, reason, *place, message=True)
+    return Item(BAD, reason, partition, offset, message=True)

@@ -54,7 +54,7 @@ class IterableSource(ItemSource):
     def _groups(self, start: Cursor) -> Generator[list[Any], None, None]:
         skip = start.get("items", 0) if self.replayable else 0
         if self._async or (self.options.threaded and not isinstance(self._things, Sequence)):
-            # The loop that made the iterator can drive it, unless this very thread is the one to run that loop.
+            # The loop that made the iterator can drive it, unless this thread is the one to run that loop.
             loop = self._loop if self._loop and self._loop.is_running() and not running_loop() else None
             yield from gathered(lambda stop: self._items_from(skip, loop, stop), CAPACITY, weight)
         else:

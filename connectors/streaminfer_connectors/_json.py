@@ -51,7 +51,8 @@ def parse_record(data: bytes | str, options: Options, encoding: str = "utf-8") -
         raise MalformedError("it holds a number too long to read.") from None
     if len(record) > options.max_columns:
         raise MalformedError(
-            f"it has {len(record):,} fields, past the limit of {options.max_columns:,}. Raise that with --max-columns."
+            f"it has {len(record):,} fields, past the limit of {options.max_columns:,}. "
+            "Raise that with --max-columns."
         )
     return record
 

@@ -70,7 +70,7 @@ class JsonLines:
         return None
 
     def _plain_objects(self, data: bytes, count: int) -> bool:
-        """Whether each line is in braces and within the limits. Arrow's parser crashes on some that are not."""
+        """Whether each line is in braces and within the limits. Others can crash Arrow's parser."""
         codes, starts = np.frombuffer(data, dtype=np.uint8), line_starts(data)
         lasts = starts[1:] - 1
         for line_end in b"\n\r":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 
 _OTHER = {".": ",", ",": "."}
 _PLAIN = str.maketrans(
@@ -55,7 +55,7 @@ def looks_numeric(text: str) -> bool:
     return is_number(text.strip(_DECORATION))
 
 
-def decimal_mark(texts: Iterable[str], delimiter: str, elsewhere: str | None = None) -> str | None:
+def decimal_mark(texts: Collection[str], delimiter: str, elsewhere: str | None = None) -> str | None:
     """The decimal mark of a column with these distinct values; None if they leave it open.
 
     A value such as `12,5` or `0.125` settles it, while `1,234` does not. Then the mark that the file
@@ -64,7 +64,10 @@ def decimal_mark(texts: Iterable[str], delimiter: str, elsewhere: str | None = N
     votes: Counter[str] = Counter()
     unclear: Counter[str] = Counter()
     whole = False
+    marks = {mark for mark in ".," if any(mark in text for text in texts)}
     for text in texts:
+        if votes and len(marks) == 1 and not marks.isdisjoint(votes):
+            return marks.pop()
         point, comma = parse(text, "."), parse(text, ",")
         if point == comma:
             whole = whole or bool(point)

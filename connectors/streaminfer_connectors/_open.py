@@ -76,7 +76,8 @@ def open_source(source: object, **options: Any) -> Source:
     if isinstance(source, Iterable | AsyncIterable) and not isinstance(source, Mapping | bytes):
         return IterableSource(source, settings)
     raise SourceError(
-        f"A value of type {type(source).__name__} is not a source. Give a path, a Kafka address, a table or an iterable of rows."
+        f"A value of type {type(source).__name__} is not a source. "
+        "Give a path, a Kafka address, a table or an iterable of rows."
     )
 
 

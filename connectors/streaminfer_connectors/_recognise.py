@@ -59,7 +59,8 @@ def _format(head: bytes, text: str, enough: bool, origin: Origin, columns: Colum
     named = options.input_format or (options.delimiter and "csv")
     if named in (None, "jsonl") and _JSON_ARRAY.match(start):
         raise SourceError(
-            f"{origin.name} is one JSON array, not JSON Lines. Write one object a line, as `jq -c '.[]'` does."
+            f"{origin.name} is one JSON array, not JSON Lines. "
+            "Write one object a line, as `jq -c '.[]'` does."
         )
     if named == "jsonl" or (not named and (start.startswith(b"{") or _mostly_objects(text))):
         return JsonLines(columns, origin.name) if start else None

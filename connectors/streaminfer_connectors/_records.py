@@ -44,7 +44,7 @@ def _kind_of(cls: type) -> str | None:
 
 
 def _sort(value: Any) -> str | None:
-    kind = _kind_of(type(value))
+    kind = _kind_of(value.__class__)
     return None if kind in (NUMBER, DATE) and value != value else kind
 
 

@@ -121,7 +121,7 @@ def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cur
         quotes = Quotes(reader.layout.delimiter) if reader.layout else None
         edges = {0, size}
         for part in range(1, parts):
-            # No record is longer than the limit, so any quote that is open at the cut opens within this window.
+            # No record is longer than the limit, so a quote that is open at the cut opens in this window.
             edge = max(cursor["offset"], size * part // parts)
             begin = file.seek(max(cursor["offset"], edge - 2 * files.options.max_line_bytes))
             window = file.read(edge - begin).rstrip(b"\r")

@@ -90,6 +90,34 @@ def test_rows_written_across_rotations_all_come_in_order(log, how, restart):
     watcher.stop()
 
 
+@pytest.mark.parametrize("how", ["rename", "copy"])
+@pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
+def test_a_file_rotated_before_its_first_row_was_read(log, how, restart):
+    log.append("an older file\n", log.rotated(1))
+    watcher = log.watch()
+    watcher.idle(2)
+    position = watcher.stop() if restart else None
+    log.add(4)
+    log.rotate(how)
+    log.add(4)
+    if restart:
+        watcher = log.watch(position)
+    assert watcher.until(8) == list(range(8)) and not rejected(watcher.notices)
+    watcher.stop()
+
+
+def test_a_copy_and_its_original_are_not_both_read(csv_log):
+    watcher = csv_log.watch()
+    watcher.idle(1)
+    csv_log.add(4)
+    shutil.copy2(csv_log.path, csv_log.rotated(1))
+    assert watcher.until(4) == [0, 1, 2, 3] and watcher.idle(6) == 4
+    csv_log.path.write_text(csv_log.header)
+    csv_log.add(1)
+    assert watcher.until(5) == [0, 1, 2, 3, 4]
+    watcher.stop()
+
+
 def test_a_restart_after_every_batch_of_a_rotation(csv_log):
     csv_log.add(3)
     watcher = csv_log.watch()

@@ -5,11 +5,11 @@ import json
 import pytest
 
 from streaminfer.connectors import SourceError, open_source
-from streaminfer_connectors import _kafka
 from tests.connectors.reading import Watcher, in_steps, read, rejected
 
 pytest.importorskip("confluent_kafka")
 
+from streaminfer_connectors import _kafka_client
 from tests.connectors.brokers import MockCluster, Tansu, free_port
 
 SECRET = "hunter2-hunter2"
@@ -106,14 +106,23 @@ def test_a_broker_that_goes_away_and_returns_loses_nothing(tansu):
     watcher.stop()
 
 
+def test_a_broker_that_lists_its_ends_short(tansu):
+    tansu.create("ends", 2)
+    address = tansu.send("ends", numbers(200), partitions=2)
+    assert sorted(row["x"] for row in in_steps(lambda: address, 100, stop_at_end=True)[0]) == list(range(200))
+    position = {"source": "kafka", "cursor": {"offsets": {"ends[0]": 101, "ends[1]": 100}}}
+    with pytest.raises(SourceError, match="read up to offset 101, but now ends at 100"):
+        Watcher(address, position).until(1)
+
+
 def test_a_misspelt_topic_is_named(tansu):
     tansu.create("clicks", 1)
-    with pytest.raises(SourceError, match="no topic 'click'. Did you mean 'clicks'"):
+    with pytest.raises(SourceError, match=r"no topic 'click'.? Did you mean 'clicks'"):
         read(f"kafka://{tansu.address}/click")
 
 
 def test_a_broker_that_was_never_there(monkeypatch, capfd):
-    monkeypatch.setattr(_kafka, "CONNECT_SECONDS", 0.6)
+    monkeypatch.setattr(_kafka_client, "CONNECT_SECONDS", 0.6)
     with pytest.raises(SourceError, match=r"broker at 127.0.0.1:\d+ did not answer.*Connection refused"):
         read(f"kafka://127.0.0.1:{free_port()}/topic")
     assert capfd.readouterr().err == ""

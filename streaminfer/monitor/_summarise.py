@@ -44,6 +44,14 @@ def summarise(loss: PredictorLoss, block: Block, past: Sums, theta: Array) -> Su
     alone = slack < 0.01
     sizes = np.abs(slopes) / np.where(alone, 1.0, slack)
     sizes[alone] = sizes.max()
+    if loss.scaled and slack.min() < 0.5:
+        # A level's first row may be an outlier, and the bounded pull of later rows would take long to undo
+        # its quadratic. So rows count little until others bear them out.
+        trust = np.where(slack < 0.5, np.maximum(slack, 0.02), 1.0)
+        slopes, curvatures, sizes = trust * slopes, trust * curvatures, trust * sizes
+        hessian = gram(block.x, curvatures)
+        pull = hessian @ theta - slopes @ block.x
+        inverse = whiten(past.hessian + hessian).inverse
     # Rounding is noise too, and the only noise of an exact fit.
     sizes += 1e-10 * curvatures * np.abs(block.predictor(theta)).max()
     scores = scale_rows(block.x, sizes)

@@ -282,3 +282,17 @@ def test_no_input_makes_the_state_non_finite(kind, before, rows):
         )
     snap = model.snapshot()
     assert np.isfinite(snap.upper).all() or snap.warnings
+
+
+def test_a_term_tied_by_a_constraint_to_one_wild_row_has_no_interval():
+    table = simulate("linear", 9000)
+    table.loc[500, "a"] = 1e9
+    snap = fitted("linear", "y ~ a + b", table, constraints="a + b = 1").snapshot()
+    assert snap["a"].upper == snap["b"].upper == np.inf
+
+
+@pytest.mark.parametrize("kind", ["linear", "poisson", "gamma", "huber", "quantile"])
+def test_a_perfect_fit_says_so(kind):
+    model = ALL[kind]("y ~ a + g")
+    model.learn_many(simulate(kind, 9000).assign(y=3.0))
+    assert codes(model.snapshot()) == {"perfect-fit"}

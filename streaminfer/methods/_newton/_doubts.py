@@ -32,6 +32,10 @@ _BUNCHED = (
     "the scores of these terms cancel within batches, as when a level fills one stretch of the stream, so "
     "their hac intervals may be too narrow."
 )
+_PERFECT = (
+    "The model fits every row exactly, so the intervals and p-values measure rounding error. "
+    "Is the target constant, or among the terms?"
+)
 _STALE = "the rows that inform these terms have faded away, so there is no current interval for them."
 _TIES = (
     "Many targets tie near this quantile. The interval assumes a continuous target, "
@@ -65,27 +69,33 @@ def review(
     findings += checks.support_findings(few, unbounded & terms)
     terms = terms & ~unbounded
 
-    # A perfect fit leaves only rounding error in the scores, which proves nothing.
-    noisy = (
-        totals.pearson > 1e-22 * totals.weight * float(np.mean(rows.y**2)) or result.loss.link != "identity"
-    )
+    if terms.any() and _fits_exactly(result):
+        return [*findings, Finding("perfect-fit", _PERFECT)], unbounded
     unsure = terms & _correction_is_noisy(result, moments, directions, variances, problem)
-    if noisy and setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
+    if setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
         findings.append(Finding("drift", _DRIFT))
-    elif noisy:
+    else:
         findings += checks.finding("sparse", _UNSURE, unsure & ~few)
-    if noisy and setup.covariance != "hac" and setup.half_life is None:
+    if setup.covariance != "hac" and setup.half_life is None:
         # The batches hold the scores as they were folded in, which for a rare level were the larger.
         folded = checks.variances(directions, result.state.sums.score_moment)
         dependent = checks.dependent(moments.batches, directions, np.maximum(variances, folded))
         findings += checks.finding("dependence", checks.DEPENDENT, terms & ~few & dependent)
-    if noisy and setup.covariance == "hac":
+    if setup.covariance == "hac":
         findings += checks.finding(
             "sparse", _BUNCHED, terms & ~few & _is_bunched(moments, directions, variances)
         )
     if result.loss.kinked and _has_ties(result, moments, n):
         findings.append(Finding("ties", _TIES))
     return findings, unbounded
+
+
+def _fits_exactly(result: Estimate) -> bool:
+    rows, loss = result.objective.rows, result.loss
+    residuals = rows.y - loss.mean(rows.predictor(result.solution.theta))
+    return bool(
+        np.abs(residuals).max() <= (1e-12 if loss.link == "identity" else 1e-7) * np.abs(rows.y).max()
+    )
 
 
 def _correction_is_noisy(

@@ -14,6 +14,7 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._newton import _doubts as doubts
 from streaminfer.methods._newton._estimate import Estimate, estimate
 from streaminfer.methods._newton._moments import Moments, moments_at
+from streaminfer.methods._newton._solver import restricted
 from streaminfer.methods._newton._state import State, effective_rows
 
 
@@ -43,7 +44,11 @@ def fit(state: State, tail: Block, problem: Problem) -> Fit:
     free = known if answer.constraints is None else known & ~answer.constraints.fixed
     unbounded = np.zeros(len(known), dtype=bool)
     if answer.covariance is not None and free.any():
-        more, unbounded = doubts.review(result, moments, whitening.inverse, free, n, problem)
+        inverse = whitening.inverse
+        if (bound := problem.constraints) is not None:
+            # A term that an equality ties to a doubtful one shares the doubt.
+            inverse = restricted(inverse, bound.jacobian(answer.estimate)[bound.equality])
+        more, unbounded = doubts.review(result, moments, inverse, free, n, problem)
         findings += more
         if setup.covariance != "robust" and freedom is not None and freedom < 1:
             unbounded = free

@@ -70,6 +70,12 @@ def _large_factor(unit: Array) -> Array | None:
     return None if failed else factor
 
 
+def restricted(inverse: Array, jacobian: Array) -> Array:
+    """An inverse Hessian for steps that leave `jacobian @ theta` as it is."""
+    pulled = inverse @ jacobian.T
+    return inverse - pulled @ regular_inverse(jacobian @ pulled) @ pulled.T
+
+
 def starting_point(loss: PredictorLoss, rows: Block) -> Array:
     """Least squares on the link of a tempered target: within a few Newton steps of the answer."""
     weights, target = rows.weights, rows.y

@@ -16,7 +16,7 @@ from streaminfer._rowwise import Stepper
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.losses._squared import SquaredLoss
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._solver import regular_inverse
+from streaminfer.methods._newton._solver import regular_inverse, restricted
 from streaminfer.methods._newton._state import State, advanced, loss_of, scaled_loss, with_held
 from streaminfer.methods._newton._update import proximal_step, ridge_of
 
@@ -149,5 +149,4 @@ def _tangent(inverse: Array, theta: Array, problem: Problem) -> Array:
     binding = constraints.equality | (
         constraints.value(theta) > -1e-7 * (np.abs(jacobian) @ np.abs(theta) + 1e-9)
     )
-    pulled = inverse @ jacobian[binding].T
-    return inverse - pulled @ regular_inverse(jacobian[binding] @ pulled) @ pulled.T
+    return restricted(inverse, jacobian[binding])

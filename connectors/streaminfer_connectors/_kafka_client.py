@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_INVALID, Consumer, KafkaException, TopicPartition
 
 from ._base import HEARTBEAT, Notice, SourceError
 from ._items import message_of
@@ -130,8 +130,8 @@ class Client:
                 raise KafkaException(f"partition {number} does not answer")
         return ranges
 
-    def _partition(self, number: int, *offset: int) -> Any:
-        return TopicPartition(self._topic, number, *offset)
+    def _partition(self, number: int, offset: int = OFFSET_INVALID) -> Any:
+        return TopicPartition(self._topic, number, offset)
 
     def _fetched_end(self, number: int) -> float:
         high = self._consumer.get_watermark_offsets(self._partition(number), cached=True)[1]

@@ -119,8 +119,8 @@ def constrained_fit(
 def _boundary(constraints: BoundConstraints, rows: Iterable[int]) -> Finding:
     return Finding(
         "boundary",
-        f"The truth may be on the boundary of {quoted(constraints, rows)} or just inside. "
-        "Intervals are as wide as without that constraint; they and the p-values err on the safe side.",
+        f"The truth may be on or near the boundary of {quoted(constraints, rows)}. "
+        "Intervals are widened to allow for both, so they and the p-values err on the safe side.",
     )
 
 

@@ -1,6 +1,6 @@
 """Coverage on HS7, HS48 and BYRDSPHR from their standard starts, with Na and Mahoney's noise.
 
-    python -m benchmarks.sqp_coverage [--runs 100] [--samples 1000] [--variances 0.01] [--methods NAME ...]
+    python -m benchmarks.sqp_coverage [--runs 100] [--samples 1000] [--variances V ...] [--methods NAME ...]
 
 Coverage is over all runs: one without an interval counts as a miss. It pools the coordinates that the
 constraints leave free, and beside them the multipliers. A run has reached the solution if it ends within
@@ -52,6 +52,7 @@ def main():
         help="runs take them in turn",
     )
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS), metavar="NAME")
+    parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=list(PROBLEMS))
     args = parser.parse_args()
 
     print(
@@ -61,8 +62,8 @@ def main():
         f"{'method':24} {'problem':9} {'reached':>13} {'coordinates':>13} {'multipliers':>13} {'warned':>13}"
     )
     for name in args.methods:
-        for label, problem in PROBLEMS.items():
-            outcomes = []
+        for label in args.problems:
+            problem, outcomes = PROBLEMS[label], []
             for run in range(args.runs):
                 variance = args.variances[run % len(args.variances)]
                 try:

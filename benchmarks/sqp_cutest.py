@@ -1,6 +1,6 @@
 """The share of small equality-constrained CUTEst problems on which each SQP method reaches a KKT point.
 
-    python -m benchmarks.sqp_cutest [--variance 1e-4] [--samples 1000] [--runs 1] [--repeat-last]
+    python -m benchmarks.sqp_cutest [--variance 0.01] [--samples 1000] [--runs 1] [--repeat-last]
 
 Gradients have N(0, variance I) noise, as in Berahas et al., section 5.2; Hessians are exact. The baseline is
 their stochastic subgradient method, tuned on each problem over 44 settings and judged by its best iterate.
@@ -71,7 +71,7 @@ def subgradient(problem, noise):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--variance", type=float, default=1e-4)
+    parser.add_argument("--variance", type=float, default=1e-2)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--runs", type=int, default=1, help="for each problem")
     parser.add_argument("--repeat-last", action="store_true", help="give the last constraint twice")

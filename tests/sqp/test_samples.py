@@ -222,3 +222,10 @@ def test_no_step_size_makes_the_estimate_infinite(step, safeguards):
 def test_refusals_give_the_reason(make, message):
     with pytest.raises(si.errors.ConfigurationError, match=message):
         make()
+
+
+def test_slight_noise_at_a_start_without_curvature_does_not_slow_the_run():
+    for seed in range(4):
+        snap = BYRDSPHR.run(si.methods.StoSQP(sketch_steps=50, seed=seed), 1e-8, 400, seed)
+        assert (np.abs(snap.estimate - BYRDSPHR.solution) <= 4 * snap.std_error + 1e-12).all()
+        assert snap.std_error.max() < 3 * (1e-8 / 400) ** 0.5

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
+from streaminfer.errors import CallableError
 from streaminfer.methods._base import Problem
 
 _RANK_TOLERANCE = 1e-10
@@ -31,6 +32,14 @@ class _Unconstrained:
 
 def constraints_of(problem: Problem) -> BoundConstraints:
     return _Unconstrained() if problem.constraints is None else problem.constraints
+
+
+def values_at(constraints: BoundConstraints, trial: Array) -> Array:
+    """The constraints at a trial point; NaN if a user's function takes it to be outside its domain."""
+    try:
+        return constraints.value(trial)
+    except CallableError:
+        return np.full(len(constraints.labels), np.nan)
 
 
 def norm(vector: Array) -> float:
@@ -73,7 +82,11 @@ class Frame:
             self.weights, self.singular, self.left = np.zeros(0), np.zeros(0), np.zeros((0, 0))
             self.normal, self.tangent = np.zeros((width, 0)), np.eye(width)
             return
-        lengths = np.sqrt((jacobian * jacobian).sum(axis=1)) if balance else np.ones(count)
+        lengths = np.sqrt((jacobian * jacobian).sum(axis=1))
+        if not lengths.sum() < math.inf:  # LAPACK must not see these; the step that follows is dropped.
+            jacobian, lengths = np.zeros((count, width)), np.ones(count)
+        elif not balance:
+            lengths = np.ones(count)
         lengths[lengths < 1e-100] = 1.0
         self.weights = 1.0 / lengths
         left, singular, right, _ = lapack.dgesvd(jacobian * self.weights[:, None])
@@ -109,7 +122,7 @@ def restore(constraints: BoundConstraints, theta: Array, scale: Array | None = N
             if not (length > 1e-15 * norm(theta * scale) and promised > 1e-12 * violation):
                 return theta
             trial = theta + step / scale
-            reached = constraints.value(trial)
+            reached = values_at(constraints, trial)
             share = (violation - norm(frame.weights * reached)) / promised
             if share > 0.1:
                 break

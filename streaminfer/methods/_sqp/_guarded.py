@@ -18,7 +18,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._sqp._draws import next_draw, uniform
-from streaminfer.methods._sqp._geometry import Frame, eigen, norm, restore, trust_shift
+from streaminfer.methods._sqp._geometry import Frame, eigen, norm, restore, trust_shift, values_at
 from streaminfer.methods._sqp._iterate import Direction, Iterate
 from streaminfer.methods._sqp._sketch import sketched
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _FLATTEST = 1e-12  # Curvature below this share of the largest is rounding error.
 _SLOW_TICK = 0.05
 _SHORTEST_PILOT = 8
+_CALM, _RESTLESS = 0.01, 0.25
 _SAMPLES_A_PARAMETER = 20  # How many restless Hessians are averaged before their mean is trusted.
 
 
@@ -109,10 +110,22 @@ def advance(
     energy = old.energy + rate * (length - old.energy)
     travelling = (momentum.dot(axes) ** 2).dot(curvatures) > 1.5 * rate * energy
     clock = old.clock + (_SLOW_TICK if limited or travelling else 1.0)
-    multipliers = old.multipliers + alpha * dual
+    unrest, recent = old.unrest, old.recent_unrest
+    if unrest > _RESTLESS and n < 100 + _SAMPLES_A_PARAMETER * len(theta):
+        # Where the start has no curvature, the slightest noise looks large. If so, begin again from here.
+        recent += 0.2 * (_spread(hessian - old.hessian, axes / scale[:, None], curvatures) - recent)
+        if recent < _CALM and not limited:
+            unrest, clock = recent, 1.0
+    dual = old.multipliers + alpha * dual
     return Iterate(
-        after, multipliers, mean, merit, draw, clock, error, old.diagonal, scale, old.unrest, momentum, energy
+        after, dual, mean, merit, draw, clock, error, old.diagonal, scale, unrest, momentum, energy, recent
     )
+
+
+def _spread(deviation: Array, axes: Array, curvatures: Array) -> float:
+    """The squared size of a Hessian's `deviation` from the mean, beside the curvatures along `axes`."""
+    axes = axes / np.sqrt(curvatures)
+    return float(np.fmin(np.sum((axes.T @ deviation @ axes) ** 2) / max(len(curvatures), 1), 2.0))
 
 
 def _bent_step(
@@ -123,7 +136,7 @@ def _bent_step(
     share, rounding = 1.0, 1e-12 * norm(theta * scale)
     for _ in range(40):
         trial = theta + share * step / scale
-        correction = frame.normal_step(constraints.value(trial) - values - share * change)
+        correction = frame.normal_step(values_at(constraints, trial) - values - share * change)
         bend, allowed = norm(correction), 0.25 * share * length + rounding
         if bend <= allowed:
             return trial + correction / scale, share
@@ -142,13 +155,13 @@ def _pilot(old: Iterate, n: int, gradient: Array, hessian: Array, constraints: B
         lagrangian = old.hessian + constraints.hessian(old.theta, multipliers)
         curvatures, axes = eigen(tangent.T @ lagrangian @ tangent)
         curvatures = np.abs(curvatures)
-        axes = tangent @ axes / np.sqrt(np.maximum(curvatures, 1e-8 * curvatures.max(initial=1e-100)))
-        spread = np.sum((axes.T @ (hessian - old.hessian) @ axes) ** 2) / max(len(curvatures), 1)
-        unrest = old.unrest + (float(np.fmin(spread, 2.0)) - old.unrest) * 2 / (n + 1)
+        curvatures = np.maximum(curvatures, 1e-8 * curvatures.max(initial=1e-100))
+        spread = _spread(hessian - old.hessian, tangent @ axes, curvatures)
+        unrest = old.unrest + (spread - old.unrest) * 2 / (n + 1)
     mean = old.hessian + (hessian - old.hessian) / (n + 1)
     new = dataclasses.replace(old, multipliers=multipliers, hessian=mean, diagonal=diagonal, unrest=unrest)
     unrest = min(unrest, 1.0)
     if n + 1 < _SHORTEST_PILOT + 4 * width * unrest:
         return new
-    clock, scale = 1.0 + _SAMPLES_A_PARAMETER * width * unrest, sizes if unrest > 0.25 else old.scale
+    clock, scale = 1.0 + _SAMPLES_A_PARAMETER * width * unrest, sizes if unrest > _RESTLESS else old.scale
     return dataclasses.replace(new, piloting=False, scale=scale, unrest=unrest, clock=clock)

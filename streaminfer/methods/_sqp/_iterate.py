@@ -59,6 +59,7 @@ class Iterate:
     momentum: Array
     energy: float
     """With `momentum`, the recent means of the squared length of a direction, and of the direction."""
+    recent_unrest: float = 1.0
     piloting: bool = False
 
     @classmethod

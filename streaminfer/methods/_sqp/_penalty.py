@@ -86,7 +86,9 @@ class PenaltySQP(StochasticSQP):
             return replace(old, clock=old.clock + 1)
         along, violation = gradient @ frame.tangent, self._norm(values)
         reduction = max(violation - self._norm(values + frame.jacobian @ normal), 0.0)
-        direction = Direction(along @ along, normal @ normal, gradient @ normal, violation, reduction)
+        direction = Direction(
+            along.dot(along), normal.dot(normal), gradient.dot(normal), violation, reduction
+        )
         alpha, merit = self._step_size(self._beta(old.clock), 0.0, direction, old.merit)
         return replace(
             old,

@@ -36,6 +36,7 @@ _FIRST_BLOCK = 1000
 _NOVELTY = 0.9  # A block with this share of all the curvature in some direction starts the iterate afresh.
 _RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
 _LEAST_CURVATURE = 0.25  # Of the Lagrangian, as a share of the loss's own.
+_DENSE_ENTRIES = 2**20  # Of the rows in one run, which may have come as a sparse block.
 _RIDGE = 1e-10
 _ADVICE = "The rows may be sorted, or too few to pin these terms down. The default method copes better."
 
@@ -105,8 +106,10 @@ def fit(method: StochasticSQP, state: RowState, tail: Block | None, problem: Pro
 
 
 def _widened(state: RowState, width: int) -> RowState:
-    grown = {name: padded(getattr(state, name), width) for name in ("theta", "mean", "hessian", "drawn")}
-    return replace(state, **grown)
+    theta, mean, hessian, drawn = (
+        padded(a, width) for a in (state.theta, state.mean, state.hessian, state.drawn)
+    )
+    return replace(state, theta=theta, mean=mean, hessian=hessian, drawn=drawn)
 
 
 def _advanced(
@@ -143,7 +146,8 @@ def _swept(
     betas = np.minimum(method._beta(np.arange(state.n + 1.0, n + 1.0)), 1.0)
     steps = method._block_steps(betas, generator) * block.weights * n  # The Hessian is a sum, not a mean.
     curved = constraints is not None and not constraints.linear.all()
-    cuts = {*range(0, len(block), max(int(_RUN / betas[0]), 16) if curved else len(block)), len(block)}
+    run = int(min(_RUN / betas[0] if curved else len(block), _DENSE_ENTRIES / problem.width))
+    cuts = {*range(0, len(block), max(run, 16)), len(block)}
     theta, drawn, beta_sum, chosen = state.theta, state.drawn, state.beta_sum + float(betas.sum()), -1
     if method.output == "random":
         chosen = int(np.searchsorted(np.cumsum(betas), generator.random() * beta_sum))

@@ -69,22 +69,23 @@ def gram(x: Matrix, weights: Array | None = None) -> Array:
     count, width = x.shape
     if width > _NARROW and weights is not None and count and weights.min() >= 0:
         x, weights = x * np.sqrt(weights)[:, None], None
-    right = x if weights is None else x * weights[:, None]
     if not 4 < width <= _NARROW or count < 256:
-        return x.T @ right
+        return x.T @ (x if weights is None else x * weights[:, None])
 
-    # OpenBLAS has a kernel for small general products that beats its symmetric one. It wants a multiple of
-    # four columns, so the few left over are filled in by symmetry.
+    # OpenBLAS has a kernel for small general products that beats its symmetric one, and small pieces stay in
+    # the cache. The kernel wants a multiple of four columns, so the few left over are filled in by symmetry.
     spare, step = width % 4, min(_SMALL_PRODUCT // width**2, 2000)
-    result = np.empty((width, width))
-    main = x[:step].T @ right[:step, spare:]
-    for start in range(step, count, step):
-        main += x[start : start + step].T @ right[start : start + step, spare:]
-    result[:, spare:] = main
-    result[spare:, :spare] = main[:spare].T
-    for i in range(spare):
-        for j in range(i + 1):
-            result[i, j] = result[j, i] = x[:, i] @ right[:, j]
+    result = np.zeros((width, width))
+    for start in range(0, count, step):
+        left = x[start : start + step]
+        right = left if weights is None else left * weights[start : start + step, None]
+        result[:, spare:] += left.T @ right[:, spare:]
+        for i in range(spare):
+            for j in range(i + 1):
+                result[i, j] += left[:, i] @ right[:, j]
+    result[spare:, :spare] = result[:spare, spare:].T
+    for i in range(1, spare):
+        result[:i, i] = result[i, :i]
     return result
 
 

@@ -10,8 +10,9 @@ from streaminfer._block import Array
 class BoundConstraints(Protocol):
     """Scalar constraints `c(theta) = 0` or `c(theta) <= 0`, in the method's own coordinates.
 
-    Their number and order never change over a stream. One that names a term that has not appeared yet
-    is waiting: its value and derivatives are zero. The Lagrangian is `loss + multipliers @ c`.
+    Their number and order change only where a SciPy object covers terms that appear later. One that
+    names a term that has not appeared yet is waiting: its value and derivatives are zero. The
+    Lagrangian is `loss + multipliers @ c`.
     """
 
     labels: tuple[str, ...]

@@ -93,10 +93,11 @@ class Engine:
         """`track` followed by `more`. A first layout is centred on the first `settled` rows, or on all."""
         parts, layout, tail = [*track.pending, *more], track.layout, None
         if parts:
-            rows = parts[0] if len(parts) == 1 else joined(parts)
-            centre_on = None if not self.method._centred else rows if settled is None else rows[:settled]
-            layout = self.schema.grown(layout, variables, rows, centre_on)
-            tail = layout.block(rows)
+            if not all(map(layout.covers, parts)):
+                parts = [rows := parts[0] if len(parts) == 1 else joined(parts)]
+                centre_on = rows[:settled] if self.method._centred else None
+                layout = self.schema.grown(layout, variables, rows, centre_on)
+            tail = layout.block(*parts)
             if tail.offset is not None and self.schema.sign(variables) < 0:
                 tail = replace(tail, offset=-tail.offset)
         terms, problem = self.problem(layout, variables)

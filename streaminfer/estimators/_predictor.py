@@ -14,6 +14,7 @@ from streaminfer.estimators._engine import Engine, Track
 from streaminfer.features._rows import Rows
 from streaminfer.features._shortcut import row_format
 from streaminfer.features._variables import Variables
+from streaminfer.methods._base import Setup
 from streaminfer.methods._newton._method import ProxNewton, no_rows
 from streaminfer.methods._newton._tracker import Tracker, anchor_at
 
@@ -23,11 +24,19 @@ _MOST_STEPS = 200
 _LAST_THREE = struct.Struct("3d").unpack_from
 
 
-def _anchors(n: int, half_life: float | None) -> tuple[int, int]:
+def _anchors(n: int, setup: Setup) -> tuple[int, int]:
     """The last position up to `n` at which the estimate is solved for afresh, and the next."""
-    spacing = 1 if n < _SOLVE_EACH_ROW_BELOW else 2 ** (n.bit_length() - 2)
-    spacing = spacing if half_life is None else min(spacing, math.ceil(half_life))
-    return n - n % spacing, n - n % spacing + spacing
+    if getattr(setup.loss, "quadratic", False) and not setup.constrained:
+        # The steps between are exact, and solving only renews their precision.
+        spacing = 4 ** ((max(n, 1).bit_length() - 1) // 2)
+        last, following = spacing * (n > 0), 4 * spacing
+    else:
+        spacing = 1 if n < _SOLVE_EACH_ROW_BELOW else 2 ** (n.bit_length() - 2)
+        last, following = n - n % spacing, n - n % spacing + spacing
+    if setup.half_life is None:
+        return last, following
+    spacing = math.ceil(setup.half_life)
+    return max(last, n - n % spacing), min(following, n - n % spacing + spacing)
 
 
 class Predictor:
@@ -41,7 +50,7 @@ class Predictor:
         self._sign = engine.schema.sign(variables)
         self._tracker = None
 
-        last, following = _anchors(n, engine.setup.half_life)
+        last, following = _anchors(n, engine.setup)
         settled = max(last - track.done, 0)
         tracked = isinstance(engine.method, ProxNewton)
         view = engine.view(track, variables, staged, max(settled, 1) if tracked else None)

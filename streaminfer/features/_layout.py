@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from streaminfer._block import Array, Block, Matrix
 from streaminfer._records import record
 from streaminfer.features._coding import Column, Piece
-from streaminfer.features._rows import Rows, fill, memory_order
+from streaminfer.features._rows import Rows, fill, joined, memory_order
 from streaminfer.features._variables import Variables
 
 # Past this many columns for each one that a row can fill, sparse products are the cheaper.
@@ -138,20 +139,25 @@ class Layout:
             return None
         return np.array(self.shifts)
 
-    def block(self, rows: Rows) -> Block:
-        return Block(self._matrix(rows), rows.y, rows.weight, rows.offset)
+    def block(self, *parts: Rows) -> Block:
+        """The rows of all `parts`, in working columns."""
+        if self.origin is None or any(len(part.numbers) < len(self.numeric) for part in parts):
+            rows = parts[0] if len(parts) == 1 else joined(parts)
+            return Block(self._matrix(rows), rows.y, rows.weight, rows.offset)
+
+        rows = parts[0] if len(parts) == 1 else joined([replace(part, numbers=()) for part in parts])
+        lead, stop = self.width - len(self.numeric), 0
+        columns = np.empty((self.width, len(rows)), order=memory_order(max(parts, key=len).numbers))
+        for part in parts:
+            start, stop = stop, stop + len(part)
+            fill(columns[lead:, start:stop], part.numbers)
+        columns[:lead] = 1.0
+        if any(self.shifts):
+            columns -= self.origin[:, None]
+        return Block(columns.T, rows.y, rows.weight, rows.offset)
 
     def _matrix(self, rows: Rows) -> Matrix:
         count = len(rows)
-        if self.origin is not None and len(rows.numbers) == len(self.numeric):
-            lead = self.width - len(self.numeric)
-            columns = np.empty((self.width, count), order=memory_order(rows.numbers))
-            fill(columns[lead:], rows.numbers)
-            columns[:lead] = 1.0
-            if any(self.shifts):
-                columns -= self.origin[:, None]
-            return columns.T
-
         numbers = [*rows.numbers, *[np.zeros(count)] * (len(self.numeric) - len(rows.numbers))]
         codes = [*rows.codes, *[np.zeros(count, dtype=np.int32)] * (len(self.categories) - len(rows.codes))]
         entries = [

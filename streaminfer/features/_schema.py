@@ -139,8 +139,6 @@ class Schema:
 
     def grown(self, layout: Layout, variables: Variables, rows: Rows, centre_on: Rows | None) -> Layout:
         """`layout` with the columns that `rows` need. A first layout is centred on `centre_on`, if given."""
-        if layout.covers(rows):
-            return layout
         met = layout.reach(variables, rows)
         wider = layout.extended(met, self.pieces(met))
         return wider if layout.pieces or centre_on is None else wider.centred_on(centre_on)

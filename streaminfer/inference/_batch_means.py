@@ -76,6 +76,8 @@ class BatchMeans:
 
 
 def _segment_sums(x: Matrix, first: Array, starts: Array) -> Array:
+    if isinstance(x, np.ndarray) and len(starts) < len(first) / 200:
+        return np.array([first[a:b] @ x[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)])
     if isinstance(x, np.ndarray):
         return np.add.reduceat(scale_rows(x, first), starts)
     picks = type(x)(

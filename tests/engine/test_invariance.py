@@ -157,4 +157,5 @@ def test_the_state_does_not_grow_with_the_stream(kind):
     for _ in range(20):
         model.learn_many(table)
         sizes.append(len(pickle.dumps(model)))
-    assert max(sizes) < 1.6 * min(sizes) < 1_000_000
+    # The size swings with the unfinished block, which has its full length from 192,000 rows on.
+    assert max(sizes[12:]) < 1.15 * max(sizes[4:12]) < 1_000_000

@@ -48,8 +48,9 @@ class ProxNewton(Method):
             )
 
     def _block_size(self, n: int, width: int) -> int:
-        # Not a power of two: columns that far apart in memory would evict each other from the cache.
-        return 4000
+        # Not a power of two: columns that far apart in memory would evict each other from the cache. Narrow
+        # blocks grow with the stream, which spreads the fixed cost of a step.
+        return 4000 if width > 64 or n < 64_000 else 8000 if n < 192_000 else 16_000
 
     def _init(self, problem: Problem) -> Any:
         if isinstance(problem.setup.loss, PredictorLoss):

@@ -18,7 +18,7 @@ from streaminfer.methods._newton._expansion import Expanded
 from streaminfer.methods._newton._sums import Sums
 
 _GOLDEN = 0x9E3779B97F4A7C15
-_MOST_PARTS = 64
+_MOST_PARTS = 32
 
 
 @record("newton-kept")
@@ -65,7 +65,7 @@ def priorities(
     by_weight = width / totals.weight * (1.0 if weight is None else weight)
     by_score = expanded.squared_score * (width / max(totals.squared_score, 1e-300))
     if not (careful or share > 0.3 or (inverse * part.hessian).sum(axis=1).max() > 3 * share):
-        return (by_score + 2 * by_weight) / 3, False
+        return by_score * (1 / 3) + by_weight * (2 / 3), False
     spread = np.maximum(quadratic_forms(expanded.rows.x, inverse), 0.0)
     rarity, curvature = spread * (totals.curvature / width), expanded.curvature
     leverage = spread if curvature is None else spread * curvature
@@ -81,18 +81,19 @@ class Reservoir:
 
     def offered(self, expanded: Expanded, priority: Array, position: int) -> Reservoir:
         """With those of the rows after `position` that their draws let in."""
-        key = priority / _draws(position, len(priority))
-        chosen = np.flatnonzero(key > self.threshold)
+        draws = _draws(position, len(priority))
+        chosen = np.flatnonzero(priority > self.threshold * draws)
         if not len(chosen):
             return self
+        priority = priority[chosen]
         second = np.ones(len(chosen)) if expanded.second is None else expanded.second[chosen]
         kept = Kept(
             expanded.rows[chosen],
             expanded.eta[chosen],
             expanded.first[chosen],
             second,
-            priority[chosen],
-            key[chosen],
+            priority,
+            priority / draws[chosen],
         )
         width = kept.rows.x.shape[1]
         both = Reservoir((*self.parts, kept), self.threshold)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +28,7 @@ class Totals:
     """Of w^2 g^2."""
 
     def __add__(self, other: Totals) -> Totals:
-        return Totals(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Totals(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def decayed(self, factor: float) -> Totals:
         powers = (1, 2, 1, 1, 2)

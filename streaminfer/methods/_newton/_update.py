@@ -41,7 +41,10 @@ def with_sizes(state: State, block: Block) -> State:
     new = np.flatnonzero(state.sizes == 0)
     if not len(new):
         return state
-    x = abs(block.x[:, new])
+    x = block.x[::16][:, new]
+    if not (isinstance(x, np.ndarray) and len(x) > 100 and x.any(axis=0).all()):
+        x = block.x[:, new]
+    x = abs(x)
     if isinstance(x, np.ndarray):
         counts, logs = (x > 0).sum(axis=0), np.log(np.where(x > 0, x, 1.0)).sum(axis=0)
     else:
@@ -110,7 +113,7 @@ def update(state: State, block: Block, problem: Problem) -> State:
     if state.pilot is not None and totals.weight > state.pilot.totals.weight:
         state = replace(state, pilot=None)
     if (
-        totals.weight > _STEADY * weight
+        totals.weight >= (1 if loss.quadratic else _STEADY) * weight > 0
         and state.pilot is None
         and not loss.scaled
         and problem.constraints is None
@@ -141,7 +144,7 @@ def _fold_then_step(state: State, block: Block, loss: PredictorLoss, problem: Pr
         return None
     if not loss.quadratic and not np.abs(block.x @ step).max() < 0.5:
         return None
-    return _recorded(state, len(block), expanded, part, sums.moved(old.centre - step), inverse)
+    return _recorded(state, len(block), expanded, part, sums.moved(old.centre - step), inverse, old)
 
 
 def _fold(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> State:
@@ -159,18 +162,23 @@ def _fold(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> 
     part = old.of_rows(expanded)
     sums = old + part
     inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, problem, sums.totals.mean_weight)))
-    state = _recorded(state, len(block), expanded, part, sums, inverse)
+    state = _recorded(state, len(block), expanded, part, sums, inverse, sums)
     return state if batches is None else replace(state, batches=batches)
 
 
-def _recorded(state: State, count: int, expanded: Expanded, part: Sums, sums: Sums, inverse: Array) -> State:
-    """The state after `count` more rows, for which `expanded` was folded in as `part`, giving `sums`."""
+def _recorded(
+    state: State, count: int, expanded: Expanded, part: Sums, sums: Sums, inverse: Array, basis: Sums
+) -> State:
+    """The state after `count` more rows, for which `expanded` was folded in as `part`, giving `sums`.
+
+    `basis` holds the rows whose estimate they were expanded at.
+    """
     n = state.n + count
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
     priority, uneven = priorities(expanded, part, sums, inverse, careful=state.n < state.careful_until)
     pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
-    exposure = part.totals.weight / (sums.totals.weight + pilot) * (not state.pinned)
+    exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
     return State(
         sums,
         state.reservoir.offered(expanded, priority, state.n),

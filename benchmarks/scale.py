@@ -8,9 +8,12 @@ The full run writes a CSV file of 2 GB. It needs two free cores.
 from __future__ import annotations
 
 import argparse
+import functools
 import math
 import pickle
 import tempfile
+import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +35,15 @@ _NETWORK_BYTES_A_SECOND = 125e6
 
 
 def _timed(path: Path, workers: int, repeats: int) -> list[Timing]:
-    """Each model's time on a cluster that is already up, and has its imports behind it."""
+    """Each model's time, with its snapshot and the workers' CPU seconds, on a warm cluster."""
     with local_client(workers) as client:
-        sides = [
-            lambda model=model: si.distributed.fit(model, path, client=client).snapshot()
-            for model in _MODELS.values()
-        ]
+
+        def fit(model: Any) -> tuple[Any, float]:
+            before = sum(client.run(time.process_time).values())
+            snapshot = si.distributed.fit(model, path, client=client).snapshot()
+            return snapshot, sum(client.run(time.process_time).values()) - before
+
+        sides = [functools.partial(fit, model) for model in _MODELS.values()]
         sides[0]()
         return race(*sides, repeats=repeats)
 
@@ -49,7 +55,8 @@ def speed_up(size: int, repeats: int) -> list[dict[str, Any]]:
         alone, paired = _timed(path, 1, repeats), _timed(path, 2, repeats)
     lines = []
     for name, one, two in zip(_MODELS, alone, paired, strict=True):
-        assert one.result.n == two.result.n == rows
+        (first, _), (second, cpu_seconds) = one.result, two.result
+        assert first.n == second.n == rows
         lines.append(
             {
                 "model": name,
@@ -58,7 +65,8 @@ def speed_up(size: int, repeats: int) -> list[dict[str, Any]]:
                 "2 workers, s": two.seconds,
                 "times as fast": one.seconds / two.seconds,
                 "met (1.6)": one.seconds / two.seconds >= 1.6,
-                "gap in SE": distance(two.result.estimate, one.result.estimate, one.result.std_error),
+                "gap in SE": distance(second.estimate, first.estimate, first.std_error),
+                "worker CPU ns/row": 1e9 * cpu_seconds / rows,
             }
         )
     return lines
@@ -68,14 +76,14 @@ def merge_costs(features: int, rows: int) -> dict[str, Any]:
     left, right = si.LogisticRegression(), si.LogisticRegression()
     for seed, model in enumerate((left, right)):
         model.learn_many(*simulate(rows, features, logistic=True, seed=seed))
-    (merging,) = race(lambda: left.merge(right), repeats=5)
-    sizes = [len(pickle.dumps(model)) for model in (left, merging.result)]
-    return {"terms": features + 1, "state MB": max(sizes) / 1e6, "merge ms": 1e3 * merging.seconds}
+    seconds = min(timeit.repeat(lambda: left.merge(right), timer=time.process_time, number=1))
+    size = max(len(pickle.dumps(model)) for model in (left, left.merge(right)))
+    return {"terms": features + 1, "state MB": size / 1e6, "merge CPU ms": 1e3 * seconds}
 
 
 def estimate(speed: dict[str, Any], costs: dict[str, Any]) -> dict[str, Any]:
-    reading = speed["2 workers, s"] * 2 / speed["rows"] * _LARGE_ROWS / _LARGE_WORKERS
-    step = costs["merge ms"] / 1e3 + costs["state MB"] * 1e6 / _NETWORK_BYTES_A_SECOND
+    reading = speed["worker CPU ns/row"] / 1e9 * _LARGE_ROWS / _LARGE_WORKERS
+    step = costs["merge CPU ms"] / 1e3 + costs["state MB"] * 1e6 / _NETWORK_BYTES_A_SECOND
     merging = math.ceil(math.log2(_LARGE_SHARDS)) * step
     return {
         "model": speed["model"],
@@ -90,10 +98,13 @@ def main() -> None:
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: a check that it runs, not a result"
     )
-    quick = parser.parse_args().quick
+    parser.add_argument("--megabytes", type=int, default=2_000, help="the size of the file")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each fit; the median counts")
+    options = parser.parse_args()
+    quick = options.quick
     suffix = "-quick" * quick
     with threadpool_limits(1):
-        speeds = speed_up(5 * 10**7 if quick else 2 * 10**9, 1 if quick else 3)
+        speeds = speed_up(5 * 10**7, 1) if quick else speed_up(options.megabytes * 10**6, options.repeats)
         report(f"scale-workers{suffix}", "One CSV file of 20 features; one thread for each worker.", speeds)
         costs = [merge_costs(features, 30_000 if quick else 203_000) for features in (FEATURES, 200)]
         report(f"scale-merge{suffix}", "A logistic shard's state, and one merge.", costs)

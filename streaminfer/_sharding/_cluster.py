@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
 import signal
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,7 @@ from streaminfer.errors import ConfigurationError
 
 _CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
+_WORKER_VARIABLES = "distributed.nanny.pre-spawn-environ"
 
 
 def require_dask() -> None:
@@ -50,6 +52,7 @@ def connected(client: Any, workers: int | None) -> Iterator[Any]:
 @contextlib.contextmanager
 def local_client(workers: int | None) -> Iterator[Any]:
     """A cluster of processes with one thread each (by default, one a core), listening on loopback only."""
+    import dask
     import distributed
     from dask.system import CPU_COUNT
 
@@ -63,6 +66,11 @@ def local_client(workers: int | None) -> Iterator[Any]:
         "silence_logs": logging.CRITICAL,
     }
     with contextlib.ExitStack() as stack:
+        # Dask's threshold makes malloc hand back each block's scratch arrays, which costs page faults.
+        stack.enter_context(dask.config.set({f"{_WORKER_VARIABLES}.MALLOC_TRIM_THRESHOLD_": None}))
+        # Dask sets its workers' variables, such as OMP_NUM_THREADS, in this process too.
+        for name in {*dask.config.get(_WORKER_VARIABLES), "PYTHONHASHSEED"} - os.environ.keys():
+            stack.callback(os.environ.pop, name, None)
         try:
             cluster = stack.enter_context(distributed.LocalCluster(**options))
         except RuntimeError as error:

@@ -2,6 +2,7 @@ import dataclasses
 import doctest
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -265,11 +266,21 @@ def test_a_models_snapshot_predicts_with_offsets_and_timestamps(table):
     np.testing.assert_allclose(dataclasses.astuple(snap.predict(row, np.log(2)))[1:5], theirs, rtol=1e-5)
 
 
+class NearlyTheSame(doctest.OutputChecker):
+    """The last digits of a streamed standard error depend on how the method cuts its blocks."""
+
+    def check_output(self, want, got, flags):
+        want, got = (re.split(r"(\d+\.\d+)", text.replace("<BLANKLINE>", "")) for text in (want, got))
+        return want[::2] == got[::2] and np.allclose(
+            *np.array([want[1::2], got[1::2]], dtype=float), rtol=0.02, atol=0
+        )
+
+
 def test_the_manual_shows_what_is_printed(monkeypatch):
     monkeypatch.chdir(Path(__file__).parent.parent)
     text = Path("docs/results.md").read_text(encoding="utf-8").replace("\n\nterm ", "\n<BLANKLINE>\nterm ")
     examples = doctest.DocTestParser().get_doctest(text.replace("```", ""), {}, "results.md", None, 0)
-    failed, attempted = doctest.DocTestRunner().run(examples)
+    failed, attempted = doctest.DocTestRunner(NearlyTheSame()).run(examples)
     assert attempted
     assert not failed
 

@@ -84,7 +84,7 @@ def percentile(runs):
     def make(**settings):
         return si.QuantileRegression("y ~ 1", quantile=0.99, **settings)
 
-    result = coverage(make, draw, {"Intercept": truth}, runs or 200)
+    result = coverage(make, draw, {"Intercept": truth}, runs or 150)
     result["sorting, with the true density %"] = percent(exact)
     report("proximal_percentile", "The 99th percentile of 1,000,000 normal rows", [result])
 

@@ -49,14 +49,16 @@ def update(state: State, block: Block, plan: Plan, problem: Problem) -> State:
 
 def fit(state: State, tail: Block | None, plan: Plan, problem: Problem) -> Fit:
     guide = _guide.fit(state.guide, tail, problem)
-    if tail is None or not len(tail):
-        return state.run.widened(problem.width).fit(guide, plan, problem)
-    run = _advanced(state, tail, plan, problem).run
-    if isinstance(run, Whitened) and guide is not None and not state.run.n:
-        # The warm start is not over, so the answer is the batch fit itself, free of the start's ridge.
-        average = run.average and replace(run.average, mean=guide.estimate)
-        exact = replace(plan, correction=True, burn_in=None)
-        return replace(run, iterate=guide.estimate, average=average).fit(guide, exact, problem)
+    run = state.run.widened(problem.width)
+    if tail is not None and len(tail):
+        run = _advanced(state, tail, plan, problem).run
+    if isinstance(run, Whitened) and guide is not None:
+        if not state.run.n:
+            # The warm start is not over, so the answer is the batch fit itself, free of the start's ridge.
+            run, plan = run.shifted(guide.estimate), replace(plan, correction=True, burn_in=None)
+        elif loss_of(problem).scaled and plan.burn_in is None:
+            # Early rows were learned at an early scale. The guide has measured what that costs.
+            run = run.shifted(guide.estimate)
     return run.fit(guide, plan, problem)
 
 
@@ -92,7 +94,7 @@ def _advanced(state: State, block: Block, plan: Plan, problem: Problem, guide: A
             scores = dense(block.x) * slopes[:, None]
         run = run.jumped(new, scores, plan)
     else:
-        run = run.after(_swept(run, _loss(state.scale, problem), block, plan), new, plan, problem)
+        run = run.after(_swept(run, anchor.loss, block, plan), new, plan, problem)
     return State(run, state.guide, anchor.loss.parameters[1] if loss.scaled else None)
 
 

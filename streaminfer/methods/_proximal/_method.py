@@ -110,7 +110,7 @@ class ImplicitMethod(Method):
 
 def _default_decay(plan: Plan) -> float:
     if plan.weighted:
-        return 0.9
+        return 0.95
     return 1.0 if plan.precondition and not plan.averaged else 2 / 3
 
 

@@ -16,7 +16,7 @@ class ProxPR(ImplicitMethod):
     step
         The first step size (the paper's gamma_1).
     decay
-        The step size's exponent (gamma). Intervals need it above 1/2. None is 0.9 for the weighted
+        The step size's exponent (gamma). Intervals need it above 1/2. None is 0.95 for the weighted
         average, and 2/3 for the plain mean.
     precondition
         Start from a batch fit of the first rows, and measure moves in the running Hessian's metric, so that

@@ -80,6 +80,12 @@ class Whitened:
             self.variance,
         )
 
+    def shifted(self, theta: Array) -> Whitened:
+        """With the estimates moved as far as it takes to bring the reference to `theta`."""
+        shift = theta - self.reference.theta
+        average = self.average and replace(self.average, mean=self.average.mean + shift)
+        return replace(self, iterate=self.iterate + shift, average=average)
+
     def is_novel(self, new: Reference) -> bool:
         """Whether the rows up to `new` say too much for steps with the old preconditioner to take it in."""
         shares = np.linalg.eigvalsh(new.basis.T @ self.reference.hessian @ new.basis)

@@ -28,6 +28,7 @@ class Step:
     landed: Array
 
 
+@np.errstate(all="ignore")  # Trial points may leave the domain of the user's function.
 def implicit_step(
     loss: SampleLoss, z: Any, start: Array, size: float, basis: Array | None, random: bool
 ) -> Step:

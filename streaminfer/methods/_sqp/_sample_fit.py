@@ -69,6 +69,10 @@ def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: 
         gap = _gap(sums, theta, problem)
         known = ~_hidden(result, problem)
         astray = _verdict.astray(method, result, gap, sums.count, iterate.clock, problem.transform)
+        if method.output != "average":
+            astray |= _travelling(
+                sums, restore(constraints, sums.theta / sums.count, iterate.scale), result, problem
+            )
         early = sums.count < 2 * (_FEW_SAMPLES + problem.width) or iterate.clock <= 1
         converged = not (early or (known & astray).any() or _infeasible(sums, point, result, constraints))
         if converged:
@@ -110,6 +114,14 @@ def _gap(sums: Sums, theta: Array, problem: Problem) -> Array:
     multipliers = Frame(point.jacobian / point.scale).multipliers(gradient / point.scale)
     basis = point.local(np.arange(len(multipliers)), multipliers).basis
     return basis @ (gradient @ basis)
+
+
+def _travelling(sums: Sums, mean: Array, result: Fit, problem: Problem) -> Array:
+    """The parameters in which the iterates' `mean` is far off: one of them may be near only by chance."""
+    assert result.covariance is not None
+    allowed = max(_AGREEMENT**2, sums.count / 4) * result.covariance.diagonal() + 1e-12 * (1 + mean**2)
+    far = _gap(sums, mean, problem) ** 2 > allowed
+    return far if result.constraints is None else far & ~result.constraints.fixed
 
 
 def _infeasible(sums: Sums, point: Array, result: Fit, constraints: BoundConstraints) -> bool:

@@ -76,3 +76,8 @@ class ProxNewton(Method):
 
 def no_rows(width: int) -> Block:
     return Block(np.zeros((0, width)), np.zeros(0))
+
+
+def guided_block_size(n: int, width: int) -> int:
+    """For a method that runs beside this one and starts from its fit: short blocks first, then its own."""
+    return min(max(n, 1000, 10 * width), ProxNewton()._block_size(n, width))

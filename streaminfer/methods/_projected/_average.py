@@ -14,9 +14,8 @@ from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._solve import convexified, violation
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.methods._base import Problem
+from streaminfer.methods._convergence import far_terms, with_doubt, without_interval
 from streaminfer.methods._projected._steps import Iterates, face_of, nearest, pinned
-from streaminfer.methods._proximal._checks import far_terms, with_doubt
-from streaminfer.methods._sqp._verdict import without_interval
 
 if TYPE_CHECKING:
     from streaminfer.methods._projected._base import ProjectedMethod

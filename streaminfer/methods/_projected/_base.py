@@ -19,10 +19,10 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Fit
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Data, Method, Problem, Setup
+from streaminfer.methods._newton._method import guided_block_size
+from streaminfer.methods._parameters import require
 from streaminfer.methods._projected import _rows, _samples
 from streaminfer.methods._projected._steps import Iterates, Run
-from streaminfer.methods._sqp._base import require
-from streaminfer.methods._sqp._rows import block_size
 
 
 class ProjectedMethod(Method):
@@ -75,7 +75,7 @@ class ProjectedMethod(Method):
             raise ConfigurationError(f"{self.name} has no theory for random scaling.")
 
     def _block_size(self, n: int, width: int) -> int:
-        return block_size(n, width)
+        return guided_block_size(n, width)
 
     def _init(self, problem: Problem) -> Any:
         return (_rows if isinstance(problem.setup.loss, PredictorLoss) else _samples).init(problem)

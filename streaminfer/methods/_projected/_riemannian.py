@@ -10,9 +10,9 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.errors import ConfigurationError
+from streaminfer.methods._parameters import require
 from streaminfer.methods._projected._base import ProjectedMethod
 from streaminfer.methods._projected._steps import Expansion, Iterates, Run, dual_step, manifold_step
-from streaminfer.methods._sqp._base import require
 
 
 class Riemannian(ProjectedMethod):

@@ -6,18 +6,18 @@ import numba
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.methods._proximal._sweep import _MATRIX, _VECTOR, _cached
+from streaminfer.methods._proximal._sweep import _MATRIX, _VECTOR, cached
 
 _CHUNK = 256  # Rows that stay in the nearest caches while every pair of columns is multiplied.
 
 
-@_cached(numba.njit, inline="always")
+@cached(numba.njit, inline="always")
 def _add(sums: Array, row: int, column: int, tile: tuple[float, ...]) -> None:
     for place in range(6):
         sums[row + place // 3, column + place % 3] += tile[place]
 
 
-@_cached(numba.njit, (_MATRIX, _VECTOR, _VECTOR, _VECTOR), fastmath={"reassoc", "contract"}, nogil=True)
+@cached(numba.njit, (_MATRIX, _VECTOR, _VECTOR, _VECTOR), fastmath={"reassoc", "contract"}, nogil=True)
 def paired_grams(x: Array, first: Array, second: Array, third: Array) -> tuple[Array, Array, Array]:
     """`x' diag(first) x`, `x' diag(second) x` and `x' third`."""
     count, width = x.shape

@@ -18,7 +18,7 @@ _VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 _MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 
 
-def _cached(compiler: Any, *signature: Any, **options: Any) -> Callable[[Any], Any]:
+def cached(compiler: Any, *signature: Any, **options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         try:
             return compiler(*signature, cache=True, error_model="numpy", **options)(function)
@@ -31,10 +31,10 @@ def _cached(compiler: Any, *signature: Any, **options: Any) -> Callable[[Any], A
 @functools.cache
 def compiled(scalar: Callable[..., tuple[float, float]]) -> Any:
     """A loss's `scalar` as a function pointer, so that one compiled loop serves every loss."""
-    return _cached(numba.cfunc, _SCALAR)(scalar)
+    return cached(numba.cfunc, _SCALAR)(scalar)
 
 
-@_cached(numba.njit)
+@cached(numba.njit)
 def implicit_slope(
     derivatives: Any,
     eta: float,
@@ -79,7 +79,7 @@ def implicit_slope(
     return -move / reach
 
 
-@_cached(
+@cached(
     numba.njit,
     (
         types.FunctionType(_SCALAR),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 import math
-import numbers
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,24 +14,10 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Fit
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Data, Method, Problem, Setup
+from streaminfer.methods._newton._method import guided_block_size
+from streaminfer.methods._parameters import require, require_count
 from streaminfer.methods._sqp import _rows, _sample_fit, _samples
 from streaminfer.methods._sqp._iterate import Direction, Iterate, Merit
-
-
-def require(name: str, value: Any, low: float, high: float, ends: str = "()") -> None:
-    """Refuse a parameter outside the interval from `low` to `high`, whose brackets are `ends`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if low < number < high or (number == low and ends[0] == "[") or (number == high and ends[1] == "]"):
-            return
-    raise ConfigurationError(
-        f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}."
-    )
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise ConfigurationError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 class StochasticSQP(Method):
@@ -117,7 +102,7 @@ class StochasticSQP(Method):
             )
 
     def _block_size(self, n: int, width: int) -> int:
-        return _rows.block_size(n, width)
+        return guided_block_size(n, width)
 
     def _init(self, problem: Problem) -> Any:
         path = _rows if isinstance(problem.setup.loss, PredictorLoss) else _samples

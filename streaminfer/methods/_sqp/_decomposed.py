@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streaminfer._block import Array
-from streaminfer.methods._sqp._base import require
+from streaminfer.methods._parameters import require
 from streaminfer.methods._sqp._geometry import Frame, norm
 from streaminfer.methods._sqp._iterate import Direction, Merit
 from streaminfer.methods._sqp._penalty import TINY, PenaltySQP

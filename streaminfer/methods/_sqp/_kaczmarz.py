@@ -5,11 +5,11 @@ from __future__ import annotations
 import numba
 
 from streaminfer._block import Array
-from streaminfer.methods._proximal._sweep import _cached
+from streaminfer.methods._proximal._sweep import cached
 from streaminfer.methods._sqp._draws import MODULUS, MULTIPLIER
 
 
-@_cached(numba.njit)
+@cached(numba.njit)
 def kaczmarz(system: Array, target: Array, steps: int, draw: int, solution: Array) -> int:
     """Project `solution` on `steps` random equations of `system @ solution = target`. Gives the last draw."""
     size = len(target)

@@ -13,7 +13,8 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.errors import ConfigurationError
-from streaminfer.methods._sqp._base import StochasticSQP, require
+from streaminfer.methods._parameters import require
+from streaminfer.methods._sqp._base import StochasticSQP
 from streaminfer.methods._sqp._draws import next_draw
 from streaminfer.methods._sqp._geometry import Frame
 from streaminfer.methods._sqp._iterate import Direction, Iterate, Merit

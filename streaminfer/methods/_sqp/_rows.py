@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from streaminfer.methods._sqp._base import StochasticSQP
 
 _NEWTON = ProxNewton()
-_FIRST_BLOCK = 1000
 _NOVELTY = 0.9  # A block with this share of all the curvature in some direction starts the iterate afresh.
 _RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
 _LEAST_CURVATURE = 0.25  # Of the Lagrangian, as a share of the loss's own.
@@ -54,10 +53,6 @@ class RowState:
     beta_sum: float = 0.0
     in_force: int = 0
     """How many constraints were not waiting for a term."""
-
-
-def block_size(n: int, width: int) -> int:
-    return min(max(n, _FIRST_BLOCK, 10 * width), _NEWTON._block_size(n, width))
 
 
 def init(method: StochasticSQP, problem: Problem) -> RowState:

@@ -15,6 +15,7 @@ from streaminfer.inference._diagnostics import finding
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._convergence import without_interval
 from streaminfer.methods._newton._sample_fit import has_negative_curvature
 from streaminfer.methods._sqp import _verdict
 from streaminfer.methods._sqp._geometry import Frame, constraints_of, restore
@@ -82,7 +83,7 @@ def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: 
                 method, result, gap, sums.count, iterate.clock, iterate.sketch_error, dual
             )
         else:
-            result = _verdict.without_interval(result, _verdict.not_converged(_MORE))
+            result = without_interval(result, _verdict.not_converged(_MORE))
     if result.covariance is None:
         result = replace(result, findings=tuple({f.code: f for f in result.findings}.values()))
         if method.output != "average":

@@ -10,7 +10,8 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
-from streaminfer.methods._sqp._base import StochasticSQP, require, require_count
+from streaminfer.methods._parameters import require, require_count
+from streaminfer.methods._sqp._base import StochasticSQP
 from streaminfer.methods._sqp._draws import next_draw, uniform
 from streaminfer.methods._sqp._geometry import Frame, eigen
 from streaminfer.methods._sqp._iterate import Direction, Iterate, Merit

@@ -14,6 +14,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.inference._fit import Finding, Fit
+from streaminfer.methods._convergence import without_interval
 from streaminfer.methods._sqp._geometry import Frame
 
 if TYPE_CHECKING:
@@ -89,13 +90,6 @@ def with_interval(
     if (gap**2 > _LAST_LIMIT**2 * covariance.diagonal()).any():
         covariance = covariance + np.outer(gap, gap)
     return replace(fit, covariance=covariance, constraints=solved)
-
-
-def without_interval(fit: Fit, *findings: Finding) -> Fit:
-    constraints = fit.constraints and replace(
-        fit.constraints, std_errors=np.full(len(fit.constraints.labels), np.nan)
-    )
-    return replace(fit, covariance=None, constraints=constraints, findings=(*fit.findings, *findings))
 
 
 def residuals(constraints: BoundConstraints, theta: Array, gradient: Array) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from streaminfer.inference import _diagnostics as diagnostics
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._convergence import far_terms
 from streaminfer.methods._newton._sample_fit import has_negative_curvature
 from streaminfer.methods._proximal import _checks as checks
 from streaminfer.methods._proximal._path import Path
@@ -123,13 +124,13 @@ class Plain:
         slow, stuck = (
             _slow_terms(window, whitening, e, transform) for e in (_WARN_EXPOSURE, _LEAST_EXPOSURE)
         )
-        slow &= checks.open_terms(fit, transform)
+        slow &= open_terms(fit, transform)
         stationary = estimate + whitening.inverse @ (window.pull - window.hessian @ estimate)
         share = 0.4 if plan.averaged else 1.0
         if guide is not None:
             stationary, share = guide.estimate, share + 1.0 - count / self.n
-        far = checks.far_terms(fit, stationary, share, transform) & ~slow
-        fit = checks.with_doubt(checks.with_doubt(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
+        far = far_terms(fit, stationary, share, transform) & ~slow
+        fit = with_doubt(checks.with_doubt(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
         if problem.setup.covariance == "random-scaling":
             return checks.randomly_scaled(fit, window.path, count, transform)
         return fit
@@ -184,8 +185,8 @@ def _with_rank(fit: Fit, window: Epoch, whitening: Whitening, guide: Fit | None,
     if window.count <= 2 * problem.width:
         few = Finding("sparse", "There are too few rows after the burn-in for an interval.")
         return replace(fit, unbounded=tuple(range(problem.width)), findings=(*fit.findings, few))
-    flat = checks.open_terms(fit, transform) & ~estimable(transform, whitening.null, whitening.scale)
-    return checks.with_doubt(fit, _FLAT, flat, unbounded=flat)
+    flat = open_terms(fit, transform) & ~estimable(transform, whitening.null, whitening.scale)
+    return with_doubt(fit, _FLAT, flat, unbounded=flat)
 
 
 def _slow_terms(window: Epoch, whitening: Whitening, least: float, transform: Array) -> Array:

@@ -62,7 +62,7 @@ KINDS = {
         lambda rng, eta, x: eta + autoregression(rng, len(x), 0.8),
     ),
     "logistic": ("LogisticRegression", {}, lambda rng, eta, x: rng.random(len(x)) < _chance(eta)),
-    "logistic, 0.4% events": (
+    "logistic, rare events": (
         "LogisticRegression",
         {},
         lambda rng, eta, x: rng.random(len(x)) < _chance(eta - 6.2),

@@ -1,7 +1,7 @@
 """What serving the live page costs the stream. Run as `python -m benchmarks.monitoring_serve`.
 
 A second process makes ten requests a second, in turn to the page, its data, /snapshot, /metrics and
-/healthz. Spells with and without the page alternate, so that a busy machine slows both alike.
+/healthz. Three kinds of spell take turns: no page, two snapshots published a second, and requests as well.
 """
 
 import argparse
@@ -50,15 +50,16 @@ def stalled(url):
 
 
 def spell(step, model, page, seconds):
-    """Rows a second, by the wall clock and by the whole process's processor time."""
-    rows, wall, processor = model.n, time.perf_counter(), time.process_time()
+    """Rows a second, and the server's threads' share of the processor time, which other load barely moves."""
+    rows, wall, process, thread = model.n, time.perf_counter(), time.process_time(), time.thread_time()
     published = wall
     while (now := time.perf_counter()) < wall + seconds:
         step()
         if page is not None and now > published + 0.5:
             page.publish(model.snapshot())
             published = now
-    return (model.n - rows) / np.array([time.perf_counter() - wall, time.process_time() - processor])
+    share = 1 - (time.thread_time() - thread) / (time.process_time() - process)
+    return (model.n - rows) / (time.perf_counter() - wall), share
 
 
 def measure(feed, client, pairs, seconds):
@@ -82,13 +83,15 @@ def measure(feed, client, pairs, seconds):
             page.publish(model.snapshot())
         losses = []
         for _ in range(pairs):
-            alone = spell(step, model, None, seconds)
+            alone, _ = spell(step, model, None, seconds)
+            publishing, _ = spell(step, model, page, seconds)
             with client(page.url):
-                losses.append(100 * (1 - spell(step, model, page, seconds) / alone))
+                rate, share = spell(step, model, page, seconds)
+            losses.append([100 * (1 - rate / publishing), 100 * (1 - rate / alone), 100 * share])
     means, errors = np.mean(losses, axis=0), np.std(losses, axis=0, ddof=1) / np.sqrt(pairs)
     figures = (f"{mean:.1f}% ± {error:.1f}" for mean, error in zip(means, errors, strict=True))
     return {"stream": feed, "client": client.__name__} | dict(
-        zip(("wall", "processor"), figures, strict=True)
+        zip(("fall in rate from requests", "with the snapshots too", "server's share"), figures, strict=True)
     )
 
 
@@ -100,7 +103,7 @@ def main():
     cases = (("learn_many", requests), ("learn_one", requests), ("learn_many", stalled))
     with threadpool_limits(1):
         table = [measure(*case, arguments.pairs, arguments.seconds) for case in cases]
-    report("serve", "The fall in the row rate while serving, at 20 features with a full history", table)
+    report("serve", "The cost of serving, at 20 features with a full history", table)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ _RATE_SECONDS = 5.0
 # Answers share the interpreter with the stream. One that took longer than `_CHEAP_SECONDS` to build is
 # served again until `_REST` times as long has passed, which caps its share of the processor.
 _CHEAP_SECONDS = 0.002
-_REST = 50
+_REST = 100
 _MOST_ANSWERS = 16
 
 

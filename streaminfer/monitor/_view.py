@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -91,7 +92,9 @@ def _charts(track: Track, most: int) -> dict[str, Any]:
         if np.isnan(band.estimate).all():
             continue
         low, high = limits([band])
-        series = [_listed(values) for values in clipped(band, low, high)[1:]]
+        # Digits finer than any screen would only slow the encoding.
+        decimals = min(4 - math.floor(math.log10(high - low)), 200)
+        series = [_listed(values.round(decimals)) for values in clipped(band, low, high)[1:]]
         charts.append({"term": printable(term), "range": [low, high], "series": series})
     return {"rows": [point.rows for point in track.points], "charts": charts}
 

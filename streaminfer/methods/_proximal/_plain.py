@@ -15,7 +15,7 @@ from streaminfer.inference import _diagnostics as diagnostics
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem
-from streaminfer.methods._convergence import far_terms
+from streaminfer.methods._convergence import far_terms, open_terms, with_doubt
 from streaminfer.methods._newton._sample_fit import has_negative_curvature
 from streaminfer.methods._proximal import _checks as checks
 from streaminfer.methods._proximal._path import Path
@@ -130,7 +130,7 @@ class Plain:
         if guide is not None:
             stationary, share = guide.estimate, share + 1.0 - count / self.n
         far = far_terms(fit, stationary, share, transform) & ~slow
-        fit = with_doubt(checks.with_doubt(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
+        fit = with_doubt(with_doubt(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
         if problem.setup.covariance == "random-scaling":
             return checks.randomly_scaled(fit, window.path, count, transform)
         return fit

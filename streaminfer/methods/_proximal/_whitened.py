@@ -152,7 +152,7 @@ class Whitened:
         fit = replace(
             guide, estimate=estimate, covariance=factor * guide.covariance, running_mean=plan.averaged
         )
-        fit = with_doubt(fit, _FAR, checks.far_terms(fit, guide.estimate, share, transform))
+        fit = with_doubt(fit, _FAR, far_terms(fit, guide.estimate, share, transform))
         if self.wandering and self.wandering.count >= min(rows, _SHORTEST_BRIDGE):
             return checks.randomly_scaled(fit, self.wandering, rows, transform)
         return fit

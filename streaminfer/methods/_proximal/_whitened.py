@@ -11,6 +11,7 @@ from streaminfer._records import record
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._convergence import far_terms, with_doubt
 from streaminfer.methods._proximal import _checks as checks
 from streaminfer.methods._proximal._path import Path
 from streaminfer.methods._proximal._plan import Plan

@@ -117,7 +117,8 @@ def linear(options: Namespace) -> Rows:
             block.T @ block
             block.T @ block
 
-    ours, bare, theirs = race(
+    whole, ours, bare, theirs = race(
+        lambda: _learn_blocks(si.LinearRegression(), [(x, y)]),
         lambda: _learn_blocks(si.LinearRegression(), blocks),
         products,
         lambda: _batch(design, y),
@@ -126,6 +127,8 @@ def linear(options: Namespace) -> Rows:
     shared = {"rows": len(y), "batch": theirs.result}
     fitted = Timing(theirs.seconds, theirs.result[0])
     return [
+        comparison("linear, one call", "statsmodels OLS, HC0", whole, fitted, target=20, **shared),
+        comparison("linear, one call", "two X.T @ X", whole, bare, target=1 / 1.5, **shared),
         comparison("linear learn_many", "statsmodels OLS, HC0", ours, fitted, target=20, **shared),
         comparison("linear learn_many", "two X.T @ X", ours, bare, target=1 / 1.5, **shared),
     ]

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from streaminfer._loops import narrow_sums
 from streaminfer._records import record
 
 Array: TypeAlias = NDArray[Any]
@@ -64,29 +65,27 @@ def scale_rows(x: Matrix, factors: Array) -> Matrix:
 
 def gram(x: Matrix, weights: Array | None = None) -> Array:
     """`x' diag(weights) x`; the weights may have either sign."""
-    if not isinstance(x, np.ndarray):
-        return (x.T @ (x if weights is None else scale_rows(x, weights))).toarray()
-    count, width = x.shape
-    if width > _NARROW and weights is not None and count and weights.min() >= 0:
-        x, weights = x * np.sqrt(weights)[:, None], None
-    if not 4 < width <= _NARROW or count < 256:
-        return x.T @ (x if weights is None else x * weights[:, None])
-
-    # OpenBLAS has a kernel for small general products that beats its symmetric one, and small pieces stay in
-    # the cache. The kernel wants a multiple of four columns, so the few left over are filled in by symmetry.
-    spare, step = width % 4, min(_SMALL_PRODUCT // width**2, 2000)
-    result = np.zeros((width, width))
-    for start in range(0, count, step):
-        left = x[start : start + step]
-        right = left if weights is None else left * weights[start : start + step, None]
-        result[:, spare:] += left.T @ right[:, spare:]
-        for i in range(spare):
-            for j in range(i + 1):
-                result[i, j] += left[:, i] @ right[:, j]
-    result[spare:, :spare] = result[:spare, spare:].T
-    for i in range(1, spare):
-        result[:i, i] = result[i, :i]
+    if weights is not None and isinstance(x, np.ndarray) and x.shape[1] > _NARROW and (weights >= 0).all():
+        # BLAS halves the work for a matrix times itself.
+        x, weights = scale_rows(x, np.sqrt(weights)), None
+    if weights is None or x.shape[1] > _NARROW or not isinstance(x, np.ndarray):
+        return dense(x.T @ (x if weights is None else scale_rows(x, weights)))
+    # Small pieces stay in the cache, and OpenBLAS has a quicker kernel for them.
+    result, step = np.zeros((x.shape[1],) * 2), _SMALL_PRODUCT // max(x.shape[1] ** 2, 400)
+    for start in range(0, len(x), step):
+        piece = x[start : start + step]
+        result += piece.T @ scale_rows(piece, weights[start : start + step])
     return result
+
+
+def block_sums(x: Matrix, first: Array | None, second: Array, third: Array) -> tuple[Array, Array, Array]:
+    """`gram(x, first)`, `gram(x, second)` and `x' third`: in one pass, where the compiled loop applies."""
+    count, width = x.shape
+    if isinstance(x, np.ndarray) and width <= _NARROW:
+        out = np.empty((2 * width + 1, width))
+        if narrow_sums(x, np.broadcast_to(1.0, count) if first is None else first, second, third, out):
+            return out[:width], out[width:-1], out[-1]
+    return gram(x, first), gram(x, second), x.T @ third
 
 
 def quadratic_forms(x: Matrix, matrix: Array) -> Array:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    {"errors", "_text", "_records", "_block", "_rowwise", "connectors"},
+    {"errors", "_text", "_records", "_block", "_loops", "connectors"},
     {"losses"},
     {"inference", "constraints"},
     {"features"},

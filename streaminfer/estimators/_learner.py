@@ -54,7 +54,7 @@ class Learner:
         return self.learned.track.n + len(self.staged) // self._row_size
 
     def staged_rows(self) -> list[Rows]:
-        return [unpacked(self.staged, self.learned.variables)] if self.staged else []
+        return [unpacked(bytes(self.staged), self.learned.variables)] if self.staged else []
 
     def settled(self) -> Learned:
         """`learned` with the staged rows, which never complete a block."""
@@ -81,7 +81,7 @@ class Learner:
         elif len(self.staged) < self.limit:
             self.staged += data
         else:
-            self._learn(variables, [unpacked(self.staged + data, variables)], 0)
+            self._learn(variables, [unpacked(b"".join([self.staged, data]), variables)], 0)
         self.prepare_shortcut(x)
 
     def learn_table(self, table: Any, y: Any, w: Any, offset: Any) -> None:

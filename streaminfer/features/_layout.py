@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -145,7 +144,7 @@ class Layout:
             rows = parts[0] if len(parts) == 1 else joined(parts)
             return Block(self._matrix(rows), rows.y, rows.weight, rows.offset)
 
-        rows = parts[0] if len(parts) == 1 else joined([replace(part, numbers=()) for part in parts])
+        rows = parts[0] if len(parts) == 1 else joined([Rows((), (), p.y, p.weight, p.offset) for p in parts])
         lead, stop = self.width - len(self.numeric), 0
         columns = np.empty((self.width, len(rows)), order=memory_order(max(parts, key=len).numbers))
         for part in parts:

@@ -45,13 +45,16 @@ def joined(parts: Sequence[Rows]) -> Rows:
     """A copy of the rows of all `parts`, in order."""
     total = sum(len(part) for part in parts)
     width = max(len(part.numbers) for part in parts)
-    numbers = np.zeros((width, total), order=memory_order(max(parts, key=len).numbers))
+    numbers = np.empty((width, total), order=memory_order(max(parts, key=len).numbers))
     codes = np.zeros((max(len(part.codes) for part in parts), total), dtype=np.int32)
-    y, weight, offset = np.empty(total), np.ones(total), np.zeros(total)
+    y = np.empty(total)
+    weight = np.ones(total if any(part.weight is not None for part in parts) else 0)
+    offset = np.zeros(total if any(part.offset is not None for part in parts) else 0)
     stop = 0
     for part in parts:
         start, stop = stop, stop + len(part)
         fill(numbers[:, start:stop], part.numbers)
+        numbers[len(part.numbers) :, start:stop] = 0.0
         fill(codes[:, start:stop], part.codes)
         y[start:stop] = part.y
         if part.weight is not None:

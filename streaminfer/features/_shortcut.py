@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._rowwise import Plan, readers
-from streaminfer._rowwise._plain import Pack, Point
+from streaminfer._loops import Plan, readers
+from streaminfer._loops._plain import Pack, Point
 from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT, Rows
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
@@ -30,9 +30,9 @@ def row_format(variables: Variables) -> struct.Struct:
     return struct.Struct(f"{len(variables.names) + 3}d")
 
 
-def unpacked(data: bytes | bytearray, variables: Variables) -> Rows:
+def unpacked(data: bytes, variables: Variables) -> Rows:
     """The rows that were packed into `data`."""
-    table = np.frombuffer(bytes(data)).reshape(-1, len(variables.names) + 3).T
+    table = np.frombuffer(data).reshape(-1, len(variables.names) + 3).T
     numeric, weight, offset = len(variables.numeric), table[-2], table[-1]
     return Rows(
         table[:numeric],

@@ -68,8 +68,9 @@ def read_table(
         variables, values = _two_labels(schema, variables, target_name, target, kept)
     if variables is not before:
         schema.check_size(variables, n + count)
-    rows = Rows(features.vectors(variables, frame.length), (), values, weight, offsets)[pick]
-    return variables, replace(rows, codes=codes), frame.length - count
+    rows = Rows(features.vectors(variables, frame.length), (), values, weight, offsets)
+    rows = rows if kept is None else rows[pick]
+    return variables, replace(rows, codes=codes) if codes else rows, frame.length - count
 
 
 def read_features(schema: Schema, variables: Variables, table: Any, offset: Any) -> tuple[Rows, Array]:

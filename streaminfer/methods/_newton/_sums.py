@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, gram, padded
+from streaminfer._block import Array, block_sums, gram, padded
 from streaminfer._records import record
 from streaminfer.methods._newton._expansion import Expanded
 from streaminfer.methods._newton._solver import Quadratic
@@ -112,11 +112,12 @@ class Sums:
             squared_score if weight is None else float(score @ first),
             squared_score,
         )
+        hessian, score_moment, gradient = block_sums(rows.x, curvature, expanded.squared_score, score)
         return Sums(
             self.centre,
-            gram(rows.x, curvature),
-            rows.x.T @ score,
-            gram(rows.x, expanded.squared_score),
+            hessian,
+            gradient,
+            score_moment,
             np.zeros(len(self.centre)),
             totals,
             residual_squares=totals.pearson,

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, quadratic_forms
-from streaminfer._rowwise import Stepper
+from streaminfer._loops import Stepper
 from streaminfer.losses._base import PredictorLoss
 from streaminfer.losses._squared import SquaredLoss
 from streaminfer.methods._base import Problem

@@ -7,10 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from streaminfer._block import Array, Block, Matrix, dense, gram
+from streaminfer._block import Array, Block, Matrix, block_sums, dense
 from streaminfer.losses._base import PredictorLoss
-
-_NARROW = 64
 
 
 class Steps(Protocol):
@@ -71,18 +69,11 @@ class RowSteps:
 
     def moments(self) -> tuple[Array, Array, Array]:
         pull = self.curvature * self.linear - self.slope
-        hessian, score_moment, total = self._sums(self.curvature, self.slope**2, pull)
+        hessian, score_moment, total = block_sums(self.x, self.curvature, self.slope**2, pull)
         return hessian, total, score_moment
 
     def own_moments(self) -> tuple[Array, Array]:
-        return self._sums(self.curvature / (1.0 + self.load), self.landed**2, self.landed)[:2]
-
-    def _sums(self, first: Array, second: Array, third: Array) -> tuple[Array, Array, Array]:
-        if not isinstance(self.x, np.ndarray) or self.x.shape[1] > _NARROW:
-            return gram(self.x, first), gram(self.x, second), self.x.T @ third
-        from streaminfer.methods._proximal._grams import paired_grams
-
-        return paired_grams(self.x, first, second, third)
+        return block_sums(self.x, self.curvature / (1.0 + self.load), self.landed**2, self.landed)[:2]
 
     def loads(self) -> tuple[Array, Array]:
         return self.load, self.load

@@ -1,4 +1,4 @@
-/* The inner loops of `_plain.py`, which documents them. The two must do the same. */
+/* The single-row loops of `_plain.py`, which documents them. The two must do the same. */
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -44,11 +44,18 @@ static PyObject *features(PyObject *plan, PyObject *x, Py_ssize_t spare) {
     if (!PyDict_CheckExact(x)) return NULL;
     Py_ssize_t numbers = PyTuple_GET_SIZE(FIELD(NUMBERS)), categories = PyTuple_GET_SIZE(FIELD(CATEGORIES));
     PyObject *data = PyBytes_FromStringAndSize(NULL, (numbers + categories + spare) * sizeof(double));
+    Py_ssize_t position = 0;
+    int in_order = 1;
     for (Py_ssize_t i = 0; data && i < numbers + categories; i++) {
         PyObject *key = i < numbers ? PyTuple_GET_ITEM(FIELD(NUMBERS), i)
                                     : PyTuple_GET_ITEM(FIELD(CATEGORIES), i - numbers);
-        PyObject *item = lookup(x, Py_NewRef(key));
-        double value = number(i < numbers ? item : lookup(PyTuple_GET_ITEM(FIELD(CODES), i - numbers), item));
+        /* Rows tend to have the same keys in the same order, and the next entry is quicker than a look-up. */
+        PyObject *next, *item;
+        in_order = in_order && PyDict_Next(x, &position, &next, &item) && next == key;
+        if (!in_order) item = PyDict_GetItemWithError(x, key);
+        double value;
+        if (i >= numbers) value = number(lookup(PyTuple_GET_ITEM(FIELD(CODES), i - numbers), Py_XNewRef(item)));
+        else value = item && PyFloat_CheckExact(item) ? PyFloat_AS_DOUBLE(item) : number(Py_XNewRef(item));
         if (fabs(value) < BOUND(LARGEST)) put(data, i, value);
         else Py_CLEAR(data);
     }
@@ -189,7 +196,7 @@ static PyMethodDef Stepper_methods[] = {
 
 static PyTypeObject StepperType = {
     PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "streaminfer._rowwise._compiled.Stepper",
+    .tp_name = "streaminfer._loops._compiled.Stepper",
     .tp_basicsize = sizeof(Stepper),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Stepper_new,
@@ -197,7 +204,13 @@ static PyTypeObject StepperType = {
     .tp_methods = Stepper_methods,
 };
 
-static PyMethodDef functions[] = {{"readers", readers, METH_O, NULL}, {NULL}};
+PyObject *narrow_sums(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _sums.c. */
+
+static PyMethodDef functions[] = {
+    {"readers", readers, METH_O, NULL},
+    {"narrow_sums", (PyCFunction)(void (*)(void))narrow_sums, METH_FASTCALL, NULL},
+    {NULL},
+};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__compiled(void) {

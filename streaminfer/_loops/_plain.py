@@ -1,4 +1,4 @@
-"""The inner loops in Python. `_compiled.c` must do the same, and a test holds the two together."""
+"""The inner loops in Python. The C files must do the same, and a test holds the two together."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from collections.abc import Callable
 from math import hypot
 from typing import Any, NamedTuple
 
-from streaminfer._block import Array
+from numpy.typing import NDArray
 
 _UNUSUAL = (KeyError, TypeError, OverflowError, ValueError, struct.error)
 
+Array = NDArray[Any]
 Pack = Callable[[Any, Any, Any, Any], bytes | None]
 Point = Callable[[Any], bytes | None]
 
@@ -115,3 +116,8 @@ class Stepper:
         gain = 1.0 / (1.0 + curvature * abs(self._dot(x, direction)))
         self._axpy(direction, self._theta, len(x), -gain * slope)
         self._syr(-gain * curvature, direction, 0, 1, 0, len(x), self._inverse, 1)
+
+
+def narrow_sums(x: Array, first: Array, second: Array, third: Array, out: Array) -> bool:
+    """Whether `_block.block_sums` was written to the rows of `out`. Python leaves the work to BLAS."""
+    return False

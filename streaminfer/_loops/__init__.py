@@ -1,0 +1,17 @@
+"""The inner loops: reading a dict, a rank-one step, and a narrow block's sums.
+
+`_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
+it they are slower, and nothing else changes.
+"""
+
+from typing import TYPE_CHECKING
+
+from streaminfer._loops._plain import Plan, Stepper, narrow_sums, readers
+
+if not TYPE_CHECKING:
+    import contextlib
+
+    with contextlib.suppress(ImportError):
+        from streaminfer._loops._compiled import Stepper, narrow_sums, readers
+
+__all__ = ["Plan", "Stepper", "narrow_sums", "readers"]

@@ -1,4 +1,4 @@
-"""The examples run, and the README's output is real."""
+"""The examples run, and the output that the manual shows is real."""
 
 import doctest
 import re
@@ -10,7 +10,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-README = (ROOT / "README.md").read_text(encoding="utf-8")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
 
 
 def output_of(*arguments, cwd):
@@ -24,22 +28,25 @@ def test_an_example_prints_its_results(example, tmp_path):
     assert re.search(r"\d", output_of(example, cwd=tmp_path))
 
 
-def test_the_readme_s_first_command_prints_what_the_readme_shows():
-    command = re.search(r"^scripts/streaminfer (.*)$", README, re.MULTILINE)[1]
-    assert output_of("-m", "streaminfer", *shlex.split(command), cwd=ROOT).strip() in README
+@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
+def test_a_page_s_first_command_prints_what_the_page_shows(page):
+    text = text_of(ROOT / page)
+    command = re.search(r"^(?:scripts/|\$ )streaminfer (.*)$", text, re.MULTILINE)[1]
+    assert output_of("-m", "streaminfer", *shlex.split(command), cwd=ROOT).strip() in text
 
 
-def test_the_readme_s_python_example(monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in text_of(page)], ids=lambda path: path.stem)
+def test_python_transcripts_are_real(page, monkeypatch):
     monkeypatch.chdir(ROOT)
-    test = doctest.DocTestParser().get_doctest(README.replace("```", ""), {}, "README", None, 0)
+    blocks = re.findall(r"```pycon\n(.*?)```", text_of(page), re.DOTALL)
+    transcript = "".join(blocks).replace("\n\n", "\n<BLANKLINE>\n")
+    test = doctest.DocTestParser().get_doctest(transcript, {}, page.name, None, 0)
     result = doctest.DocTestRunner().run(test)
     assert result.attempted
     assert not result.failed
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_links_between_pages_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", text_of(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -179,7 +179,7 @@ class Regression(base.Estimator):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint for `streaminfer.load`. It holds some thousands of raw rows."""
+        """Write a checkpoint for `streaminfer.load`. It holds thousands of raw rows."""
         from streaminfer import checkpoint
 
         checkpoint.save(self, path)

@@ -145,6 +145,6 @@ def mapped_rows(rows: Block, matrix: Array) -> Block:
 
 
 def _capacity(rows: Block, width: int) -> int:
-    """32 rows for each term, within 64 MB, and never fewer than 4,096."""
+    """32 rows for each term, or 10 where that would pass 64 MB, and never fewer than 4,096."""
     filled = width if isinstance(rows.x, np.ndarray) else 2 * int(np.diff(rows.x.indptr).max(initial=1))
-    return max(4096, min(32 * width, 2**23 // max(filled, 1)))
+    return max(4096, 10 * width, min(32 * width, 2**23 // max(filled, 1)))

@@ -35,7 +35,9 @@ def test_a_page_s_first_command_prints_what_the_page_shows(page):
     assert output_of("-m", "streaminfer", *shlex.split(command), cwd=ROOT).strip() in text
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in text_of(page)], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if ">>>" in text_of(page)], ids=lambda path: path.stem
+)
 def test_python_transcripts_are_real(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     blocks = re.findall(r"```pycon\n(.*?)```", text_of(page), re.DOTALL)

@@ -20,11 +20,11 @@ def test_forgetting_is_the_weighted_batch_fit(kind, half_life):
 
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize("quiet", ["p", "q", "r"])
-@pytest.mark.parametrize("rows", [4000, 300_000])
+@pytest.mark.parametrize("rows", [4000, 200_000])
 def test_a_level_that_goes_quiet_loses_its_interval_and_gets_it_back(kind, quiet, rows):
     model = fitted(kind, "y ~ a + b + g", simulate(kind, 5000), half_life=150)
     later = simulate(kind, 8000, seed=1).query("g != @quiet")[:4000]
-    for _ in range(rows // len(later) // 10 + 1):
+    for _ in range(rows // len(later)):
         model.learn_many(later)
     snap = model.snapshot()
     lost = "g[T.q]" if quiet == "p" else f"g[T.{quiet}]"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ class Whitening:
     scale: Array
     """The size of each column; `scale[:, None] * null` is orthonormal."""
 
-    @property
+    @functools.cached_property
     def inverse(self) -> Array:
         return self.basis @ self.basis.T
 

@@ -24,8 +24,8 @@ def fit(state: State, tail: Block, problem: Problem) -> Fit:
     moments = moments_at(result)
     whitening = _whitening(result, moments)
     hessian, middle, freedom = _sandwich(result, moments, whitening, n, problem)
-    inverse = whitening.inverse if hessian is moments.hessian else whiten(hessian).inverse
     if problem.constraints is None:
+        inverse = whitening.inverse if hessian is moments.hessian else whiten(hessian).inverse
         covariance = inverse @ middle @ inverse
         answer = Fit(result.solution.theta, covariance, whitening.null, whitening.scale)
     else:

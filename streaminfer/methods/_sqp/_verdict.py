@@ -13,6 +13,7 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
+from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.methods._convergence import without_interval
 from streaminfer.methods._sqp._geometry import Frame
@@ -37,7 +38,7 @@ def not_converged(advice: str, terms: tuple[int, ...] = ()) -> Finding:
 def astray(method: StochasticSQP, fit: Fit, gap: Array, count: int, clock: float, transform: Array) -> Array:
     """For each reported term, whether the gap is more than the method's steps leave at a solution."""
     assert fit.covariance is not None
-    errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", transform @ fit.covariance, transform), 0.0))
+    errors = np.sqrt(np.maximum(variances(transform, fit.covariance), 0.0))
     spread = (
         count * method._variance_rate(clock)
         if method._no_interval() is None

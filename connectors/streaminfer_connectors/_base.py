@@ -10,6 +10,10 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 Position = dict[str, Any]
+"""A place in a source, as plain JSON data that a checkpoint can hold."""
+
+Cursor = dict[str, Any]
+"""The part of a built-in source's position that says how far it has read, such as an offset in a file."""
 
 HEARTBEAT = 0.1
 """Seconds that a source waits for rows before it yields an empty batch."""

@@ -9,8 +9,8 @@ from collections.abc import AsyncIterable, Iterable, Mapping
 from typing import Any
 
 from ._base import Source, SourceError
-from ._names import suggestion
 from ._options import Options
+from ._values._names import suggestion
 
 
 def open_source(source: object, **options: Any) -> Source:
@@ -65,9 +65,9 @@ def open_source(source: object, **options: Any) -> Source:
     if isinstance(source, list | tuple) and source and all(map(_is_name, source)):
         return _named(list(map(os.fsdecode, source)), settings)
 
-    from ._iterable import IterableSource
-    from ._pipe import PipeSource
-    from ._table import TableSource, is_table
+    from ._files._pipe import PipeSource
+    from ._objects._iterable import IterableSource
+    from ._objects._table import TableSource, is_table
 
     if is_table(source):
         return TableSource(source, settings)
@@ -86,10 +86,10 @@ def _is_name(value: object) -> bool:
 
 
 def _named(names: list[str], options: Options) -> Source:
-    from ._files import FileSource
-    from ._follow import FollowedFile
-    from ._kafka import KafkaSource
-    from ._pipe import PipeSource
+    from ._brokers._kafka import KafkaSource
+    from ._files._follow import FollowedFile
+    from ._files._local import FileSource
+    from ._files._pipe import PipeSource
 
     for name in names:
         scheme = re.match(r"([A-Za-z][\w+]+)://", name)

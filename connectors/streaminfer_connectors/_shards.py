@@ -8,16 +8,16 @@ import itertools
 import os
 from typing import Any
 
-from ._base import Source, SourceError
-from ._bytes import file_blocks
-from ._csv_quotes import Quotes
-from ._files import FileSource
-from ._lines import count_lines, last_line_end
+from ._base import Cursor, Source, SourceError
+from ._bytes._origin import Origin
+from ._bytes._stream import file_blocks, wait_for
+from ._cursor_source import Batches, PlacedSource
+from ._files._formats import csv_layout, open_reader
+from ._files._local import FileSource
 from ._open import open_source
 from ._options import Options
-from ._origin import Origin
-from ._placed import Batches, Cursor, PlacedSource
-from ._streams import StreamReader
+from ._text._csv_quotes import Quotes
+from ._text._lines import count_lines, last_line_end
 
 _SMALLEST = 1 << 16
 
@@ -60,16 +60,14 @@ class _ShardSource(PlacedSource):
     def _read(self, start: Cursor) -> Batches:
         shard = self._shard
         by_rows = "rows" in shard.start
-        with open(shard.path, "rb") as file:
+        with open(shard.path, "rb") as file, contextlib.ExitStack() as stack:
             blocks = file_blocks(file, None if by_rows else shard.stop)
-            reader = StreamReader(
-                self, Origin(shard.path, False, file, lines_before=self._lines_before), blocks
-            )
-            with contextlib.closing(reader.read(shard.start)) as batches:
-                for placed in batches:
-                    yield placed
-                    if by_rows and placed and placed.cursor(len(placed.batch))["rows"] == shard.stop:
-                        return
+            origin = Origin(shard.path, False, file, lines_before=self._lines_before)
+            reader = yield from open_reader(self, origin, blocks, stack)
+            for placed in stack.enter_context(contextlib.closing(reader.read(shard.start))):
+                yield placed
+                if by_rows and placed and placed.cursor(len(placed.batch))["rows"] == shard.stop:
+                    return
 
     def _lines_before(self) -> int:
         """Counted only when a message needs a line number."""
@@ -110,15 +108,17 @@ def plan_shards(source: object, count: int, **options: Any) -> list[Shard]:
 def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:
     """Each piece's start, stop and size. Reads the file's first rows, to learn its layout and its columns."""
     with open(path, "rb") as file:
-        reader = StreamReader(files, Origin(path, len(files.paths) == 1, file), file_blocks(file))
-        with contextlib.closing(reader.read({})) as batches:
+        with contextlib.ExitStack() as stack:
+            origin = Origin(path, len(files.paths) == 1, file)
+            reader = wait_for(open_reader(files, origin, file_blocks(file), stack))
+            batches = stack.enter_context(contextlib.closing(reader.read({})))
             first = next((placed for placed in batches if placed and len(placed.batch)), None)
         if first is None or parts < 2 or not reader.seekable:
             return [({}, None, size)]
         cursor = first.cursor(0)
         if "rows" in cursor:
             return _row_groups(path, size, parts)
-        quotes = Quotes(reader.layout.delimiter) if reader.layout else None
+        quotes = Quotes(layout.delimiter) if (layout := csv_layout(reader)) else None
         edges = {0, size}
         for part in range(1, parts):
             # No record is longer than the limit, so a quote that is open at the cut opens in this window.

@@ -1,6 +1,6 @@
 import pytest
 
-from streaminfer_connectors import _bytes
+from streaminfer_connectors._bytes import _stream
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def write(tmp_path):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(_bytes, "BLOCK", 256)
+    monkeypatch.setattr(_stream, "BLOCK", 256)
 
 
 @pytest.fixture(params=["one chunk", "many chunks"])

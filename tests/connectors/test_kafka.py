@@ -9,7 +9,7 @@ from tests.connectors.reading import Watcher, in_steps, read, rejected
 
 pytest.importorskip("confluent_kafka")
 
-from streaminfer_connectors import _kafka_client
+from streaminfer_connectors._brokers import _kafka_client
 from tests.connectors.brokers import MockCluster, Tansu, free_port
 
 SECRET = "hunter2-hunter2"

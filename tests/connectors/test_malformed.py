@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streaminfer.connectors import SourceError, open_source
-from streaminfer_connectors import _bytes
+from streaminfer_connectors._bytes import _stream
 from tests.connectors.reading import in_steps, read, rejected, rows_of
 
 GOOD_CSV = [f"{i},k{i % 3}" for i in range(300)]
@@ -122,7 +122,7 @@ def test_quoting_is_read_as_the_csv_module_wrote_it(tmp_path_factory, texts, end
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, lineterminator=ending, quoting=quoting).writerows([("x", "g"), *enumerate(texts)])
     expected = [{"x": i, "g": text.strip() or None} for i, text in enumerate(texts)]
-    with mock.patch.object(_bytes, "BLOCK", block):
+    with mock.patch.object(_stream, "BLOCK", block):
         assert rows_of(path, columns=["x", "g"]) == expected
         assert in_steps(lambda: path, 13, columns=["x", "g"]) == (expected, 0)
 
@@ -169,7 +169,7 @@ def test_any_bytes_end_in_rows_or_in_our_error(tmp_path_factory, data, columns, 
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(data)
     with (
-        mock.patch.object(_bytes, "BLOCK", block),
+        mock.patch.object(_stream, "BLOCK", block),
         contextlib.suppress(SourceError),
         open_source(path, columns=columns, on_error=on_error) as source,
     ):

@@ -1,0 +1,1 @@
+"""Binary formats, whose columns come with types: Parquet and Arrow IPC."""

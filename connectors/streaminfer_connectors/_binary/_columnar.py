@@ -1,0 +1,121 @@
+"""Parquet and Arrow IPC. The cursor is the number of `rows` read, and the file's `fingerprint`."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import tempfile
+import threading
+from collections.abc import Generator, Iterator
+from typing import IO
+
+import pyarrow as pa
+
+from .._base import Cursor, SourceError
+from .._bytes._origin import Origin
+from .._bytes._stream import BlockFile, Stream
+from .._cursor_source import Batches, numbered
+from .._prefetch import gathered
+from .._values._columns import Columns
+from .._values._typed import BATCH_ROWS, conformed, rows_at_once
+
+Selection = dict[str, int | None]
+_Piece = tuple[int, pa.RecordBatch, Selection, float | None]
+"""The index of a batch's first row, the batch, its columns, and the share of the file read with it."""
+
+
+class ColumnarReader:
+    """One Parquet or Arrow stream, as `form` says. `fingerprint` is that of the file, if there is one."""
+
+    def __init__(
+        self, columns: Columns, origin: Origin, stream: Stream, form: str, fingerprint: list[int] | None
+    ) -> None:
+        self._columns, self._stream, self._form = columns, stream, form
+        self._name, self._alone = origin.name, origin.alone
+        self._file = origin.file if stream.raw else None
+        self._identity = {"fingerprint": fingerprint}
+        self.seekable = stream.raw and form == "parquet"
+        self.share: float | None = None
+
+    def read(self, start: Cursor) -> Batches:
+        name, skip = self._name, start.get("rows", 0)
+        with contextlib.ExitStack() as stack:
+            file = self._file
+            if file is None and (self._form == "parquet" or self._stream.head.startswith(b"ARROW1")):
+                # These keep their index at the end, so what comes down a pipe is first put in a file.
+                file = stack.enter_context(tempfile.TemporaryFile())
+                for block in self._stream.blocks():
+                    file.write(block)
+                    yield None
+            try:
+                pieces = self._parquet(file, skip) if file and self._form == "parquet" else self._ipc(file)
+                for piece in stack.enter_context(contextlib.closing(pieces)):
+                    if piece is None:
+                        yield None
+                        continue
+                    first, batch, selected, self.share = piece
+                    step = rows_at_once(len(selected))
+                    for offset in range(max(0, skip - first), len(batch), step):
+                        part = conformed(batch.slice(offset, step), selected, self._columns, name)
+                        yield numbered(part, first + offset, name).within(
+                            lambda cursor: cursor | self._identity
+                        )
+            except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+                detail = " ".join(str(error).split())[:200].rstrip(".")
+                raise SourceError(
+                    f"{name} is not a whole {self._form.capitalize()} file: {detail}."
+                ) from None
+
+    def _parquet(self, file: IO[bytes], start: int) -> Generator[_Piece | None, None, None]:
+        import pyarrow.parquet as pq
+
+        parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 18)
+        names = parquet.schema_arrow.names
+        shown = ["" if name.startswith("__index_level_") else name for name in names]
+        found = self._columns.select(shown, self._name, self._alone)
+        read = [names[index] for index in found.values() if index is not None]
+        places = {name: index for index, name in enumerate(read)}
+        selected = {name: None if index is None else places[names[index]] for name, index in found.items()}
+        first, total = 0, parquet.metadata.num_rows
+        for group in range(parquet.num_row_groups):
+            size = parquet.metadata.row_group(group).num_rows
+            if first + size <= start:
+                first += size
+                continue
+            for batch in parquet.iter_batches(rows_at_once(len(read)), [group], read, use_threads=False):
+                batch = batch.select(read) if read else batch
+                yield first, batch, selected, (first + len(batch)) / total
+                first += len(batch)
+
+    def _ipc(self, file: IO[bytes] | None) -> Generator[_Piece | None, None, None]:
+        first, selected = 0, None
+        with contextlib.closing(self._ipc_batches(file)) as batches:
+            for batch in batches:
+                if batch is None:
+                    yield None
+                    continue
+                selected = selected or self._columns.select(batch.schema.names, self._name, self._alone)
+                for index in selected.values():
+                    if index is not None:
+                        batch.column(index).validate(full=True)
+                yield first, batch, selected, None
+                first += len(batch)
+
+    def _ipc_batches(self, file: IO[bytes] | None) -> Generator[pa.RecordBatch | None, None, None]:
+        if file is None:
+            with contextlib.closing(gathered(self._piped, BATCH_ROWS, len)) as groups:
+                for group in groups:
+                    yield from group or [None]
+            return
+        file.seek(0)
+        indexed = file.read(6) == b"ARROW1"
+        file.seek(0)
+        if indexed:
+            reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+            yield from map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            yield from pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+
+    def _piped(self, stop: threading.Event) -> Iterator[pa.RecordBatch]:
+        with contextlib.closing(self._stream.blocks()) as blocks:
+            yield from pa.ipc.open_stream(io.BufferedReader(BlockFile(blocks, stop)))

@@ -1,0 +1,192 @@
+"""Streams of bytes, and the layers that unpack them.
+
+A stream is an iterator of blocks. An empty block means that nothing came for a heartbeat.
+"""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import re
+import threading
+import zlib
+from collections.abc import Callable, Generator, Iterator
+from typing import IO, Any, TypeVar
+
+import pyarrow as pa
+
+from .._base import SourceError
+from .._prefetch import gathered
+from ._encoding import UNDECODABLE, stream_encoding
+
+BLOCK = 1 << 21
+
+T = TypeVar("T")
+
+Blocks = Generator[bytes, None, None]
+
+_COMPRESSIONS: dict[tuple[bytes, ...], tuple[str, Callable[[Any], Any]]] = {
+    (b"\x1f\x8b",): ("gzip", gzip.open),
+    tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1A", b"\x17r")): (
+        "bz2",
+        bz2.open,
+    ),
+    (b"\xfd7zXZ\0",): ("xz", lzma.open),
+    (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): ("zstd", lambda raw: pa.CompressedInputStream(raw, "zstd")),
+}
+_BINARY = {"parquet": re.compile(rb"PAR1[^\t\r\n -~]"), "arrow": re.compile(rb"ARROW1\0|\xff{4}")}
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a workbook. Unzip it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save the sheet as CSV",
+    b"SQLite format 3\0": "an SQLite database. Export a query as CSV",
+    b"%PDF-": "a PDF document",
+}
+_MAGIC = 7
+
+
+class Stream:
+    """Blocks, the first of which can be looked at before they are read.
+
+    Attributes
+    ----------
+    head
+        The bytes that have been looked at.
+    raw
+        No layer has changed the bytes, so offsets are those of the file.
+    """
+
+    def __init__(self, blocks: Blocks, raw: bool = True) -> None:
+        self.head, self.ended, self.raw = b"", False, raw
+        self._blocks = blocks
+
+    def more(self) -> bool:
+        """Add the next block to `head`; false at the end."""
+        block = next(self._blocks, None)
+        self.ended = block is None
+        self.head += block or b""
+        return not self.ended
+
+    def blocks(self, start: int = 0) -> Blocks:
+        """All the bytes from offset `start` on."""
+        with contextlib.closing(self._blocks):
+            block: bytes | None = self.head
+            self.head = b""
+            while block is not None:
+                yield block[start:]
+                start = max(0, start - len(block))
+                block = next(self._blocks, None)
+
+    def close(self) -> None:
+        self._blocks.close()
+
+
+class BlockFile(io.RawIOBase):
+    """A stream as a blocking file, for readers that pull. It ends early when `stop` is set."""
+
+    def __init__(self, blocks: Iterator[bytes], stop: threading.Event) -> None:
+        self._blocks, self._stop = blocks, stop
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._rest:
+            block = None if self._stop.is_set() else next(self._blocks, None)
+            if block is None:
+                return 0
+            self._rest = memoryview(block)
+        size = min(len(buffer), len(self._rest))
+        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        return size
+
+
+def file_blocks(file: IO[bytes], stop: int | None = None) -> Blocks:
+    while block := file.read(BLOCK if stop is None else max(0, min(BLOCK, stop - file.tell()))):
+        yield block
+
+
+def joined(produce: Callable[[threading.Event], Iterator[bytes]]) -> Blocks:
+    """The bytes that `produce` makes on a thread, in full blocks while they come fast enough."""
+    with contextlib.closing(gathered(produce, BLOCK, len)) as groups:
+        yield from map(b"".join, groups)
+
+
+def unpacked(
+    stream: Stream, name: str, encoding: str | None
+) -> Generator[None, None, tuple[Stream, str | None]]:
+    """Take off any compression, and recode text as UTF-8. Yields while it waits for the first bytes.
+
+    Returns the stream, and the name of its format if that is a binary one.
+    """
+    yield from _wait_for_magic(stream)
+    for magic, (codec, opener) in _COMPRESSIONS.items():
+        if stream.head.startswith(magic):
+            stream = Stream(_decompressed(stream.blocks(), name, codec, opener), raw=False)
+            yield from _wait_for_magic(stream)
+            break
+    for binary, pattern in _BINARY.items():
+        if pattern.match(stream.head):
+            return stream, binary
+    for prefix, what in _FOREIGN.items():
+        if stream.head.startswith(prefix):
+            raise SourceError(f"{name} is {what}.")
+    if codec_name := stream_encoding(stream.head, encoding):
+        stream = Stream(_recoded(stream.blocks(), codec_name, name), raw=False)
+    return stream, None
+
+
+def wait_for(opening: Generator[None, None, T]) -> T:
+    """The result of a generator that yields only heartbeats, for a caller that has no use for them."""
+    try:
+        while True:
+            next(opening)
+    except StopIteration as opened:
+        result: T = opened.value
+        return result
+
+
+def _wait_for_magic(stream: Stream) -> Iterator[None]:
+    def waiting() -> bool:
+        return len(stream.head) < _MAGIC and not (stream.head.endswith(b"\n") and stream.head.isascii())
+
+    while waiting() and stream.more():
+        if waiting():
+            yield
+
+
+def _decompressed(blocks: Blocks, name: str, codec: str, opener: Callable[[Any], Any]) -> Blocks:
+    def produce(stop: threading.Event) -> Iterator[bytes]:
+        try:
+            with contextlib.closing(blocks), opener(BlockFile(blocks, stop)) as file:
+                read = file.read if codec == "zstd" else file.read1
+                while block := read(1 << 17):
+                    yield block
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+            raise SourceError(
+                f"{name} is damaged or cut short: its {codec} data cannot be read ({error})."
+            ) from None
+
+    return joined(produce)
+
+
+def _recoded(blocks: Blocks, encoding: str, name: str) -> Blocks:
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+
+    def recode(block: bytes, last: bool) -> bytes:
+        try:
+            return (
+                decoder.decode(block, last).encode("utf-8", "replace").replace("\ufffd".encode(), UNDECODABLE)
+            )
+        except UnicodeError as error:
+            raise SourceError(f"{name} is not in {encoding}: {error}. Check --encoding.") from None
+
+    with contextlib.closing(blocks):
+        for block in blocks:
+            yield recode(block, False)
+    if rest := recode(b"", True):
+        yield rest

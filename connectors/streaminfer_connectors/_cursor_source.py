@@ -1,0 +1,126 @@
+"""What the built-in sources share: each batch comes with the means to say where its rows were."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from ._base import Cursor, Position, Source, SourceError
+from ._options import Options
+from ._values._arrays import EMPTY
+from ._values._columns import Columns
+
+
+class Placed(NamedTuple):
+    """A batch, the cursor after its first so many rows, and where each row came from."""
+
+    batch: pa.RecordBatch
+    cursor: Callable[[int], Cursor]
+    locate: Callable[[int], str]
+
+    def within(self, wrap: Callable[[Cursor], Cursor]) -> Placed:
+        return self._replace(cursor=lambda rows: wrap(self.cursor(rows)))
+
+
+Batches = Generator[Placed | None, None, None]
+"""None is a heartbeat."""
+
+
+class PlacedSource(Source):
+    """A source that writes `_read`, and `_resume` if it can go back."""
+
+    family: str
+    """What sort of source it is. A position is good only for its own sort."""
+
+    def __init__(self, name: str, options: Options) -> None:
+        self.name, self.options = name, options
+        self.columns = Columns(options, self.notify)
+        self._start: Cursor = {}
+        self._last: Placed | None = None
+        self._idle = False
+        self._reading: Batches | None = None
+
+    @abstractmethod
+    def _read(self, start: Cursor) -> Batches:
+        """The batches from a cursor on; an empty one is the beginning."""
+
+    def _resume(self, saved: Cursor | None) -> Cursor:
+        """Check a saved cursor, which is None if another sort of source made it. Give the one to start at."""
+        super().seek(None)
+        return {}
+
+    def __iter__(self) -> Iterator[pa.RecordBatch]:
+        self._stop_reading()
+        self._reading = self._read(self._cursor(None))
+        with contextlib.closing(self._reading) as batches:
+            try:
+                for placed in batches:
+                    self._idle = placed is None
+                    self._last = placed or self._last
+                    yield placed.batch if placed else EMPTY
+            except OSError as error:
+                if self.family == "rows":
+                    raise
+                raise SourceError(
+                    f"Cannot read {error.filename or self.name}: {error.strerror or error}."
+                ) from error
+        self.columns.finish()
+
+    def _cursor(self, rows: int | None) -> Cursor:
+        if self._last is None:
+            return self._start
+        size = len(self._last.batch)
+        return self._last.cursor(size if rows is None or self._idle else min(rows, size))
+
+    def position(self, rows: int | None = None) -> Position:
+        return {"source": self.family, "cursor": self._cursor(rows), "columns": self.columns.export()}
+
+    def seek(self, position: Position | None) -> None:
+        self._stop_reading()
+        if not position:
+            if self._last is not None and not self.replayable:
+                raise SourceError(f"{self.name} cannot be read again.")
+            start = {}
+        else:
+            try:
+                start = self._resume(position["cursor"] if position.get("source") == self.family else None)
+            except OSError as error:
+                raise SourceError(
+                    f"Cannot read {error.filename or self.name}: {error.strerror or error}."
+                ) from error
+            self.columns.restore(position.get("columns"))
+        self._start, self._last = start, None
+
+    def locate(self, row: int) -> str:
+        return self._last.locate(row) if self._last else self.name
+
+    def reject(self, place: str, reason: str, count: int) -> None:
+        """Count malformed records, the first of which is at `place`."""
+        others = f" (and {count - 1:,} more malformed)" if count > 1 else ""
+        self.notify(f"Skipped {place}{others}: {reason}", count)
+
+    def close(self) -> None:
+        self._stop_reading()
+
+    def _stop_reading(self) -> None:
+        # Another thread may be in the middle of a read, which then ends by itself.
+        if self._reading is not None and not self._reading.gi_running:  # type: ignore[attr-defined]
+            self._reading.close()
+        self._reading = None
+
+
+def numbered(batch: pa.RecordBatch, first: int, name: str) -> Placed:
+    """`batch`, which begins at row `first` of its source, with a cursor that counts `rows`."""
+    return Placed(batch, lambda rows: {"rows": first + rows}, lambda row: f"{name}, row {first + row + 1}")
+
+
+def malformed(place: str, reason: str) -> SourceError:
+    return SourceError(f"{place}: {reason} To skip such rows, pass --on-error skip.")
+
+
+def foreign(name: str) -> SourceError:
+    return SourceError(f"the saved position is of another kind of source than {name}.")

@@ -1,0 +1,1 @@
+"""Sources that read files: paths, globs and folders, a followed log, and pipes."""

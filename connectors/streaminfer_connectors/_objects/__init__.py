@@ -1,0 +1,1 @@
+"""Sources that read Python objects: tables, frames, queries and iterables."""

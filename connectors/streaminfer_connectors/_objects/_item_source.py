@@ -1,0 +1,208 @@
+"""Turn items into batches, and keep count of them: the base of the iterable and Kafka sources."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import abstractmethod
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .._base import Cursor, Notice, SourceError
+from .._cursor_source import Batches, Placed, PlacedSource, malformed
+from .._options import Options
+from .._text._json import MalformedError, parse_record
+from .._values._arrays import EMPTY, mask_of
+from .._values._convert import Faults
+from .._values._records import Records
+from .._values._typed import conformed, rows_at_once
+from ._items import BAD, FRAME, JSON, ROW, TARGET, Item
+from ._table import arrow_batches
+
+
+class ItemSource(PlacedSource):
+    """A source that writes `_groups`.
+
+    Its cursor counts the `items` read and the `rows` read of the next, if that is a frame, and holds the
+    next of the `offsets` in each partition. `counted` has the same two, for how far malformed items have
+    been reported.
+    """
+
+    family = "rows"
+
+    def __init__(self, name: str, options: Options) -> None:
+        super().__init__(name, options)
+        self._records = {sort: Records(self.columns, name, from_json=sort == JSON) for sort in (ROW, JSON)}
+        self._items = 0
+        self._offsets: dict[str, int] = {}
+        self._counted: Cursor = {"items": 0, "offsets": {}}
+
+    def progress(self) -> tuple[int, int | None]:
+        return self._items, None
+
+    @abstractmethod
+    def _groups(self, start: Cursor) -> Generator[list[Any], None, None]:
+        """The items from `start` on. Among them may be a `Notice`, or a dict of first offsets."""
+
+    def _read(self, start: Cursor) -> Batches:
+        self._items, self._offsets = start.get("items", 0), dict(start.get("offsets", {}))
+        self._counted = start.get("counted", {"items": 0, "offsets": {}})
+        rows = start.get("rows", 0)
+        with contextlib.closing(self._groups(start)) as groups:
+            for group in groups:
+                items = self._unseen(group)
+                if not items:
+                    yield self._placed(EMPTY, [], []) if group else None
+                # A malformed item goes with those around it.
+                sort = next((item.sort for item in items if item.sort != BAD), ROW)
+                run: list[Item] = []
+                for item in items:
+                    if item.sort not in (sort, BAD) or item.sort == FRAME:
+                        yield from self._rows(run, sort)
+                        run, sort = [], ROW if item.sort == FRAME else item.sort
+                    if item.sort == FRAME:
+                        yield from self._frame(item, rows)
+                        rows = 0
+                    else:
+                        run.append(item)
+                yield from self._rows(run, sort)
+
+    def _unseen(self, group: list[Any]) -> list[Item]:
+        """The items of `group`, but for messages that are delivered a second time."""
+        items, offsets = [], dict(self._offsets)
+        for item in group:
+            if isinstance(item, Notice):
+                self.notify(*item)
+            elif isinstance(item, dict):
+                self._offsets, offsets = item | self._offsets, item | offsets
+            elif item.offset is not None and item.offset < offsets.get(item.partition, 0):
+                self.columns.tell(f"Messages at offsets already read from {item.partition} are passed over.")
+            else:
+                if item.offset is not None:
+                    offsets[item.partition] = item.offset + 1
+                self.live = self.live or item.message
+                self.target = (self.options.target or TARGET) if item.paired else self.target
+                items.append(item)
+        return items
+
+    def _rows(self, items: list[Item], sort: str) -> Batches:
+        records, kept = [], []
+        faults: Faults = {}
+        for index, item in enumerate(items):
+            record = item.value
+            try:
+                if item.sort == JSON:
+                    record = parse_record(item.value, self.options, self.options.encoding or "utf-8")
+                if item.sort == BAD or (record is None and item.message):
+                    raise MalformedError(record or "it is empty.")
+            except (MalformedError, UnicodeError) as error:
+                faults[index] = str(error)
+                continue
+            if record is not None:
+                records.append(record)
+                kept.append(index)
+        pieces = self._records[sort if sort == JSON else ROW].batches(
+            records, self.target or self.options.target
+        )
+        done = taken = 0
+        for batch, bad_rows in pieces if records else [(EMPTY, {})] * bool(items):
+            indices = kept[taken : taken + len(batch)]
+            taken += len(batch)
+            stop = kept[taken] if taken < len(kept) else len(items)
+            bad = {index - done: reason for index, reason in faults.items() if done <= index < stop}
+            bad |= {indices[row] - done: reason for row, reason in bad_rows.items()}
+            yield from self._settled(batch, items[done:stop], [index - done for index in indices], bad)
+            done = stop
+
+    def _settled(
+        self, batch: pa.RecordBatch, items: list[Item], indices: list[int], faults: Faults
+    ) -> Batches:
+        """Yield `batch`, whose rows are these of `items`, once its faults have been dealt with."""
+        if faults and not self.options.skips(self.live):
+            bad = min(faults)
+            place = self._place(items[bad], self._items + bad)
+            good = [index for index in indices if index < bad]
+            yield self._placed(batch.slice(0, len(good)), items[:bad], good)
+            raise malformed(place, faults[bad])
+        if faults:
+            if new := [
+                index for index in sorted(faults) if not self._was_counted(items[index], self._items + index)
+            ]:
+                self.reject(self._place(items[new[0]], self._items + new[0]), faults[new[0]], len(new))
+                self._counted = {
+                    "items": max(self._counted["items"], self._items + new[-1] + 1),
+                    "offsets": _advanced(self._counted["offsets"], [items[index] for index in new]),
+                }
+            if indices:
+                batch = batch.filter(mask_of(np.array([index not in faults for index in indices])))
+                indices = [index for index in indices if index not in faults]
+        yield self._placed(batch, items, indices)
+
+    def _was_counted(self, item: Item, number: int) -> bool:
+        if item.offset is None:
+            return bool(number < self._counted["items"])
+        return bool(item.offset < self._counted["offsets"].get(item.partition, 0))
+
+    def _place(self, item: Item, number: int) -> str:
+        return (
+            f"{self.name}, item {number + 1}"
+            if item.offset is None
+            else f"{item.partition}, offset {item.offset}"
+        )
+
+    def _placed(self, batch: pa.RecordBatch, items: list[Item], indices: list[int]) -> Placed:
+        """`batch`, whose rows are these of `items`, which are thereby read."""
+        first, offsets, counted = self._items, self._offsets, self._counted
+        self._items, self._offsets = first + len(items), _advanced(offsets, items)
+
+        def cursor(rows: int) -> Cursor:
+            read = items[: indices[rows]] if rows < len(indices) else items
+            return {"items": first + len(read), "offsets": _advanced(offsets, read), "counted": counted}
+
+        return Placed(batch, cursor, lambda row: self._place(items[indices[row]], first + indices[row]))
+
+    def _frame(self, item: Item, skip: int) -> Batches:
+        before = {"items": self._items, "offsets": self._offsets, "counted": self._counted}
+        where = f"{self.name}, item {self._items + 1}"
+        first = 0
+        for batch in self._frame_batches(item, where):
+            selected = self.columns.select(batch.schema.names, self.name, alone=False)
+            step = rows_at_once(len(selected))
+            for offset in range(max(0, skip - first), len(batch), step):
+                yield _in_frame(
+                    conformed(batch.slice(offset, step), selected, self.columns, where),
+                    first + offset,
+                    before,
+                    where,
+                )
+            first += len(batch)
+        yield self._placed(EMPTY, [item], [])
+
+    def _frame_batches(self, item: Item, where: str) -> Iterator[pa.RecordBatch]:
+        if not item.paired:
+            return arrow_batches(item.value, self.columns)
+        x, y = item.value
+        try:
+            batches = [pa.record_batch(x)] if isinstance(x, dict) else list(arrow_batches(x, self.columns))
+            if not batches:
+                return iter([])
+            table = pa.Table.from_batches(batches)
+            table = table.select([name for name in table.column_names if name != self.target])
+            target = (
+                y if isinstance(y, pa.Array | pa.ChunkedArray) else pa.array(np.asarray(y), from_pandas=True)
+            )
+            return iter(table.append_column(self.target, target).to_batches())
+        except pa.ArrowException as error:
+            raise SourceError(f"{where}: x and y do not make a table: {error}") from None
+
+
+def _in_frame(batch: pa.RecordBatch, first: int, before: Cursor, where: str) -> Placed:
+    return Placed(
+        batch, lambda rows: before | {"rows": first + rows}, lambda row: f"{where}, row {first + row + 1}"
+    )
+
+
+def _advanced(offsets: dict[str, int], items: list[Item]) -> dict[str, int]:
+    return offsets | {str(item.partition): item.offset + 1 for item in items if item.offset is not None}

@@ -1,0 +1,124 @@
+"""Arrow tables and readers, data frames, and anything else that exports an Arrow stream."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Generator, Iterator, Sized
+from typing import Any
+
+import pyarrow as pa
+
+from .._base import Cursor, SourceError
+from .._cursor_source import Batches, PlacedSource, foreign, numbered
+from .._options import Options
+from .._prefetch import gathered
+from .._values import _names
+from .._values._columns import Columns
+from .._values._typed import BATCH_ROWS, conformed, rows_at_once
+
+
+def _is(value: Any, module: str, name: str) -> bool:
+    """`isinstance` that does not import `module`."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_table(value: Any) -> bool:
+    return (
+        hasattr(value, "__arrow_c_stream__")
+        or _is(value, "polars", "LazyFrame")
+        or _is(value, "pyarrow.dataset", "Dataset")
+        or _is(value, "pyarrow.dataset", "Scanner")
+    )
+
+
+def arrow_batches(table: Any, columns: Columns) -> Iterator[pa.RecordBatch]:
+    """The batches of anything that `is_table`. Where it can, only the wanted columns are converted."""
+
+    def needed(names: list[Any]) -> list[Any]:
+        found = _names.find(columns.wanted or (), list(map(str, names)))
+        if columns.wanted is None or len(found) < len(columns.wanted):
+            return names
+        return [names[index] for indices in found.values() for index in indices]
+
+    try:
+        if _is(table, "pandas", "DataFrame"):
+            names = list(dict.fromkeys(needed(list(table.columns))))
+            table = pa.Table.from_pandas(table[names].rename(columns=str), preserve_index=False)
+        elif _is(table, "polars", "LazyFrame"):
+            query = table.select(needed(table.collect_schema().names()))
+            for frame in query.collect_batches() if hasattr(query, "collect_batches") else [query.collect()]:
+                yield from pa.RecordBatchReader.from_stream(frame)
+            return
+        elif _is(table, "pyarrow.dataset", "Dataset"):
+            table = table.scanner(columns=needed(table.schema.names))
+        if _is(table, "pyarrow.dataset", "Scanner"):
+            table = table.to_reader()
+        yield from (
+            table if isinstance(table, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(table)
+        )
+    except (pa.ArrowException, ValueError) as error:
+        raise SourceError(
+            f"The table cannot be read as Arrow data: {'; '.join(map(str, error.args))}"
+        ) from error
+
+
+class TableSource(PlacedSource):
+    """A table. Its cursor is the number of `rows` read.
+
+    One that is held in memory can be resumed. A reader or a query cannot, since nothing says that it will
+    give the same rows in the same order.
+    """
+
+    family = "table"
+
+    def __init__(self, table: Any, options: Options) -> None:
+        super().__init__("the table", options)
+        self._table = table
+        self._in_memory = isinstance(table, pa.Table | pa.RecordBatch) or any(
+            _is(table, module, "DataFrame") for module in ("pandas", "polars")
+        )
+        self._total = len(table) if self._in_memory and isinstance(table, Sized) else None
+        self.replayable = not isinstance(table, pa.RecordBatchReader | Iterator)
+        self._done = 0
+
+    def progress(self) -> tuple[int, int | None]:
+        return self._done, self._total
+
+    def _resume(self, saved: Cursor | None) -> Cursor:
+        if self._total is None:
+            return super()._resume(saved)
+        if saved is None:
+            raise foreign(self.name)
+        if saved.get("rows", 0) > self._total:
+            raise SourceError(
+                f"{saved['rows']:,} rows had been read, but the table has only {self._total:,}."
+            )
+        return saved
+
+    def _read(self, start: Cursor) -> Batches:
+        skip = start.get("rows", 0)
+        first = 0 if self.replayable else skip
+        selected = None
+        with contextlib.closing(self._groups()) as groups:
+            for group in groups:
+                if not group:
+                    yield None
+                for batch in group:
+                    selected = selected or self.columns.select(batch.schema.names, self.name, alone=True)
+                    step = rows_at_once(len(selected))
+                    for offset in range(max(0, skip - first), len(batch), step):
+                        part = conformed(batch.slice(offset, step), selected, self.columns, self.name)
+                        self._done = first + offset + len(part)
+                        yield numbered(part, first + offset, self.name)
+                    first += len(batch)
+        if first < self._done:
+            raise SourceError(
+                f"The table gave {self._done:,} rows, but only {first:,} when it was read again."
+            )
+
+    def _groups(self) -> Generator[list[pa.RecordBatch], None, None]:
+        batches = arrow_batches(self._table, self.columns)
+        if self._in_memory or not self.options.threaded:
+            return ([batch] for batch in batches)
+        return gathered(lambda stop: batches, BATCH_ROWS, len)

@@ -1,0 +1,225 @@
+"""CSV and its kin.
+
+Arrow's parser reads each chunk, straight into numbers where it can and otherwise into text. Only a chunk
+whose very shape is off, with a ragged row, a stray quote or a repeated header, is read in Python.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from .._bytes._encoding import STRAY, not_text
+from .._values import _numbers
+from .._values._arrays import DATE, LEVELS, NUMBER, TEXT, array_of, batch_of, true_rows
+from .._values._columns import Columns
+from .._values._convert import Converter, Faults
+from .._values._names import SPACE, fold, quote, tidy
+from ._csv_layout import Layout
+from ._csv_quotes import UNCLOSED, Quotes
+from ._format import Rows
+from ._lines import line_starts, too_long
+
+_CACHED_BYTES = 1 << 18
+
+
+class _Parsed(NamedTuple):
+    arrays: dict[int, pa.Array]
+    lines: Sequence[int]
+
+
+class Csv:
+    """The `TextFormat` of one delimited file."""
+
+    def __init__(self, layout: Layout, columns: Columns, where: str, alone: bool) -> None:
+        self.layout, self.header_lines = layout, layout.lines
+        self.converter = Converter(columns, where, layout.delimiter, layout.mark)
+        self._columns, self._options = columns, columns.options
+        self._quotes = Quotes(layout.delimiter)
+        self._blank = SPACE + layout.delimiter + '"'
+        # A title may come again with the header, but a line that could be a row is never passed over.
+        self._titles = [
+            title
+            for title in layout.titles
+            if title.rstrip(self._blank).count(layout.delimiter) < len(layout.names) // 2
+        ]
+        self._header = [fold(name) for name in layout.names if name]
+        self._named_width = max((i + 1 for i, name in enumerate(layout.names) if name), default=0)
+        self._selected = columns.select(layout.names, where, alone, _advice(layout.names))
+        self._read = [index for index in self._selected.values() if index is not None] or [0]
+        # Spellings that begin as numbers do would slow every number down; they are found in text instead.
+        self._nulls = [text for text in self.converter.cells.missing if text[:1] not in tuple("-1")]
+        if titles := len(layout.titles):
+            columns.tell(
+                f"{where}: the header is on line {layout.lines}, so {quote(layout.titles[0])}"
+                f"{f' and {titles - 1} more lines are' if titles > 1 else ' is'} left out. "
+                "To name another line, pass --header-line.",
+                topic="titles",
+            )
+
+    def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
+        end = self._quotes.record_end(data)
+        if not end and idle and (end := self._quotes.give_up(data, len(self.layout.names))):
+            return end, True
+        return end, False
+
+    def quick(self) -> Callable[[bytes, int], _Parsed | None]:
+        marks = {name: self.converter.mark(name) for name in self._selected}
+        mark = "," if "," in marks.values() else "."
+        texts = dict.fromkeys(self._read, pa.string())
+        typed = {}
+        for name, index in self._selected.items():
+            kind = self._columns.kind(name)
+            if index is None or kind is None:
+                continue
+            if kind == NUMBER and marks[name] in (mark, None):
+                # As integers, a column whose mark is not known fails at the first value that has one.
+                typed[index] = pa.float64() if marks[name] else pa.int64()
+            elif kind not in (NUMBER, DATE):
+                texts[index] = LEVELS
+        return functools.partial(self._parse, [texts | typed, texts] if typed else [texts], mark)
+
+    def _parse(
+        self, plans: list[dict[int, pa.DataType]], mark: str, data: bytes, count: int
+    ) -> _Parsed | None:
+        for types in plans:
+            with contextlib.suppress(pa.ArrowInvalid):
+                arrays = self._arrow(data, types, mark)
+                break
+        else:
+            return None
+        rows = len(arrays[self._read[0]])
+        lines = range(count) if rows == count else self._quotes.record_lines(data)
+        if lines is None or len(lines) != rows or self._needs_care(arrays, data, lines):
+            return None
+        return _Parsed(arrays, lines)
+
+    def _arrow(self, data: bytes, types: dict[int, pa.DataType], mark: str) -> dict[int, pa.Array]:
+        # Small blocks stay in the processor's cache, but Arrow would have to scan for quotes to cut them.
+        quoted = b'"' in data
+        block = len(data) + 1 if quoted else _CACHED_BYTES * min(16, 1 + len(self.layout.names) // 32)
+        table = csv.read_csv(
+            pa.py_buffer(data),
+            csv.ReadOptions(
+                use_threads=False,
+                block_size=block,
+                column_names=list(map(str, range(len(self.layout.names)))),
+            ),
+            csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=quoted),
+            csv.ConvertOptions(
+                check_utf8=False,
+                column_types={str(index): kind for index, kind in types.items()},
+                include_columns=list(map(str, types)),
+                null_values=self._nulls,
+                decimal_point=mark,
+            ),
+        )
+        return {
+            index: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            for index, column in zip(types, table.columns, strict=True)
+        }
+
+    def _needs_care(self, arrays: dict[int, pa.Array], data: bytes, lines: Sequence[int]) -> bool:
+        """Whether Arrow took a header, a title or a blank line for a row, or left a cell's quotes on."""
+        texts = {
+            index: array.dictionary if array.type == LEVELS else array
+            for index, array in arrays.items()
+            if array.type in (LEVELS, pa.string())
+        }
+        if b'"' in data and any(_any_match(array, '^ +"') for array in texts.values()):
+            return True
+        if len(texts) == len(arrays):
+            index, array = next(iter(texts.items()))
+            cells = pc.utf8_lower(pc.utf8_trim(array, characters=SPACE))
+            name = array_of([self.layout.names[index].lower()], TEXT)
+            if pc.any(pc.is_in(cells, name)).as_py():
+                return True
+        if any(title.encode("utf-8", "replace") in data for title in self._titles):
+            return True
+        if any(not array.null_count for index, array in arrays.items() if index not in texts):
+            return False
+        gaps = (_blank_cells(array) for array in arrays.values())
+        empty = true_rows(functools.reduce(pc.and_, gaps))
+        if not len(empty):
+            return False
+        starts = line_starts(data)
+        spans = ((starts[lines[row]], starts[lines[row] + 1]) for row in empty)
+        return any(not data[start:end].decode().strip(self._blank) for start, end in spans)
+
+    def finish(self, data: bytes, parsed: _Parsed | None) -> Iterator[Rows]:
+        bad_lines: Faults = {}
+        arrays, lines = parsed or self._carefully(data, bad_lines)
+        bad_rows: Faults = {}
+        converted = {
+            name: pa.nulls(len(lines))
+            if index is None
+            else self.converter.convert(name, arrays[index], bad_rows)
+            for name, index in self._selected.items()
+        }
+        yield Rows(batch_of(converted or {"": pa.nulls(len(lines))}), lines, bad_rows, bad_lines)
+
+    def _carefully(self, data: bytes, faults: Faults) -> _Parsed:
+        text = data.decode("utf-8", "surrogateescape")
+        limit, width = self._options.max_line_bytes, len(self.layout.names)
+        has_stray = STRAY.search(text) is not None
+        first = self._header[0] if self._header else None
+        rows, lines = [], []
+        for line, _, raw, cells in self._quotes.records(text):
+            if not raw.strip(self._blank) or raw.lstrip("\ufeff") in self._titles:
+                continue
+            if 4 * len(raw) > limit and len(raw.encode("utf-8", "surrogateescape")) > limit:
+                faults[line] = too_long(limit)
+            elif has_stray and STRAY.search(raw):
+                faults[line] = not_text(raw, self._options.encoding)
+            elif cells is None:
+                faults[line] = UNCLOSED
+            elif first and first in tidy(raw).casefold() and self._is_header(cells):
+                continue
+            elif not self._named_width <= len(cells) <= width:
+                faults[line] = self._ragged(cells)
+            else:
+                rows.append([cells[index] if index < len(cells) else "" for index in self._read])
+                lines.append(line)
+        arrays = {index: array_of([row[i] for row in rows], TEXT) for i, index in enumerate(self._read)}
+        return _Parsed(arrays, lines)
+
+    def _is_header(self, cells: list[str]) -> bool:
+        return [name for cell in cells if (name := fold(tidy(cell).strip('"')))] == self._header
+
+    def _ragged(self, cells: list[str]) -> str:
+        names = self.layout.names
+        counts = f"it has {len(cells):,} field{'s' * (len(cells) != 1)} where the header has {len(names):,}"
+        if len(cells) < len(names):
+            lacking = next(name for name in names[len(cells) :] if name)
+            return f"{counts}: it begins with {quote(cells[0])} and ends before column {quote(lacking)}."
+        advice = " A number with a comma in it must be in quotes." * (self.layout.delimiter == ",")
+        return f"{counts}: {quote(cells[len(names)])} comes after column {quote(names[-1])}.{advice}"
+
+
+def _any_match(array: pa.Array, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(array, pattern)).as_py())
+
+
+def _blank_cells(array: pa.Array) -> pa.Array:
+    if array.type not in (LEVELS, pa.string()):
+        return array.is_null()
+    texts = array.dictionary if array.type == LEVELS else array
+    blank = pc.is_in(pc.utf8_trim(texts, characters=SPACE), array_of([""], TEXT))
+    return blank.take(array.indices) if array.type == LEVELS else blank
+
+
+def _advice(names: list[str]) -> str:
+    """What else to say when a header lacks a column."""
+    if len(names) == 1:
+        return " If the file has more columns than one, pass --delimiter."
+    if any(STRAY.search(name) for name in names):
+        return " The header is not UTF-8 text: name its code page with --encoding."
+    if 2 * sum(map(_numbers.is_number, names)) >= len(names):
+        return " That looks like a row of data: the file needs a header, or --header-line to say where it is."
+    return ""

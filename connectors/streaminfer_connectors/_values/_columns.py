@@ -1,0 +1,173 @@
+"""The columns of one source: which are wanted, and the kind that each has turned out to be."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from .._base import SourceError
+from .._options import Options
+from . import _names
+from ._arrays import DATE, FLAG, NUMBER, TEXT
+from ._names import quote
+
+_DESCRIPTIONS = {NUMBER: "numbers", FLAG: "true and false", TEXT: "text", DATE: "dates"}
+
+# A column with more distinct words than this is a category, whatever follows.
+_FEW_WORDS = 8
+
+
+class Columns:
+    """What a source remembers of its columns, from file to file and across a resume.
+
+    Attributes
+    ----------
+    kinds
+        Each column's kind, from its first values on. It never changes.
+    wanted
+        The columns to yield, or None for all.
+    """
+
+    def __init__(self, options: Options, notify: Callable[[str], None]) -> None:
+        self.options = options
+        self.wanted = None if options.columns is None else list(dict.fromkeys(options.columns))
+        self.declared = frozenset(options.text)
+        self.kinds: dict[str, str] = {}
+        self._notify = notify
+        self._told: set[str] = set()
+        self._doubts: dict[str, dict[str, list[str]]] = {}
+        self._found: set[str] = set()
+        self._lacking: dict[str, str] = {}
+
+    def export(self) -> dict[str, Any]:
+        return {"kinds": dict(self.kinds), "doubts": dict(self._doubts), "found": sorted(self._found)}
+
+    def restore(self, saved: dict[str, Any] | None) -> None:
+        if saved:
+            self.kinds, self._doubts, self._found = (
+                dict(saved["kinds"]),
+                dict(saved["doubts"]),
+                set(saved["found"]),
+            )
+
+    def tell(self, message: str, topic: str | None = None) -> None:
+        """Give a notice, once for each topic."""
+        if (topic or message) not in self._told:
+            self._told.add(topic or message)
+            self._notify(message)
+
+    def known(self) -> list[str]:
+        """The names whose spelling is fixed, because the user typed them or they have been yielded."""
+        if self.wanted is not None:
+            return self.wanted
+        options = self.options
+        return [*options.numeric, *options.text, *filter(None, [options.target]), *self.kinds]
+
+    def select(self, names: Sequence[str], where: str, alone: bool, hint: str = "") -> dict[str, int | None]:
+        """For each column to yield, its index in a header, or None if that lacks it.
+
+        A wanted column must be there if the header is the source's only one.
+        """
+        self.check_width(len(names), where)
+        found = _names.find(self.known(), names)
+        if self.wanted is None:
+            spelling = {index: name for name, indices in found.items() for index in indices}
+            found = {}
+            for index, name in enumerate(names):
+                if name:
+                    found.setdefault(spelling.get(index, name), []).append(index)
+        for name, indices in found.items():
+            if len(indices) > 1:
+                first, second = indices[:2]
+                raise SourceError(
+                    f"{where} has more than one column {quote(name)}: number {first + 1}, "
+                    f"{quote(names[first])}, and number {second + 1}, {quote(names[second])}. Rename one."
+                )
+        for name in self.wanted or ():
+            if name not in found:
+                message = _names.absent(name, where, names) + hint
+                if alone:
+                    raise SourceError(message)
+                self._lacking.setdefault(name, message)
+                self.tell(f"{message} Its rows count as missing.")
+        self._found.update(found)
+        return {name: found[name][0] if name in found else None for name in self.wanted or found}
+
+    def meet(self, found: Iterable[str], keys: Callable[[], Sequence[str]], where: str) -> None:
+        """Note the wanted fields that some records had. `keys` gives all their fields, for a message."""
+        self._found.update(found)
+        for name in self.wanted or ():
+            if name not in self._found and name not in self._lacking:
+                self._lacking[name] = _names.absent(name, where, keys())
+                self.tell(f"{self._lacking[name]} Rows without it count as missing.")
+
+    def all_found(self) -> bool:
+        return self._found.issuperset(self.wanted or ())
+
+    def finish(self) -> None:
+        """At the end of the source, refuse a wanted column that never came."""
+        for name, message in self._lacking.items():
+            if name not in self._found:
+                raise SourceError(message)
+
+    def check_width(self, count: int, where: str) -> None:
+        if count > self.options.max_columns:
+            raise SourceError(
+                f"{where} has {count:,} columns, past the limit of {self.options.max_columns:,}. "
+                "Raise it with --max-columns."
+            )
+
+    def kind(self, name: str) -> str | None:
+        return TEXT if name in self.declared else self.kinds.get(name)
+
+    def decide(self, name: str, distinct: Counter[str], rows: Counter[str]) -> str | None:
+        """Fix a column's kind, from how many distinct values and rows suggest each.
+
+        Numbers win a tie, so that a stray word is reported rather than making a category of them.
+        """
+        if not distinct:
+            return None
+        kind = next(
+            (
+                kind
+                for kind in (NUMBER, DATE, FLAG)
+                if 2 * rows[kind] > rows.total() or (kind != FLAG and 2 * distinct[kind] >= distinct.total())
+            ),
+            NUMBER if name in self.options.numeric else TEXT,
+        )
+        self.kinds[name] = kind
+        if kind == TEXT:
+            self._doubts[name] = {"words": [], "numbers": []}
+            if rows[NUMBER] * 5 > rows.total():
+                self.tell(f"Column {quote(name)} holds both words and numbers, and is read as a category.")
+        return kind
+
+    def require(self, name: str, kind: str, where: str) -> None:
+        """Hold a column that comes with a type to the kind that it had before."""
+        if name not in self.declared and (before := self.kinds.setdefault(name, kind)) != kind:
+            raise SourceError(
+                f"Column {quote(name)} holds {_DESCRIPTIONS[kind]} in {where}, but held "
+                f"{_DESCRIPTIONS[before]} before. If it is a category, write C({name})."
+            )
+
+    def watch(self, name: str, labels: Iterable[str], is_number: Callable[[str], bool], where: str) -> None:
+        """Refuse a column that was taken for text on its first values, once it is plainly one of numbers."""
+        if name not in self._doubts:
+            return
+        words, numbers = (dict.fromkeys(self._doubts[name][key]) for key in ("words", "numbers"))
+        for label in labels:
+            (numbers if is_number(label) else words)[label] = None
+        if len(words) > _FEW_WORDS:
+            del self._doubts[name]
+            return
+        if words and len(numbers) > len(words):
+            message = (
+                f"{where}: column {quote(name)} began with {quote(next(iter(words)))} and is read as a "
+                f"category, but goes on with numbers such as {quote(next(iter(numbers)))}. If the word means "
+                f"missing, pass it as --na-value and start again; if it is a level, write C({name})."
+            )
+            if len(numbers) > _FEW_WORDS:
+                raise SourceError(message)
+            self.tell(message, topic=f"numbers in {name}")
+        self._doubts[name] = {"words": list(words), "numbers": list(numbers)[:_FEW_WORDS]}

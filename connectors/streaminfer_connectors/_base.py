@@ -16,15 +16,29 @@ Cursor = dict[str, Any]
 """The part of a built-in source's position that says how far it has read, such as an offset in a file."""
 
 HEARTBEAT = 0.1
-"""Seconds that a source waits for rows before it yields an empty batch."""
+"""Seconds that a source waits for rows before it yields a heartbeat: an empty batch, as a sign of life."""
 
 
 class SourceError(ValueError):
-    """A source cannot be opened, read or resumed. The message names the place and the cause."""
+    """A source cannot be opened, read or resumed.
+
+    Parameters
+    ----------
+    *args : str
+        The message, which names the place (a file and line, or a topic and offset) and the cause.
+    """
 
 
 class Notice(NamedTuple):
-    """Something to tell the user. `rejected` counts the malformed records that it stands for."""
+    """Something that a source has to tell the user, and that does not stop it.
+
+    Parameters
+    ----------
+    message : str
+        What happened, and where.
+    rejected : int, default 0
+        How many malformed records were skipped with it.
+    """
 
     message: str
     rejected: int = 0
@@ -33,17 +47,18 @@ class Notice(NamedTuple):
 class Source(ABC):
     """A stream of Arrow record batches that can say where it is, and go back there.
 
-    Only `__iter__` is required. Add `position` and `seek` for a source that a checkpoint can resume.
+    A subclass must implement only `__iter__`. Add `position` and `seek` for a source that a checkpoint can
+    resume. In a `with` statement, a source is closed at the end.
 
     Attributes
     ----------
-    name
+    name : str
         What messages call the source. It holds no secret.
-    live
+    live : bool
         The source has no end of its own.
-    replayable
+    replayable : bool
         `seek(None)` goes back to the first row, for another pass over the same rows.
-    target
+    target : str or None
         The column that holds `y`, once the source has turned out to yield `(x, y)` pairs.
 
     Examples
@@ -64,26 +79,85 @@ class Source(ABC):
 
     @abstractmethod
     def __iter__(self) -> Iterator[pa.RecordBatch]:
-        """Yield the rows in batches, and an empty batch at least every 0.2 s while none arrive."""
+        """Read the rows, from the start or from where `seek` was told to go.
+
+        Yields
+        ------
+        pyarrow.RecordBatch
+            The next rows. While none arrive, an empty batch comes at least every 0.2 s, so that the caller
+            can take timed snapshots or stop.
+        """
 
     def position(self, rows: int | None = None) -> Position:
-        """Plain JSON data for the place after the first `rows` rows of the last batch (default: all)."""
+        """Say how far the source has been read.
+
+        Parameters
+        ----------
+        rows : int, optional
+            How many rows of the last batch count as read. By default, all of them.
+
+        Returns
+        -------
+        dict
+            Plain JSON data for the place after those rows, which `seek` takes. It is empty unless a
+            subclass implements this method.
+        """
         return {}
 
     def seek(self, position: Position | None) -> None:
-        """Make the next iteration start at `position`, or at the first row for None."""
+        """Make the next iteration start at a saved place.
+
+        A source that cannot go back queues a notice, and every row that it then yields counts as new.
+
+        Parameters
+        ----------
+        position : dict or None
+            What `position` returned, perhaps in another process, or None for the first row.
+
+        Raises
+        ------
+        SourceError
+            If the position does not fit the data, as when a file has been replaced.
+        """
         self.notify(f"{self.name} cannot go back to a saved place: every row that it yields counts as new.")
 
     def progress(self) -> tuple[int, int | None]:
-        """Work done and the total (None if unknown): bytes for files, rows for anything else."""
+        """Say how much has been read, for a progress bar.
+
+        Returns
+        -------
+        done : int
+            Bytes for files and pipes, rows for tables, and items for iterables and topics.
+        total : int or None
+            The whole, in the same unit, or None if it is not known.
+        """
         return 0, None
 
     def locate(self, row: int) -> str:
-        """Where row `row` of the last batch came from, as in `flights.csv, line 12`."""
+        """Say where a row came from, for a message about it.
+
+        Parameters
+        ----------
+        row : int
+            Its index in the last batch, from 0.
+
+        Returns
+        -------
+        str
+            The place, such as `flights.csv, line 12`, or else the source's `name`.
+        """
         return self.name
 
     def notify(self, message: str, rejected: int = 0) -> None:
-        """Queue a notice for `notices`."""
+        """Queue a notice for the user, which `notices` hands over.
+
+        Parameters
+        ----------
+        message : str
+            What happened, and where.
+        rejected : int, default 0
+            How many malformed records were skipped with it.
+        """
         self._notices += (Notice(message, rejected),)
 
     def notices(self) -> tuple[Notice, ...]:
@@ -91,6 +165,11 @@ class Source(ABC):
 
         Call it after each batch arrives, before `position`, and once after the last. A record counted as
         rejected here is not counted again after a `seek` to any position taken later.
+
+        Returns
+        -------
+        tuple of Notice
+            The notices, oldest first.
         """
         taken, self._notices = self._notices, ()
         return taken

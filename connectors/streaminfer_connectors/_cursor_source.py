@@ -15,55 +15,67 @@ from ._values._arrays import EMPTY
 from ._values._columns import Columns
 
 
-class Placed(NamedTuple):
-    """A batch, the cursor after its first so many rows, and where each row came from."""
+class LocatedBatch(NamedTuple):
+    """A batch that knows where its rows were.
+
+    Attributes
+    ----------
+    cursor
+        From a number of the batch's rows, the cursor just after them.
+    locate
+        From a row's index, its place for a message, such as `flights.csv, line 12`.
+    """
 
     batch: pa.RecordBatch
     cursor: Callable[[int], Cursor]
     locate: Callable[[int], str]
 
-    def within(self, wrap: Callable[[Cursor], Cursor]) -> Placed:
+    def within(self, wrap: Callable[[Cursor], Cursor]) -> LocatedBatch:
+        """The same batch, with each of its cursors passed through `wrap`."""
         return self._replace(cursor=lambda rows: wrap(self.cursor(rows)))
 
 
-Batches = Generator[Placed | None, None, None]
-"""None is a heartbeat."""
+Batches = Generator[LocatedBatch | None, None, None]
+"""Batches, with None for a heartbeat: a sign of life while no rows come, so that no caller is stuck."""
 
 
-class PlacedSource(Source):
-    """A source that writes `_read`, and `_resume` if it can go back."""
+class CursorSource(Source):
+    """The base of the built-in sources: it makes positions out of their cursors and their columns' kinds.
 
-    family: str
-    """What sort of source it is. A position is good only for its own sort."""
+    A subclass sets `source_type` and implements `read_from`, and `resume_from` if it can go back.
+    """
+
+    source_type: str
+    """Saved in each position, such as "files". Only a source of the same type can resume from it."""
 
     def __init__(self, name: str, options: Options) -> None:
         self.name, self.options = name, options
         self.columns = Columns(options, self.notify)
         self._start: Cursor = {}
-        self._last: Placed | None = None
+        self._last: LocatedBatch | None = None
         self._idle = False
         self._reading: Batches | None = None
 
     @abstractmethod
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         """The batches from a cursor on; an empty one is the beginning."""
 
-    def _resume(self, saved: Cursor | None) -> Cursor:
-        """Check a saved cursor, which is None if another sort of source made it. Give the one to start at."""
+    def resume_from(self, saved: Cursor | None) -> Cursor:
+        """Check a saved cursor, which is None if another type of source made it. Give the one to start at."""
         super().seek(None)
         return {}
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         self._stop_reading()
-        self._reading = self._read(self._cursor(None))
+        self._reading = self.read_from(self._cursor(None))
         with contextlib.closing(self._reading) as batches:
             try:
-                for placed in batches:
-                    self._idle = placed is None
-                    self._last = placed or self._last
-                    yield placed.batch if placed else EMPTY
+                for located in batches:
+                    self._idle = located is None
+                    self._last = located or self._last
+                    yield located.batch if located else EMPTY
             except OSError as error:
-                if self.family == "rows":
+                if self.source_type == "rows":
                     raise
                 raise SourceError(
                     f"Cannot read {error.filename or self.name}: {error.strerror or error}."
@@ -77,7 +89,7 @@ class PlacedSource(Source):
         return self._last.cursor(size if rows is None or self._idle else min(rows, size))
 
     def position(self, rows: int | None = None) -> Position:
-        return {"source": self.family, "cursor": self._cursor(rows), "columns": self.columns.export()}
+        return {"source": self.source_type, "cursor": self._cursor(rows), "columns": self.columns.export()}
 
     def seek(self, position: Position | None) -> None:
         self._stop_reading()
@@ -87,7 +99,9 @@ class PlacedSource(Source):
             start = {}
         else:
             try:
-                start = self._resume(position["cursor"] if position.get("source") == self.family else None)
+                start = self.resume_from(
+                    position["cursor"] if position.get("source") == self.source_type else None
+                )
             except OSError as error:
                 raise SourceError(
                     f"Cannot read {error.filename or self.name}: {error.strerror or error}."
@@ -113,14 +127,16 @@ class PlacedSource(Source):
         self._reading = None
 
 
-def numbered(batch: pa.RecordBatch, first: int, name: str) -> Placed:
+def numbered(batch: pa.RecordBatch, first: int, name: str) -> LocatedBatch:
     """`batch`, which begins at row `first` of its source, with a cursor that counts `rows`."""
-    return Placed(batch, lambda rows: {"rows": first + rows}, lambda row: f"{name}, row {first + row + 1}")
+    return LocatedBatch(
+        batch, lambda rows: {"rows": first + rows}, lambda row: f"{name}, row {first + row + 1}"
+    )
 
 
 def malformed(place: str, reason: str) -> SourceError:
     return SourceError(f"{place}: {reason} To skip such rows, pass --on-error skip.")
 
 
-def foreign(name: str) -> SourceError:
+def wrong_source_type(name: str) -> SourceError:
     return SourceError(f"the saved position is of another kind of source than {name}.")

@@ -18,32 +18,57 @@ def open_source(source: object, **options: Any) -> Source:
 
     Parameters
     ----------
-    source
+    source : str, path, list, file, table or iterable
         A path, glob or folder, or a list of them; `"-"` or an open file; `"kafka://HOST:PORT/TOPIC"`; a
         data frame or anything with `__arrow_c_stream__`; or an iterable, plain or async, of dicts,
         `(x, y)` pairs, frames or Kafka-like messages. A `Source` is returned as it is.
     **options
-        columns, text, numeric
-            The columns to yield (default: all), those of them that are categories, and those that must
-            not be. They are found in any letter case.
-        target
-            The column for the `y` of pairs.
-        input_format, delimiter, decimal, encoding, header_line, date_format
-            What is otherwise detected. The format is "csv", "tsv", "jsonl", "parquet" or "arrow".
-        na_values, keep_values
-            More spellings of a missing value, and usual ones that are not to count as such.
-        on_error
-            "stop" or "skip" at a malformed record. By default only a live source skips.
-        follow
-            Wait at the end of a file for more. A pipe or an iterable then counts as live.
-        kafka_options, stop_at_end
-            Settings for confluent-kafka's consumer, and whether to stop where the topic ends now.
-        threaded
-            Whether an iterator or a reader is read on a thread, so that a slow one holds up no rows.
-        threads
-            How many threads parse text: by default one for each core, up to 4.
-        max_line_bytes, max_columns, max_depth
-            The limits on a line or message (1 MiB), on columns (10,000) and on JSON nesting (32).
+        Any of the other parameters, by keyword. None stands for the default.
+
+    Returns
+    -------
+    Source
+        Iterate over it for Arrow record batches. Close it afterwards, or use it in a `with` statement.
+
+    Other Parameters
+    ----------------
+    columns : sequence of str, optional
+        The columns to yield, found in any letter case. By default, all.
+    text, numeric : sequence of str, optional
+        The columns that are categories whatever they hold, and those that must not be.
+    target : str, optional
+        The name of the column for the `y` of `(x, y)` pairs.
+    input_format : {"csv", "tsv", "jsonl", "parquet", "arrow"}, optional
+        By default, the content tells.
+    delimiter, decimal, encoding : str, optional
+        The character between cells, the decimal mark ("." or ",") and the text encoding. By default, each
+        is detected.
+    header_line : int, optional
+        The line that holds the columns' names, from 1. By default, it is detected.
+    date_format : str, optional
+        A `strptime` pattern, such as "%d/%m/%Y", for dates that do not begin with the year.
+    na_values, keep_values : sequence of str, optional
+        More spellings of a missing value, and usual ones that are not to count as such.
+    on_error : {"stop", "skip"}, optional
+        What to do at a malformed record. By default only a live source, one with no end, skips.
+    follow : bool, default False
+        Wait at the end of a file for more. A pipe or an iterable then counts as live.
+    kafka_options : mapping, optional
+        Settings for confluent-kafka's consumer.
+    stop_at_end : bool, default False
+        Stop where the Kafka topic ends now.
+    threaded : bool, default True
+        Read an iterator or a query on a thread, so that a slow one holds up no rows.
+    threads : int, optional
+        How many threads parse text: by default one for each core, up to 4.
+    max_line_bytes, max_columns, max_depth : int, optional
+        The limits on a line or message (1 MiB), on columns (10,000) and on JSON nesting (32).
+
+    Raises
+    ------
+    SourceError
+        If an option is unknown or invalid, or `source` names nothing that can be read. Faults in the data
+        are raised later, as it is read.
 
     Examples
     --------

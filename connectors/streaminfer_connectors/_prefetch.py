@@ -14,7 +14,7 @@ T = TypeVar("T")
 _PATIENCE = 3 * HEARTBEAT
 
 
-def gathered(
+def prefetched(
     produce: Callable[[threading.Event], Iterable[T]], capacity: int, weigh: Callable[[T], int]
 ) -> Generator[list[T], None, None]:
     """Yield what `produce` has made: once it weighs `capacity`, and otherwise at each heartbeat.

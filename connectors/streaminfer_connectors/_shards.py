@@ -11,7 +11,7 @@ from typing import Any
 from ._base import Cursor, Source, SourceError
 from ._bytes._origin import Origin
 from ._bytes._stream import file_blocks, wait_for
-from ._cursor_source import Batches, PlacedSource
+from ._cursor_source import Batches, CursorSource
 from ._files._formats import csv_layout, open_reader
 from ._files._local import FileSource
 from ._open import open_source
@@ -47,8 +47,8 @@ class Shard:
         return _ShardSource(self)
 
 
-class _ShardSource(PlacedSource):
-    family = "shard"
+class _ShardSource(CursorSource):
+    source_type = "shard"
     replayable = True
 
     def __init__(self, shard: Shard) -> None:
@@ -57,16 +57,16 @@ class _ShardSource(PlacedSource):
         self._lines: int | None = None
         self.columns.restore(shard.columns)
 
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         shard = self._shard
         by_rows = "rows" in shard.start
         with open(shard.path, "rb") as file, contextlib.ExitStack() as stack:
             blocks = file_blocks(file, None if by_rows else shard.stop)
             origin = Origin(shard.path, False, file, lines_before=self._lines_before)
             reader = yield from open_reader(self, origin, blocks, stack)
-            for placed in stack.enter_context(contextlib.closing(reader.read(shard.start))):
-                yield placed
-                if by_rows and placed and placed.cursor(len(placed.batch))["rows"] == shard.stop:
+            for located in stack.enter_context(contextlib.closing(reader.read(shard.start))):
+                yield located
+                if by_rows and located and located.cursor(len(located.batch))["rows"] == shard.stop:
                     return
 
     def _lines_before(self) -> int:
@@ -112,7 +112,7 @@ def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cur
             origin = Origin(path, len(files.paths) == 1, file)
             reader = wait_for(open_reader(files, origin, file_blocks(file), stack))
             batches = stack.enter_context(contextlib.closing(reader.read({})))
-            first = next((placed for placed in batches if placed and len(placed.batch)), None)
+            first = next((located for located in batches if located and len(located.batch)), None)
         if first is None or parts < 2 or not reader.seekable:
             return [({}, None, size)]
         cursor = first.cursor(0)

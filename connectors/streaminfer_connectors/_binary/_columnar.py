@@ -15,9 +15,9 @@ from .._base import Cursor, SourceError
 from .._bytes._origin import Origin
 from .._bytes._stream import BlockFile, Stream
 from .._cursor_source import Batches, numbered
-from .._prefetch import gathered
+from .._prefetch import prefetched
 from .._values._columns import Columns
-from .._values._typed import BATCH_ROWS, conformed, rows_at_once
+from .._values._typed import BATCH_ROWS, rows_at_once, select_typed
 
 Selection = dict[str, int | None]
 _Piece = tuple[int, pa.RecordBatch, Selection, float | None]
@@ -56,7 +56,7 @@ class ColumnarReader:
                     first, batch, selected, self.share = piece
                     step = rows_at_once(len(selected))
                     for offset in range(max(0, skip - first), len(batch), step):
-                        part = conformed(batch.slice(offset, step), selected, self._columns, name)
+                        part = select_typed(batch.slice(offset, step), selected, self._columns, name)
                         yield numbered(part, first + offset, name).within(
                             lambda cursor: cursor | self._identity
                         )
@@ -103,7 +103,7 @@ class ColumnarReader:
 
     def _ipc_batches(self, file: IO[bytes] | None) -> Generator[pa.RecordBatch | None, None, None]:
         if file is None:
-            with contextlib.closing(gathered(self._piped, BATCH_ROWS, len)) as groups:
+            with contextlib.closing(prefetched(self._piped, BATCH_ROWS, len)) as groups:
                 for group in groups:
                     yield from group or [None]
             return

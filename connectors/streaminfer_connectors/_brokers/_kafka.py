@@ -13,11 +13,11 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 from .._base import Cursor, SourceError
-from .._cursor_source import foreign
+from .._cursor_source import wrong_source_type
 from .._objects._item_source import ItemSource
 from .._objects._items import CAPACITY, Item, weight
 from .._options import Options
-from .._prefetch import gathered
+from .._prefetch import prefetched
 
 _ADDRESS = re.compile(r"kafka://([\w.:,\[\]-]+)/([\w.-]+)/?", re.ASCII | re.IGNORECASE)
 
@@ -25,7 +25,7 @@ _ADDRESS = re.compile(r"kafka://([\w.:,\[\]-]+)/([\w.-]+)/?", re.ASCII | re.IGNO
 class KafkaSource(ItemSource):
     """Every partition of one topic, from its earliest message or from the saved offsets."""
 
-    family = "kafka"
+    source_type = "kafka"
     live = True
 
     def __init__(self, address: str, options: Options) -> None:
@@ -41,15 +41,15 @@ class KafkaSource(ItemSource):
         super().__init__(address, options)
         self._servers, self._topic = match.groups()
 
-    def _resume(self, saved: Cursor | None) -> Cursor:
+    def resume_from(self, saved: Cursor | None) -> Cursor:
         if saved is None:
-            raise foreign(self.name)
+            raise wrong_source_type(self.name)
         for partition in saved.get("offsets", {}):
             if (topic := partition.rpartition("[")[0]) != self._topic:
                 raise SourceError(f"its offsets are of the topic {topic!r}, not {self._topic!r}.")
         return saved
 
-    def _groups(self, start: Cursor) -> Generator[list[Any], None, None]:
+    def item_groups(self, start: Cursor) -> Generator[list[Any], None, None]:
         from ._kafka_client import Client
 
         offsets = {int(key[len(self._topic) + 1 : -1]): at for key, at in start.get("offsets", {}).items()}
@@ -57,4 +57,4 @@ class KafkaSource(ItemSource):
         def produce(stop: threading.Event) -> Iterator[Any]:
             return Client(self._servers, self._topic, self.options, offsets, stop).items()
 
-        return gathered(produce, CAPACITY, lambda item: weight(item) if isinstance(item, Item) else 0)
+        return prefetched(produce, CAPACITY, lambda item: weight(item) if isinstance(item, Item) else 0)

@@ -19,7 +19,7 @@ from .._values._names import suggestion
 
 CONNECT_SECONDS = 8.0
 _REFRESH_SECONDS = 10.0
-_DOUBT_SECONDS = 1.0
+_RETRY_SECONDS = 1.0
 _DEFAULTS: dict[str, Any] = {
     "group.id": "streaminfer",
     "client.id": "streaminfer",
@@ -71,7 +71,7 @@ class Client:
             raise SourceError(f"The Kafka client refuses its settings: {self._describe(error)}.") from None
 
     def items(self) -> Iterator[Any]:
-        """What `ItemSource._groups` takes. A broker that goes away is waited for."""
+        """What `ItemSource.item_groups` takes. A broker that goes away is waited for."""
         try:
             if not (ranges := self._connect()):
                 return
@@ -150,7 +150,7 @@ class Client:
         self._consumer.incremental_assign([self._partition(n, self._offsets[n]) for n in ranges])
         self._assigned.update(ranges)
         self._refused.difference_update(ranges)
-        self._next_refresh = time.monotonic() + _DOUBT_SECONDS
+        self._next_refresh = time.monotonic() + _RETRY_SECONDS
 
     def _replaced(self, number: int, end: float) -> SourceError:
         return SourceError(
@@ -205,8 +205,8 @@ class Client:
             ranges = {}
         if ranges:
             yield from self._assign(ranges)
-        doubt = ranges or past_end or self._refused
-        self._next_refresh = time.monotonic() + (_DOUBT_SECONDS if doubt else _REFRESH_SECONDS)
+        unsettled = ranges or past_end or self._refused
+        self._next_refresh = time.monotonic() + (_RETRY_SECONDS if unsettled else _REFRESH_SECONDS)
 
     def _describe(self, error: Any) -> str:
         """What the client says, without the value of any setting that may be a secret."""

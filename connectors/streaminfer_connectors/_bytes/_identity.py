@@ -24,9 +24,9 @@ _REASONS = {
 _ENDS = 1 << 16
 
 
-def replaced(name: str, verdict: str) -> SourceError:
+def replaced(name: str, comparison: str) -> SourceError:
     return SourceError(
-        f"{name} has been replaced or edited since the position was saved: {_REASONS[verdict]}."
+        f"{name} has been replaced or edited since the position was saved: {_REASONS[comparison]}."
     )
 
 

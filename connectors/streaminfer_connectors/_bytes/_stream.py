@@ -20,7 +20,7 @@ from typing import IO, Any, TypeVar
 import pyarrow as pa
 
 from .._base import SourceError
-from .._prefetch import gathered
+from .._prefetch import prefetched
 from ._encoding import UNDECODABLE, stream_encoding
 
 BLOCK = 1 << 21
@@ -112,7 +112,7 @@ def file_blocks(file: IO[bytes], stop: int | None = None) -> Blocks:
 
 def joined(produce: Callable[[threading.Event], Iterator[bytes]]) -> Blocks:
     """The bytes that `produce` makes on a thread, in full blocks while they come fast enough."""
-    with contextlib.closing(gathered(produce, BLOCK, len)) as groups:
+    with contextlib.closing(prefetched(produce, BLOCK, len)) as groups:
         yield from map(b"".join, groups)
 
 

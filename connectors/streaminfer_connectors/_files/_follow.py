@@ -14,14 +14,14 @@ from .._bytes import _stream
 from .._bytes._identity import OTHER, SAME, SHORTER, compare, replaced
 from .._bytes._origin import Origin
 from .._bytes._stream import Blocks
-from .._cursor_source import Batches, Placed, PlacedSource, foreign
+from .._cursor_source import Batches, CursorSource, LocatedBatch, wrong_source_type
 from .._options import Options
 from .._text._csv_layout import Layout
 from .._values._arrays import EMPTY
 from ._formats import csv_layout, open_reader
 from ._rotation import Bookmark, Rotation, has_rows, inode, open_log
 
-_WITNESS = 1024
+_LAST_BYTES = 1024
 
 
 class _Tail:
@@ -33,17 +33,17 @@ class _Tail:
 
     def blocks(self) -> Blocks:
         file, replaced = self._file, False
-        end, witness = 0, b""
+        end, last_bytes = 0, b""
         while True:
             if (offset := file.tell()) != end:
-                witness = self._before(offset)
+                last_bytes = self._before(offset)
             block = file.read(_stream.BLOCK)
             # The size alone would miss a file that was truncated and has since grown past this offset.
-            if self._before(offset) != witness or len(witness) < min(offset, _WITNESS):
+            if self._before(offset) != last_bytes or len(last_bytes) < min(offset, _LAST_BYTES):
                 self.truncated = True
                 return
             if block:
-                end, witness = offset + len(block), (witness + block[-_WITNESS:])[-_WITNESS:]
+                end, last_bytes = offset + len(block), (last_bytes + block[-_LAST_BYTES:])[-_LAST_BYTES:]
                 yield block
             elif replaced:
                 return
@@ -58,8 +58,8 @@ class _Tail:
 
     def _before(self, offset: int) -> bytes:
         here = self._file.tell()
-        self._file.seek(max(0, offset - _WITNESS))
-        data = self._file.read(min(offset, _WITNESS))
+        self._file.seek(max(0, offset - _LAST_BYTES))
+        data = self._file.read(min(offset, _LAST_BYTES))
         self._file.seek(here)
         return data
 
@@ -71,7 +71,7 @@ class _Tail:
         return status.st_size > 0 and not os.path.samestat(status, os.fstat(self._file.fileno()))
 
 
-class FollowedFile(PlacedSource):
+class FollowedFile(CursorSource):
     """Reads a file to its end and waits for more.
 
     Its cursor has the shape of a `FileSource`'s, so that either can take over from the other. It also holds
@@ -79,7 +79,7 @@ class FollowedFile(PlacedSource):
     given a row by which to know it again, a `bookmark` among the rotated files.
     """
 
-    family = "files"
+    source_type = "files"
     live = True
 
     def __init__(self, path: str, options: Options) -> None:
@@ -101,9 +101,9 @@ class FollowedFile(PlacedSource):
             self._file.close()
         self._file = file
 
-    def _resume(self, saved: Cursor | None) -> Cursor:
+    def resume_from(self, saved: Cursor | None) -> Cursor:
         if saved is None or len(saved) > 1:
-            raise foreign(self.name)
+            raise wrong_source_type(self.name)
         if not saved:
             return {}
         ((key, cursor),) = saved.items()
@@ -114,19 +114,19 @@ class FollowedFile(PlacedSource):
         self._hold(self._rotation.holder(cursor))
         if self._file is None:
             with open_log(self.name) as file:
-                verdict = compare(file, self.name, cursor, self.options)
+                comparison = compare(file, self.name, cursor, self.options)
                 in_place = key == self._key and inode(file) == cursor.get("inode")
-            if verdict == SAME:
+            if comparison == SAME:
                 self._hold(open_log(self.name))
-            elif in_place and verdict in (OTHER, SHORTER):
+            elif in_place and comparison in (OTHER, SHORTER):
                 cursor = self._after_truncation(cursor)
             else:
-                raise replaced(self.name, verdict)
+                raise replaced(self.name, comparison)
         return {self._key: cursor}
 
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         if self._file is None:
-            start = self._resume(start)
+            start = self.resume_from(start)
         cursor = start.get(self._key) or {"layout": None, "bookmark": self._rotation.now()}
         while True:
             while self._file is None:
@@ -149,32 +149,32 @@ class FollowedFile(PlacedSource):
                 return {"layout": cursor["layout"], **bookmark["end"]}
         return cursor
 
-    def _read_file(self, file: IO[bytes], cursor: Cursor) -> Generator[Placed | None, None, Cursor]:
+    def _read_file(self, file: IO[bytes], cursor: Cursor) -> Generator[LocatedBatch | None, None, Cursor]:
         """Read until the file is rotated or truncated. Returns the cursor for what comes next."""
         file.seek(0)
         tail = _Tail(file, self.name)
         previous = Layout(*cursor["layout"]) if cursor.get("layout") else None
         origin = Origin(str(file.name), previous is None, file, tail.is_whole)
         start, bookmark = cursor, cursor.get("bookmark")
-        yield Placed(EMPTY, lambda rows: {self._key: start}, lambda row: self.name)
+        yield LocatedBatch(EMPTY, lambda rows: {self._key: start}, lambda row: self.name)
         self._done = 0
         with contextlib.ExitStack() as stack:
             reader = yield from open_reader(self, origin, tail.blocks(), stack, previous)
-            for placed in stack.enter_context(contextlib.closing(reader.read(start))):
+            for located in stack.enter_context(contextlib.closing(reader.read(start))):
                 self._done = file.tell()
-                if placed is None:
+                if located is None:
                     yield None
                     continue
                 layout = csv_layout(reader)
                 extra = {"inode": inode(file), "layout": layout and list(layout)}
-                cursor = placed.cursor(len(placed.batch)) | extra
+                cursor = located.cursor(len(located.batch)) | extra
                 if bookmark and has_rows(cursor):
                     # While it had no rows, it could be copied and truncated without a trace.
                     if self._was_copied(file, bookmark):
                         self._hold(None)
                         return start
                     bookmark = None
-                yield placed.within(functools.partial(self._position, extra, start))
+                yield located.within(functools.partial(self._position, extra, start))
         if not tail.truncated:
             after = self._rotation.after(file, cursor) | {"copied": file.name != self.name}
             self._hold(None)

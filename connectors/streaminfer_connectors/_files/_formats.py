@@ -11,7 +11,7 @@ from .._binary._columnar import ColumnarReader
 from .._bytes._identity import fingerprint
 from .._bytes._origin import Origin
 from .._bytes._stream import Blocks, Stream, unpacked
-from .._cursor_source import Batches, PlacedSource
+from .._cursor_source import Batches, CursorSource
 from .._text._csv_layout import Layout
 from .._text._reader import TextReader
 
@@ -37,7 +37,7 @@ class Reader(Protocol):
 
 
 def open_reader(
-    source: PlacedSource,
+    source: CursorSource,
     origin: Origin,
     blocks: Blocks,
     stack: contextlib.ExitStack,

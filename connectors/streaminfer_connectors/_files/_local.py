@@ -11,21 +11,21 @@ from .._base import Cursor, SourceError
 from .._bytes._identity import SAME, compare, replaced
 from .._bytes._origin import Origin
 from .._bytes._stream import file_blocks
-from .._cursor_source import Batches, Placed, PlacedSource, foreign
+from .._cursor_source import Batches, CursorSource, LocatedBatch, wrong_source_type
 from .._options import Options
 from .._values._arrays import EMPTY
 from ._formats import open_reader
 from ._paths import list_files
 
 
-class FileSource(PlacedSource):
+class FileSource(CursorSource):
     """The files that some paths, globs and folders name when it is opened.
 
     Its cursor holds that of each file begun, by absolute path. A file that was read to its end also has a
     `stamp` of its size and time, and while that holds it is not opened again.
     """
 
-    family = "files"
+    source_type = "files"
     replayable = True
 
     def __init__(self, patterns: Sequence[str], options: Options) -> None:
@@ -43,7 +43,7 @@ class FileSource(PlacedSource):
     def progress(self) -> tuple[int, int | None]:
         return self._done, sum(self._sizes)
 
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         cursors, passed = dict(start), 0
         for path, size in zip(self.paths, self._sizes, strict=True):
             key = os.path.abspath(path)
@@ -53,36 +53,36 @@ class FileSource(PlacedSource):
                     stamp, origin = _stamp(file), Origin(path, len(self.paths) == 1, file)
                     reader = yield from open_reader(self, origin, file_blocks(file), stack)
                     last = None
-                    for placed in stack.enter_context(contextlib.closing(reader.read(cursor))):
-                        last = placed or last
+                    for located in stack.enter_context(contextlib.closing(reader.read(cursor))):
+                        last = located or last
                         read = file.tell() if reader.share is None else int(reader.share * size)
                         self._done = passed + min(size, read)
-                        yield placed and placed.within(lambda inner, k=key, c=cursors: c | {k: inner})  # type: ignore[misc]
+                        yield located and located.within(lambda inner, k=key, c=cursors: c | {k: inner})  # type: ignore[misc]
                 cursors = cursors | {
                     key: (last.cursor(len(last.batch)) if last else cursor) | {"stamp": stamp}
                 }
             self._done = passed = passed + size
-        yield Placed(EMPTY, lambda rows: cursors, lambda row: self.name)
+        yield LocatedBatch(EMPTY, lambda rows: cursors, lambda row: self.name)
 
-    def _resume(self, saved: Cursor | None) -> Cursor:
+    def resume_from(self, saved: Cursor | None) -> Cursor:
         if saved is None:
-            raise foreign(self.name)
+            raise wrong_source_type(self.name)
         paths = {os.path.abspath(path): path for path in self.paths}
         fresh = [key for key in paths if key not in saved]
         cursors = {}
         for key, cursor in saved.items():
             if key in paths:
-                verdict, cursors[key] = self._check(paths[key], cursor)
-                if verdict != SAME:
-                    raise replaced(paths[key], verdict)
+                comparison, cursors[key] = self._check(paths[key], cursor)
+                if comparison != SAME:
+                    raise replaced(paths[key], comparison)
                 continue
             if not cursor.get("offset") and not cursor.get("rows"):
                 continue
             # A file may have been moved, renamed or compressed since.
             fresh.sort(key=lambda other: os.path.basename(other) != os.path.basename(key))
             for other in fresh:
-                verdict, moved = self._check(paths[other], _unstamped(cursor))
-                if verdict == SAME:
+                comparison, moved = self._check(paths[other], _unstamped(cursor))
+                if comparison == SAME:
                     cursors[other] = moved
                     fresh.remove(other)
                     break
@@ -91,7 +91,7 @@ class FileSource(PlacedSource):
                     raise SourceError(
                         f"it was reading {key}, and {self.name} is not that file and does not hold it."
                     )
-                self.columns.tell(
+                self.columns.notify_once(
                     f"{key} was read before and is not in {self.name}. Its rows still count.", "gone"
                 )
                 cursors[key] = cursor

@@ -13,17 +13,17 @@ from typing import Any
 from .._base import Cursor, SourceError
 from .._bytes._origin import Origin
 from .._bytes._stream import joined
-from .._cursor_source import Batches, PlacedSource
+from .._cursor_source import Batches, CursorSource
 from .._options import Options
 from ._formats import open_reader
 
 _READ = 1 << 18
 
 
-class PipeSource(PlacedSource):
+class PipeSource(CursorSource):
     """`file` is an object with `read`, the path of a pipe, or None for standard input."""
 
-    family = "pipe"
+    source_type = "pipe"
 
     def __init__(self, file: Any, options: Options) -> None:
         name = (
@@ -43,12 +43,12 @@ class PipeSource(PlacedSource):
     def progress(self) -> tuple[int, int | None]:
         return self._done, None
 
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         with contextlib.ExitStack() as stack:
             origin = Origin(self.name, alone=True)
             reader = yield from open_reader(self, origin, joined(self._arrivals), stack)
-            for placed in stack.enter_context(contextlib.closing(reader.read({}))):
-                yield placed and placed._replace(cursor=lambda rows: {})
+            for located in stack.enter_context(contextlib.closing(reader.read({}))):
+                yield located and located._replace(cursor=lambda rows: {})
 
     def _arrivals(self, stop: threading.Event) -> Iterator[bytes]:
         with contextlib.ExitStack() as stack:

@@ -11,30 +11,30 @@ import numpy as np
 import pyarrow as pa
 
 from .._base import Cursor, Notice, SourceError
-from .._cursor_source import Batches, Placed, PlacedSource, malformed
+from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
 from .._options import Options
 from .._text._json import MalformedError, parse_record
 from .._values._arrays import EMPTY, mask_of
 from .._values._convert import Faults
 from .._values._records import Records
-from .._values._typed import conformed, rows_at_once
+from .._values._typed import rows_at_once, select_typed
 from ._items import BAD, FRAME, JSON, ROW, TARGET, Item
 from ._table import arrow_batches
 
 
-class ItemSource(PlacedSource):
-    """A source that writes `_groups`.
+class ItemSource(CursorSource):
+    """A source whose subclass implements `item_groups`.
 
     Its cursor counts the `items` read and the `rows` read of the next, if that is a frame, and holds the
     next of the `offsets` in each partition. `counted` has the same two, for how far malformed items have
     been reported.
     """
 
-    family = "rows"
+    source_type = "rows"
 
     def __init__(self, name: str, options: Options) -> None:
         super().__init__(name, options)
-        self._records = {sort: Records(self.columns, name, from_json=sort == JSON) for sort in (ROW, JSON)}
+        self._records = {form: Records(self.columns, name, from_json=form == JSON) for form in (ROW, JSON)}
         self._items = 0
         self._offsets: dict[str, int] = {}
         self._counted: Cursor = {"items": 0, "offsets": {}}
@@ -43,31 +43,31 @@ class ItemSource(PlacedSource):
         return self._items, None
 
     @abstractmethod
-    def _groups(self, start: Cursor) -> Generator[list[Any], None, None]:
+    def item_groups(self, start: Cursor) -> Generator[list[Any], None, None]:
         """The items from `start` on. Among them may be a `Notice`, or a dict of first offsets."""
 
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         self._items, self._offsets = start.get("items", 0), dict(start.get("offsets", {}))
         self._counted = start.get("counted", {"items": 0, "offsets": {}})
         rows = start.get("rows", 0)
-        with contextlib.closing(self._groups(start)) as groups:
+        with contextlib.closing(self.item_groups(start)) as groups:
             for group in groups:
                 items = self._unseen(group)
                 if not items:
-                    yield self._placed(EMPTY, [], []) if group else None
+                    yield self._located(EMPTY, [], []) if group else None
                 # A malformed item goes with those around it.
-                sort = next((item.sort for item in items if item.sort != BAD), ROW)
+                form = next((item.form for item in items if item.form != BAD), ROW)
                 run: list[Item] = []
                 for item in items:
-                    if item.sort not in (sort, BAD) or item.sort == FRAME:
-                        yield from self._rows(run, sort)
-                        run, sort = [], ROW if item.sort == FRAME else item.sort
-                    if item.sort == FRAME:
+                    if item.form not in (form, BAD) or item.form == FRAME:
+                        yield from self._rows(run, form)
+                        run, form = [], ROW if item.form == FRAME else item.form
+                    if item.form == FRAME:
                         yield from self._frame(item, rows)
                         rows = 0
                     else:
                         run.append(item)
-                yield from self._rows(run, sort)
+                yield from self._rows(run, form)
 
     def _unseen(self, group: list[Any]) -> list[Item]:
         """The items of `group`, but for messages that are delivered a second time."""
@@ -78,7 +78,9 @@ class ItemSource(PlacedSource):
             elif isinstance(item, dict):
                 self._offsets, offsets = item | self._offsets, item | offsets
             elif item.offset is not None and item.offset < offsets.get(item.partition, 0):
-                self.columns.tell(f"Messages at offsets already read from {item.partition} are passed over.")
+                self.columns.notify_once(
+                    f"Messages at offsets already read from {item.partition} are passed over."
+                )
             else:
                 if item.offset is not None:
                     offsets[item.partition] = item.offset + 1
@@ -87,15 +89,15 @@ class ItemSource(PlacedSource):
                 items.append(item)
         return items
 
-    def _rows(self, items: list[Item], sort: str) -> Batches:
+    def _rows(self, items: list[Item], form: str) -> Batches:
         records, kept = [], []
         faults: Faults = {}
         for index, item in enumerate(items):
             record = item.value
             try:
-                if item.sort == JSON:
+                if item.form == JSON:
                     record = parse_record(item.value, self.options, self.options.encoding or "utf-8")
-                if item.sort == BAD or (record is None and item.message):
+                if item.form == BAD or (record is None and item.message):
                     raise MalformedError(record or "it is empty.")
             except (MalformedError, UnicodeError) as error:
                 faults[index] = str(error)
@@ -103,7 +105,7 @@ class ItemSource(PlacedSource):
             if record is not None:
                 records.append(record)
                 kept.append(index)
-        pieces = self._records[sort if sort == JSON else ROW].batches(
+        pieces = self._records[form if form == JSON else ROW].batches(
             records, self.target or self.options.target
         )
         done = taken = 0
@@ -113,10 +115,12 @@ class ItemSource(PlacedSource):
             stop = kept[taken] if taken < len(kept) else len(items)
             bad = {index - done: reason for index, reason in faults.items() if done <= index < stop}
             bad |= {indices[row] - done: reason for row, reason in bad_rows.items()}
-            yield from self._settled(batch, items[done:stop], [index - done for index in indices], bad)
+            yield from self._without_malformed(
+                batch, items[done:stop], [index - done for index in indices], bad
+            )
             done = stop
 
-    def _settled(
+    def _without_malformed(
         self, batch: pa.RecordBatch, items: list[Item], indices: list[int], faults: Faults
     ) -> Batches:
         """Yield `batch`, whose rows are these of `items`, once its faults have been dealt with."""
@@ -124,7 +128,7 @@ class ItemSource(PlacedSource):
             bad = min(faults)
             place = self._place(items[bad], self._items + bad)
             good = [index for index in indices if index < bad]
-            yield self._placed(batch.slice(0, len(good)), items[:bad], good)
+            yield self._located(batch.slice(0, len(good)), items[:bad], good)
             raise malformed(place, faults[bad])
         if faults:
             if new := [
@@ -138,7 +142,7 @@ class ItemSource(PlacedSource):
             if indices:
                 batch = batch.filter(mask_of(np.array([index not in faults for index in indices])))
                 indices = [index for index in indices if index not in faults]
-        yield self._placed(batch, items, indices)
+        yield self._located(batch, items, indices)
 
     def _was_counted(self, item: Item, number: int) -> bool:
         if item.offset is None:
@@ -152,7 +156,7 @@ class ItemSource(PlacedSource):
             else f"{item.partition}, offset {item.offset}"
         )
 
-    def _placed(self, batch: pa.RecordBatch, items: list[Item], indices: list[int]) -> Placed:
+    def _located(self, batch: pa.RecordBatch, items: list[Item], indices: list[int]) -> LocatedBatch:
         """`batch`, whose rows are these of `items`, which are thereby read."""
         first, offsets, counted = self._items, self._offsets, self._counted
         self._items, self._offsets = first + len(items), _advanced(offsets, items)
@@ -161,7 +165,7 @@ class ItemSource(PlacedSource):
             read = items[: indices[rows]] if rows < len(indices) else items
             return {"items": first + len(read), "offsets": _advanced(offsets, read), "counted": counted}
 
-        return Placed(batch, cursor, lambda row: self._place(items[indices[row]], first + indices[row]))
+        return LocatedBatch(batch, cursor, lambda row: self._place(items[indices[row]], first + indices[row]))
 
     def _frame(self, item: Item, skip: int) -> Batches:
         before = {"items": self._items, "offsets": self._offsets, "counted": self._counted}
@@ -172,13 +176,13 @@ class ItemSource(PlacedSource):
             step = rows_at_once(len(selected))
             for offset in range(max(0, skip - first), len(batch), step):
                 yield _in_frame(
-                    conformed(batch.slice(offset, step), selected, self.columns, where),
+                    select_typed(batch.slice(offset, step), selected, self.columns, where),
                     first + offset,
                     before,
                     where,
                 )
             first += len(batch)
-        yield self._placed(EMPTY, [item], [])
+        yield self._located(EMPTY, [item], [])
 
     def _frame_batches(self, item: Item, where: str) -> Iterator[pa.RecordBatch]:
         if not item.paired:
@@ -198,8 +202,8 @@ class ItemSource(PlacedSource):
             raise SourceError(f"{where}: x and y do not make a table: {error}") from None
 
 
-def _in_frame(batch: pa.RecordBatch, first: int, before: Cursor, where: str) -> Placed:
-    return Placed(
+def _in_frame(batch: pa.RecordBatch, first: int, before: Cursor, where: str) -> LocatedBatch:
+    return LocatedBatch(
         batch, lambda rows: before | {"rows": first + rows}, lambda row: f"{where}, row {first + row + 1}"
     )
 

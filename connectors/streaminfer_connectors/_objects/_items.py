@@ -23,14 +23,14 @@ class Item(NamedTuple):
     Attributes
     ----------
     value
-        By `sort`: a dict, the JSON text of one, a table, or why it is none of these.
+        By `form`: a dict, the JSON text of one, a table, or why it is none of these.
     partition, offset
         For a message, its `topic[partition]` and its place there.
     paired
         It came as `(x, y)`.
     """
 
-    sort: str
+    form: str
     value: Any
     partition: str | None = None
     offset: int | None = None
@@ -40,9 +40,9 @@ class Item(NamedTuple):
 
 def weight(item: Item) -> int:
     """Roughly the memory that an item takes, in fields."""
-    if item.sort == FRAME:
+    if item.form == FRAME:
         return CAPACITY
-    return 8 + (len(item.value) if item.sort == ROW else len(item.value) // 16)
+    return 8 + (len(item.value) if item.form == ROW else len(item.value) // 16)
 
 
 def item_of(thing: Any, target: str) -> Item | None:

@@ -8,9 +8,9 @@ from collections.abc import AsyncIterable, Generator, Iterable, Iterator, Sequen
 from typing import Any
 
 from .._base import Cursor, SourceError
-from .._cursor_source import foreign
+from .._cursor_source import wrong_source_type
 from .._options import Options
-from .._prefetch import gathered
+from .._prefetch import prefetched
 from ._async import awaited, running_loop
 from ._item_source import ItemSource
 from ._items import CAPACITY, TARGET, Item, item_of, weight
@@ -38,25 +38,25 @@ class IterableSource(ItemSource):
     def progress(self) -> tuple[int, int | None]:
         return self._items, self._total
 
-    def _resume(self, saved: Cursor | None) -> Cursor:
+    def resume_from(self, saved: Cursor | None) -> Cursor:
         if saved and saved.get("offsets"):
             return {"offsets": saved["offsets"], "counted": saved["counted"] | {"items": 0}}
         if self._total is None:
-            return super()._resume(saved)
+            return super().resume_from(saved)
         if saved is None:
-            raise foreign(self.name)
+            raise wrong_source_type(self.name)
         if saved.get("items", 0) > self._total:
             raise SourceError(
                 f"{saved['items']:,} items had been read, but {self.name} has only {self._total:,}."
             )
         return saved
 
-    def _groups(self, start: Cursor) -> Generator[list[Any], None, None]:
+    def item_groups(self, start: Cursor) -> Generator[list[Any], None, None]:
         skip = start.get("items", 0) if self.replayable else 0
         if self._async or (self.options.threaded and not isinstance(self._things, Sequence)):
             # The loop that made the iterator can drive it, unless this thread is the one to run that loop.
             loop = self._loop if self._loop and self._loop.is_running() and not running_loop() else None
-            yield from gathered(lambda stop: self._items_from(skip, loop, stop), CAPACITY, weight)
+            yield from prefetched(lambda stop: self._items_from(skip, loop, stop), CAPACITY, weight)
         else:
             group, load = [], 0
             for item in self._items_from(skip, None, threading.Event()):

@@ -10,12 +10,12 @@ from typing import Any
 import pyarrow as pa
 
 from .._base import Cursor, SourceError
-from .._cursor_source import Batches, PlacedSource, foreign, numbered
+from .._cursor_source import Batches, CursorSource, numbered, wrong_source_type
 from .._options import Options
-from .._prefetch import gathered
+from .._prefetch import prefetched
 from .._values import _names
 from .._values._columns import Columns
-from .._values._typed import BATCH_ROWS, conformed, rows_at_once
+from .._values._typed import BATCH_ROWS, rows_at_once, select_typed
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -63,14 +63,14 @@ def arrow_batches(table: Any, columns: Columns) -> Iterator[pa.RecordBatch]:
         ) from error
 
 
-class TableSource(PlacedSource):
+class TableSource(CursorSource):
     """A table. Its cursor is the number of `rows` read.
 
     One that is held in memory can be resumed. A reader or a query cannot, since nothing says that it will
     give the same rows in the same order.
     """
 
-    family = "table"
+    source_type = "table"
 
     def __init__(self, table: Any, options: Options) -> None:
         super().__init__("the table", options)
@@ -85,18 +85,18 @@ class TableSource(PlacedSource):
     def progress(self) -> tuple[int, int | None]:
         return self._done, self._total
 
-    def _resume(self, saved: Cursor | None) -> Cursor:
+    def resume_from(self, saved: Cursor | None) -> Cursor:
         if self._total is None:
-            return super()._resume(saved)
+            return super().resume_from(saved)
         if saved is None:
-            raise foreign(self.name)
+            raise wrong_source_type(self.name)
         if saved.get("rows", 0) > self._total:
             raise SourceError(
                 f"{saved['rows']:,} rows had been read, but the table has only {self._total:,}."
             )
         return saved
 
-    def _read(self, start: Cursor) -> Batches:
+    def read_from(self, start: Cursor) -> Batches:
         skip = start.get("rows", 0)
         first = 0 if self.replayable else skip
         selected = None
@@ -108,7 +108,7 @@ class TableSource(PlacedSource):
                     selected = selected or self.columns.select(batch.schema.names, self.name, alone=True)
                     step = rows_at_once(len(selected))
                     for offset in range(max(0, skip - first), len(batch), step):
-                        part = conformed(batch.slice(offset, step), selected, self.columns, self.name)
+                        part = select_typed(batch.slice(offset, step), selected, self.columns, self.name)
                         self._done = first + offset + len(part)
                         yield numbered(part, first + offset, self.name)
                     first += len(batch)
@@ -121,4 +121,4 @@ class TableSource(PlacedSource):
         batches = arrow_batches(self._table, self.columns)
         if self._in_memory or not self.options.threaded:
             return ([batch] for batch in batches)
-        return gathered(lambda stop: batches, BATCH_ROWS, len)
+        return prefetched(lambda stop: batches, BATCH_ROWS, len)

@@ -56,7 +56,7 @@ class Csv:
         # Spellings that begin as numbers do would slow every number down; they are found in text instead.
         self._nulls = [text for text in self.converter.cells.missing if text[:1] not in tuple("-1")]
         if titles := len(layout.titles):
-            columns.tell(
+            columns.notify_once(
                 f"{where}: the header is on line {layout.lines}, so {quote(layout.titles[0])}"
                 f"{f' and {titles - 1} more lines are' if titles > 1 else ' is'} left out. "
                 "To name another line, pass --header-line.",
@@ -69,7 +69,7 @@ class Csv:
             return end, True
         return end, False
 
-    def quick(self) -> Callable[[bytes, int], _Parsed | None]:
+    def fast_parser(self) -> Callable[[bytes, int], _Parsed | None]:
         marks = {name: self.converter.mark(name) for name in self._selected}
         mark = "," if "," in marks.values() else "."
         texts = dict.fromkeys(self._read, pa.string())
@@ -96,7 +96,7 @@ class Csv:
             return None
         rows = len(arrays[self._read[0]])
         lines = range(count) if rows == count else self._quotes.record_lines(data)
-        if lines is None or len(lines) != rows or self._needs_care(arrays, data, lines):
+        if lines is None or len(lines) != rows or self._needs_python(arrays, data, lines):
             return None
         return _Parsed(arrays, lines)
 
@@ -125,7 +125,7 @@ class Csv:
             for index, column in zip(types, table.columns, strict=True)
         }
 
-    def _needs_care(self, arrays: dict[int, pa.Array], data: bytes, lines: Sequence[int]) -> bool:
+    def _needs_python(self, arrays: dict[int, pa.Array], data: bytes, lines: Sequence[int]) -> bool:
         """Whether Arrow took a header, a title or a blank line for a row, or left a cell's quotes on."""
         texts = {
             index: array.dictionary if array.type == LEVELS else array
@@ -152,9 +152,9 @@ class Csv:
         spans = ((starts[lines[row]], starts[lines[row] + 1]) for row in empty)
         return any(not data[start:end].decode().strip(self._blank) for start, end in spans)
 
-    def finish(self, data: bytes, parsed: _Parsed | None) -> Iterator[Rows]:
+    def rows(self, data: bytes, parsed: _Parsed | None) -> Iterator[Rows]:
         bad_lines: Faults = {}
-        arrays, lines = parsed or self._carefully(data, bad_lines)
+        arrays, lines = parsed or self._parse_in_python(data, bad_lines)
         bad_rows: Faults = {}
         converted = {
             name: pa.nulls(len(lines))
@@ -164,7 +164,7 @@ class Csv:
         }
         yield Rows(batch_of(converted or {"": pa.nulls(len(lines))}), lines, bad_rows, bad_lines)
 
-    def _carefully(self, data: bytes, faults: Faults) -> _Parsed:
+    def _parse_in_python(self, data: bytes, faults: Faults) -> _Parsed:
         text = data.decode("utf-8", "surrogateescape")
         limit, width = self._options.max_line_bytes, len(self.layout.names)
         has_stray = STRAY.search(text) is not None

@@ -33,19 +33,33 @@ class Rows(NamedTuple):
 
 
 class TextFormat(Protocol):
-    """A format's two ways of reading a chunk: quickly on any thread, and whatever it holds, in order."""
+    """A format whose records end at line ends. It reads a chunk, a run of whole records, in two steps.
+
+    `fast_parser` may parse the chunk ahead, on any thread. `rows` then gets the chunks in order, and must
+    read whatever the fast parser did not.
+
+    Attributes
+    ----------
+    converter
+        Turns cells into their column's kind. Its decimal marks are saved in the cursor.
+    header_lines
+        How many lines come before the first record.
+    """
 
     converter: Converter
     header_lines: int
 
     def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
-        """See `Boundary`."""
+        """The offset at which the last whole record of `data` ends (0 for none), and whether that is a guess.
 
-    def quick(self) -> Callable[[bytes, int], Any]:
-        """A function of a chunk's UTF-8 bytes and line count that touches no shared state.
-
-        It gives None for a chunk that it cannot read exactly.
+        `idle` says that no more bytes are coming for now, so a quote that is open may never close.
         """
 
-    def finish(self, data: bytes, parsed: Any) -> Iterator[Rows]:
-        """The chunk's rows, from what `quick` made of it."""
+    def fast_parser(self) -> Callable[[bytes, int], Any]:
+        """A function of a chunk's UTF-8 bytes and line count that touches no shared state.
+
+        It gives None for a chunk that it cannot read exactly, which may be every chunk.
+        """
+
+    def rows(self, data: bytes, parsed: Any) -> Iterator[Rows]:
+        """The chunk's rows, from what the fast parser made of it, or from `data` if that is None."""

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
-from .._values._arrays import DATE, EMPTY, FLAG, NUMBER, TEXT, TYPES, batch_of
+from .._values._arrays import BOOLEAN, DATE, EMPTY, NUMBER, TEXT, TYPES, batch_of
 from .._values._columns import Columns
 from .._values._convert import Faults
 from .._values._records import Records
@@ -18,7 +18,7 @@ from ._format import Rows
 from ._json import MalformedError, parse_record
 from ._lines import last_line_end, line_starts
 
-_ON_THE_WIRE = {NUMBER: TYPES[NUMBER], FLAG: TYPES[FLAG], TEXT: TYPES[TEXT], DATE: TYPES[TEXT]}
+_ON_THE_WIRE = {NUMBER: TYPES[NUMBER], BOOLEAN: TYPES[BOOLEAN], TEXT: TYPES[TEXT], DATE: TYPES[TEXT]}
 
 
 class JsonLines:
@@ -34,7 +34,7 @@ class JsonLines:
     def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
         return last_line_end(data, len(data)), False
 
-    def quick(self) -> Callable[[bytes, int], pa.Table | None]:
+    def fast_parser(self) -> Callable[[bytes, int], pa.Table | None]:
         columns = self._columns
         kinds = {name: columns.kind(name) for name in columns.wanted or columns.kinds}
         if not kinds or None in kinds.values() or any(not name.isprintable() for name in kinds):
@@ -83,9 +83,9 @@ class JsonLines:
         deepest = 1 if len(opens) == count else np.diff(np.searchsorted(opens, starts)).max()
         return bool(deepest <= min(self._options.max_depth, 100))
 
-    def finish(self, data: bytes, parsed: pa.Table | None) -> Iterator[Rows]:
+    def rows(self, data: bytes, parsed: pa.Table | None) -> Iterator[Rows]:
         if parsed is None:
-            yield from self._carefully(data)
+            yield from self._parse_in_python(data)
             return
         faults: Faults = {}
         arrays = {}
@@ -94,12 +94,12 @@ class JsonLines:
             if array.type == pa.int64():
                 array = array.cast(pa.string())
             arrays[name] = array if array.type == pa.bool_() else self.converter.convert(name, array, faults)
-        self._columns.meet(
+        self._columns.note_fields(
             [name for name in arrays if parsed[name].null_count < len(parsed)], list, self.converter.where
         )
         yield Rows(batch_of(arrays), range(len(parsed)), faults, {})
 
-    def _carefully(self, data: bytes) -> Iterator[Rows]:
+    def _parse_in_python(self, data: bytes) -> Iterator[Rows]:
         records, lines = [], []
         faults: Faults = {}
         for line, raw in enumerate(data.splitlines()):

@@ -19,7 +19,7 @@ from .._bytes._encoding import BOM, as_utf8
 from .._bytes._identity import HEAD
 from .._bytes._origin import Origin
 from .._bytes._stream import Stream
-from .._cursor_source import Batches, Placed, PlacedSource, malformed
+from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
 from .._values._arrays import EMPTY, mask_of
 from ._csv import Csv
 from ._csv_layout import Layout
@@ -48,13 +48,13 @@ class _At(NamedTuple):
     crc: int
 
 
-def _work(chunk: Chunk, quick: Callable[[bytes, int], Any], limit: int, guess: bool) -> _Work:
+def _work(chunk: Chunk, parse: Callable[[bytes, int], Any], limit: int, guess: bool) -> _Work:
     if not chunk.data:
         return _Work(chunk, b"", 1)
     text, valid, guessed = as_utf8(chunk.data, guess)
     lines = count_lines(text)
     clean = valid and not chunk.suspect and lines_fit(text, limit)
-    return _Work(chunk, text, lines, guessed, quick(text, lines) if clean else None)
+    return _Work(chunk, text, lines, guessed, parse(text, lines) if clean else None)
 
 
 class TextReader:
@@ -69,7 +69,7 @@ class TextReader:
         The delimiter and header of a CSV stream. Until they are known, those of the `previous` file.
     """
 
-    def __init__(self, source: PlacedSource, origin: Origin, stream: Stream, previous: Layout | None) -> None:
+    def __init__(self, source: CursorSource, origin: Origin, stream: Stream, previous: Layout | None) -> None:
         self._source, self._origin, self._stream = source, origin, stream
         self._limit = source.options.max_line_bytes
         self._skips = source.options.skips(source.live)
@@ -101,7 +101,7 @@ class TextReader:
         if origin.file is not None and stream.raw and at.offset > len(stream.head):
             origin.file.seek(at.offset)
             passed = len(stream.head)
-        yield self._placed(form, Rows(EMPTY, [], {}, {}), _Work(Chunk(b"", 0, at.crc), b"", 0), at)
+        yield self._located(form, Rows(EMPTY, [], {}, {}), _Work(Chunk(b"", 0, at.crc), b"", 0), at)
         cut = chunks(stream.blocks(passed), form.boundary, at.crc, self._limit, self._skips, origin.complete)
         with contextlib.closing(self._parsed(cut, form)) as works:
             for work in works:
@@ -120,7 +120,7 @@ class TextReader:
         guess = self._source.options.encoding is None
         if threads == 1:
             for chunk in cut:
-                yield chunk and _work(chunk, form.quick(), self._limit, guess)
+                yield chunk and _work(chunk, form.fast_parser(), self._limit, guess)
             return
         pending: collections.deque[Future[_Work]] = collections.deque()
         pool = ThreadPoolExecutor(threads, thread_name_prefix="streaminfer-parser")
@@ -132,7 +132,7 @@ class TextReader:
         try:
             for number, chunk in enumerate(cut):
                 if chunk is not None:
-                    pending.append(pool.submit(_work, chunk, form.quick(), self._limit, guess))
+                    pending.append(pool.submit(_work, chunk, form.fast_parser(), self._limit, guess))
                 # The first chunk shows the columns' kinds, by which the others are parsed.
                 yield from ready(threads if number and chunk and 2 * chunk.size >= _stream.BLOCK else 0)
                 if chunk is None:
@@ -144,18 +144,18 @@ class TextReader:
     def _batches(self, form: TextFormat, work: _Work, at: _At) -> Batches:
         source, origin = self._source, self._origin
         if work.guessed:
-            source.columns.tell(
+            source.columns.notify_once(
                 f"{origin.name} is not UTF-8, and is read as Windows-1252. "
                 "If its accents look wrong, pass --encoding.",
                 topic="encoding",
             )
         overlong = [Rows(EMPTY, [], {}, {0: too_long(self._limit)})]
-        for rows in form.finish(work.text, work.parsed) if work.chunk.data else overlong:
+        for rows in form.rows(work.text, work.parsed) if work.chunk.data else overlong:
             faults = rows.bad_lines | {rows.lines[row]: reason for row, reason in rows.bad_rows.items()}
             if faults and not self._skips:
                 bad = min(faults)
                 good = int(np.searchsorted(rows.lines, bad))
-                yield self._placed(
+                yield self._located(
                     form, Rows(rows.batch.slice(0, good), rows.lines[:good], {}, {}, bad), work, at
                 )
                 raise malformed(origin.place(at.line + bad), faults[bad])
@@ -167,9 +167,9 @@ class TextReader:
             if new := [bad for bad in faults if at.line + bad >= self._counted]:
                 source.reject(origin.place(at.line + min(new)), faults[min(new)], len(new))
                 self._counted = at.line + max(new) + 1
-            yield self._placed(form, rows, work, at)
+            yield self._located(form, rows, work, at)
 
-    def _placed(self, form: TextFormat, rows: Rows, work: _Work, at: _At) -> Placed:
+    def _located(self, form: TextFormat, rows: Rows, work: _Work, at: _At) -> LocatedBatch:
         """`rows`, which are of a chunk that begins `at`."""
         chunk, count, head = work.chunk, work.lines, self._head
         starts = functools.cache(lambda: line_starts(chunk.data))
@@ -187,4 +187,4 @@ class TextReader:
             known = head[: there.offset]
             return shared | there._asdict() | {"head": [len(known), zlib.crc32(known)]}
 
-        return Placed(rows.batch, cursor, lambda row: self._origin.place(at.line + rows.lines[row]))
+        return LocatedBatch(rows.batch, cursor, lambda row: self._origin.place(at.line + rows.lines[row]))

@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-NUMBER, FLAG, TEXT, DATE = "number", "bool", "text", "date"
+NUMBER, BOOLEAN, TEXT, DATE = "number", "bool", "text", "date"
 LEVELS = pa.dictionary(pa.int32(), pa.string())
-TYPES = {NUMBER: pa.float64(), FLAG: pa.bool_(), TEXT: pa.string(), DATE: pa.timestamp("us")}
+TYPES = {NUMBER: pa.float64(), BOOLEAN: pa.bool_(), TEXT: pa.string(), DATE: pa.timestamp("us")}
 
 EMPTY = pa.RecordBatch.from_arrays([], names=[])
 
@@ -31,7 +31,7 @@ def array_of(values: Sequence[Any], kind: str) -> pa.Array:
         parts = [b"" if value is None else value.encode("utf-8", "replace") for value in values]
         offsets = np.cumsum([0, *map(len, parts)], dtype=np.int32)
         buffers = [pa.py_buffer(offsets), pa.py_buffer(b"".join(parts))]
-    elif kind == FLAG:
+    elif kind == BOOLEAN:
         buffers = [_bits(values)]
     elif kind == DATE:
         buffers = [pa.py_buffer(np.array([value or 0 for value in values], dtype=np.int64))]

@@ -8,7 +8,7 @@ import re
 
 from .._options import Options
 from . import _numbers
-from ._arrays import DATE, FLAG, NUMBER, TEXT
+from ._arrays import BOOLEAN, DATE, NUMBER, TEXT
 from ._names import fold, quote, tidy
 
 # Missing in every column: the spellings that pandas, R, spreadsheets and databases write.
@@ -82,7 +82,7 @@ class Cells:
         self._gaps = (_GAPS - set(map(fold, options.keep_values))) | set(map(fold, options.na_values))
         self._date_format = options.date_format
 
-    def sort(self, text: str) -> str | None:
+    def kind_of(self, text: str) -> str | None:
         """The kind of column that a tidy cell suggests; None if it may be a missing value."""
         folded = text.casefold()
         if folded in self._gaps:
@@ -90,7 +90,7 @@ class Cells:
         if _numbers.looks_numeric(text):
             return NUMBER
         if folded in TRUTH_WORDS:
-            return FLAG
+            return BOOLEAN
         if _YEAR_FIRST.fullmatch(text) or _OTHER_DATE.fullmatch(text) or self._moment(text):
             return DATE
         return TEXT

@@ -9,10 +9,10 @@ from typing import Any
 from .._base import SourceError
 from .._options import Options
 from . import _names
-from ._arrays import DATE, FLAG, NUMBER, TEXT
+from ._arrays import BOOLEAN, DATE, NUMBER, TEXT
 from ._names import quote
 
-_DESCRIPTIONS = {NUMBER: "numbers", FLAG: "true and false", TEXT: "text", DATE: "dates"}
+_DESCRIPTIONS = {NUMBER: "numbers", BOOLEAN: "true and false", TEXT: "text", DATE: "dates"}
 
 # A column with more distinct words than this is a category, whatever follows.
 _FEW_WORDS = 8
@@ -35,26 +35,26 @@ class Columns:
         self.declared = frozenset(options.text)
         self.kinds: dict[str, str] = {}
         self._notify = notify
-        self._told: set[str] = set()
-        self._doubts: dict[str, dict[str, list[str]]] = {}
+        self._notified: set[str] = set()
+        self._maybe_numeric: dict[str, dict[str, list[str]]] = {}
         self._found: set[str] = set()
         self._lacking: dict[str, str] = {}
 
     def export(self) -> dict[str, Any]:
-        return {"kinds": dict(self.kinds), "doubts": dict(self._doubts), "found": sorted(self._found)}
+        return {"kinds": dict(self.kinds), "doubts": dict(self._maybe_numeric), "found": sorted(self._found)}
 
     def restore(self, saved: dict[str, Any] | None) -> None:
         if saved:
-            self.kinds, self._doubts, self._found = (
+            self.kinds, self._maybe_numeric, self._found = (
                 dict(saved["kinds"]),
                 dict(saved["doubts"]),
                 set(saved["found"]),
             )
 
-    def tell(self, message: str, topic: str | None = None) -> None:
+    def notify_once(self, message: str, topic: str | None = None) -> None:
         """Give a notice, once for each topic."""
-        if (topic or message) not in self._told:
-            self._told.add(topic or message)
+        if (topic or message) not in self._notified:
+            self._notified.add(topic or message)
             self._notify(message)
 
     def known(self) -> list[str]:
@@ -90,17 +90,17 @@ class Columns:
                 if alone:
                     raise SourceError(message)
                 self._lacking.setdefault(name, message)
-                self.tell(f"{message} Its rows count as missing.")
+                self.notify_once(f"{message} Its rows count as missing.")
         self._found.update(found)
         return {name: found[name][0] if name in found else None for name in self.wanted or found}
 
-    def meet(self, found: Iterable[str], keys: Callable[[], Sequence[str]], where: str) -> None:
+    def note_fields(self, found: Iterable[str], keys: Callable[[], Sequence[str]], where: str) -> None:
         """Note the wanted fields that some records had. `keys` gives all their fields, for a message."""
         self._found.update(found)
         for name in self.wanted or ():
             if name not in self._found and name not in self._lacking:
                 self._lacking[name] = _names.absent(name, where, keys())
-                self.tell(f"{self._lacking[name]} Rows without it count as missing.")
+                self.notify_once(f"{self._lacking[name]} Rows without it count as missing.")
 
     def all_found(self) -> bool:
         return self._found.issuperset(self.wanted or ())
@@ -131,16 +131,19 @@ class Columns:
         kind = next(
             (
                 kind
-                for kind in (NUMBER, DATE, FLAG)
-                if 2 * rows[kind] > rows.total() or (kind != FLAG and 2 * distinct[kind] >= distinct.total())
+                for kind in (NUMBER, DATE, BOOLEAN)
+                if 2 * rows[kind] > rows.total()
+                or (kind != BOOLEAN and 2 * distinct[kind] >= distinct.total())
             ),
             NUMBER if name in self.options.numeric else TEXT,
         )
         self.kinds[name] = kind
         if kind == TEXT:
-            self._doubts[name] = {"words": [], "numbers": []}
+            self._maybe_numeric[name] = {"words": [], "numbers": []}
             if rows[NUMBER] * 5 > rows.total():
-                self.tell(f"Column {quote(name)} holds both words and numbers, and is read as a category.")
+                self.notify_once(
+                    f"Column {quote(name)} holds both words and numbers, and is read as a category."
+                )
         return kind
 
     def require(self, name: str, kind: str, where: str) -> None:
@@ -151,15 +154,17 @@ class Columns:
                 f"{_DESCRIPTIONS[before]} before. If it is a category, write C({name})."
             )
 
-    def watch(self, name: str, labels: Iterable[str], is_number: Callable[[str], bool], where: str) -> None:
+    def check_category(
+        self, name: str, labels: Iterable[str], is_number: Callable[[str], bool], where: str
+    ) -> None:
         """Refuse a column that was taken for text on its first values, once it is plainly one of numbers."""
-        if name not in self._doubts:
+        if name not in self._maybe_numeric:
             return
-        words, numbers = (dict.fromkeys(self._doubts[name][key]) for key in ("words", "numbers"))
+        words, numbers = (dict.fromkeys(self._maybe_numeric[name][key]) for key in ("words", "numbers"))
         for label in labels:
             (numbers if is_number(label) else words)[label] = None
         if len(words) > _FEW_WORDS:
-            del self._doubts[name]
+            del self._maybe_numeric[name]
             return
         if words and len(numbers) > len(words):
             message = (
@@ -169,5 +174,5 @@ class Columns:
             )
             if len(numbers) > _FEW_WORDS:
                 raise SourceError(message)
-            self.tell(message, topic=f"numbers in {name}")
-        self._doubts[name] = {"words": list(words), "numbers": list(numbers)[:_FEW_WORDS]}
+            self.notify_once(message, topic=f"numbers in {name}")
+        self._maybe_numeric[name] = {"words": list(words), "numbers": list(numbers)[:_FEW_WORDS]}

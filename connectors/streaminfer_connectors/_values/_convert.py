@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from . import _numbers
-from ._arrays import DATE, FLAG, NUMBER, TEXT, TYPES, array_of, true_rows
+from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, TYPES, array_of, true_rows
 from ._cells import TRUTH_WORDS, TRUTHS, CellError, Cells
 from ._columns import Columns
 from ._names import SPACE, quote, tidy
@@ -63,8 +63,8 @@ class Converter:
             return pa.nulls(len(array))
         if kind == TEXT:
             return self._labels(name, array)
-        if kind == FLAG:
-            return _by_value(name, array, FLAG, lambda text: self.cells.flag(text, name), faults)
+        if kind == BOOLEAN:
+            return _by_value(name, array, BOOLEAN, lambda text: self.cells.flag(text, name), faults)
         array = pc.utf8_trim(array.cast(pa.string()), characters=SPACE)
         if kind == DATE:
             return self._dates(name, array, faults)
@@ -86,14 +86,14 @@ class Converter:
         rows: Counter[str] = Counter()
         spellings = set()
         for text, count in zip(*(counted.field(i).to_pylist() for i in (0, 1)), strict=True):
-            if kind := self.cells.sort(tidy(text)):
+            if kind := self.cells.kind_of(tidy(text)):
                 distinct[kind] += 1
                 rows[kind] += count
                 spellings.add(tidy(text))
         # Two labels such as yes and no keep their names as levels; more must be spellings of two values.
         folded = {text.casefold() for text in spellings}
         if folded <= TRUTHS.keys() and (folded & TRUTH_WORDS or (distinct[TEXT] and len(spellings) > 2)):
-            distinct = rows = Counter([FLAG])
+            distinct = rows = Counter([BOOLEAN])
         return self.columns.decide(name, distinct, rows)
 
     def _numbers(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
@@ -136,12 +136,12 @@ class Converter:
         raw = encoded.dictionary.to_pylist()
         labels = [self.cells.label(tidy(text), name in self.columns.declared) for text in raw]
         present = [label for label in labels if label is not None]
-        self.columns.watch(name, present, _numbers.looks_numeric, self.where)
+        self.columns.check_category(name, present, _numbers.looks_numeric, self.where)
         if labels == raw:
             return encoded
         for word in ("None", "NA"):
             if word in raw and word not in present and (word == "None" or any(map(_CODE.fullmatch, present))):
-                self.columns.tell(
+                self.columns.notify_once(
                     f"{word!r} in column {quote(name)} is read as missing. "
                     f"If it is a level, pass --keep-value {word}."
                 )

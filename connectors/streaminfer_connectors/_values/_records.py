@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from . import _names, _numbers
-from ._arrays import DATE, FLAG, NUMBER, TEXT, array_of, batch_of
+from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, array_of, batch_of
 from ._cells import TRUTHS, CellError, microseconds, misfit
 from ._columns import Columns
 from ._convert import Converter, Faults
@@ -25,8 +25,8 @@ from ._names import quote
 Record = dict[Any, Any]
 
 _MOST_CELLS = 1 << 21
-_LIKE_ABSENT = {NUMBER: 0.0, FLAG: False, TEXT: "", DATE: dt.date(1970, 1, 1), None: 0.0}
-_EXPECTED = {NUMBER: "a number", FLAG: "true or false", TEXT: "text", DATE: "a date"}
+_LIKE_ABSENT = {NUMBER: 0.0, BOOLEAN: False, TEXT: "", DATE: dt.date(1970, 1, 1), None: 0.0}
+_EXPECTED = {NUMBER: "a number", BOOLEAN: "true or false", TEXT: "text", DATE: "a date"}
 _OTHER = "other"
 
 
@@ -35,7 +35,7 @@ def _kind_of(cls: type) -> str | None:
     if cls is type(None) or cls.__name__ in ("NAType", "NaTType"):
         return None
     if issubclass(cls, bool | np.bool_):
-        return FLAG
+        return BOOLEAN
     if issubclass(cls, numbers.Real | decimal.Decimal) and not issubclass(cls, np.timedelta64):
         return NUMBER
     if issubclass(cls, dt.date | np.datetime64):
@@ -43,7 +43,7 @@ def _kind_of(cls: type) -> str | None:
     return TEXT if issubclass(cls, str) else _OTHER
 
 
-def _sort(value: Any) -> str | None:
+def _value_kind(value: Any) -> str | None:
     kind = _kind_of(value.__class__)
     return None if kind in (NUMBER, DATE) and value != value else kind
 
@@ -69,7 +69,7 @@ class Records:
         if columns.wanted is None:
             columns.check_width(len(spellings.keys() | columns.kinds.keys()), self._where)
         else:
-            columns.meet(spellings, lambda: list(map(str, keys)), self._where)
+            columns.note_fields(spellings, lambda: list(map(str, keys)), self._where)
         fill = columns.wanted is None and not self._from_json
         names = columns.wanted or list(dict.fromkeys([*(columns.kinds if fill else ()), *spellings]))
         step = max(1, _MOST_CELLS // max(1, len(names)))
@@ -109,7 +109,7 @@ class Records:
         kind = self._columns.kind(name) or self._decide(name, values)
         if kind is None and _OTHER not in held:
             return pa.nulls(len(values))
-        if held <= {kind} and kind in (NUMBER, FLAG):
+        if held <= {kind} and kind in (NUMBER, BOOLEAN):
             try:
                 array = array_of(values, kind)
                 return self.converter.without_codes(array) if kind == NUMBER else array
@@ -118,7 +118,7 @@ class Records:
         read = []
         for row, value in enumerate(values):
             try:
-                read.append(self._read(name, kind, value))
+                read.append(self.read_from(name, kind, value))
             except CellError as error:
                 read.append(None)
                 faults.setdefault(row, f"column {quote(name)} holds {error}")
@@ -128,54 +128,54 @@ class Records:
         return self.converter.without_codes(array) if kind == NUMBER else array
 
     def _decide(self, name: str, values: list[Any]) -> str | None:
-        present = (value for value in values if _sort(value) not in (None, _OTHER))
+        present = (value for value in values if _value_kind(value) not in (None, _OTHER))
         distinct: Counter[str] = Counter()
         rows: Counter[str] = Counter()
         texts = []
         for (_, value), count in Counter((type(v), v) for v in itertools.islice(present, 1000)).items():
-            kind = _sort(value)
+            kind = _value_kind(value)
             if kind == TEXT:
                 texts.append(value)
-                kind = self.converter.cells.sort(_names.tidy(value)) if self._from_json else TEXT
+                kind = self.converter.cells.kind_of(_names.tidy(value)) if self._from_json else TEXT
             if kind:
                 distinct[kind] += 1
                 rows[kind] += count
         kind = self._columns.decide(name, distinct, rows)
         if kind == TEXT and not self._from_json and all(map(_numbers.is_number, texts)):
-            self._columns.tell(
+            self._columns.notify_once(
                 f"Column {quote(name)} holds numbers as text, such as {quote(texts[0])}, and is read as a "
                 "category. Convert them if it is not one."
             )
         return kind
 
-    def _read(self, name: str, kind: str | None, value: Any) -> Any:
+    def read_from(self, name: str, kind: str | None, value: Any) -> Any:
         """One value as its column's kind."""
-        sort, cells = _sort(value), self.converter.cells
-        if sort is None:
+        held, cells = _value_kind(value), self.converter.cells
+        if held is None:
             return None
-        if kind is None or sort == _OTHER:
+        if kind is None or held == _OTHER:
             raise CellError(
                 f"a value of type {type(value).__name__}, where a single number, text or date is needed."
             )
         if kind == TEXT:
-            if sort == TEXT:
+            if held == TEXT:
                 return None if value and value in cells.missing else str.__str__(value)
             if not self._from_json and name not in self._columns.declared:
                 raise misfit(value, name, "text, as its other values are")
-            return str(value).removesuffix(".0") if sort == NUMBER else str(value)
-        if sort == TEXT and (self._from_json or value in cells.missing):
+            return str(value).removesuffix(".0") if held == NUMBER else str(value)
+        if held == TEXT and (self._from_json or value in cells.missing):
             text = _names.tidy(value)
             if kind == NUMBER:
                 return cells.number(text, name, self.converter.mark(name))
-            return cells.flag(text, name) if kind == FLAG else cells.date(text, name)
-        if kind == NUMBER and (sort == NUMBER or (sort == FLAG and not self._from_json)):
+            return cells.flag(text, name) if kind == BOOLEAN else cells.date(text, name)
+        if kind == NUMBER and (held == NUMBER or (held == BOOLEAN and not self._from_json)):
             try:
                 return float(value)
             except OverflowError:
                 return math.inf if value > 0 else -math.inf
-        if kind == FLAG and (sort == FLAG or (sort == NUMBER and str(value) in TRUTHS)):
+        if kind == BOOLEAN and (held == BOOLEAN or (held == NUMBER and str(value) in TRUTHS)):
             return bool(value)
-        if kind == DATE and sort == DATE:
+        if kind == DATE and held == DATE:
             if isinstance(value, np.datetime64):
                 return int(value.astype("datetime64[us]").astype(np.int64))
             return microseconds(value)

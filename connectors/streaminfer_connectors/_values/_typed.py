@@ -5,7 +5,7 @@ from __future__ import annotations
 import pyarrow as pa
 
 from . import _numbers
-from ._arrays import DATE, FLAG, NUMBER, TEXT, batch_of
+from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, batch_of
 from ._columns import Columns
 from ._names import quote
 
@@ -18,7 +18,7 @@ def rows_at_once(width: int) -> int:
     return max(256, min(BATCH_ROWS, _BATCH_CELLS // max(1, width)))
 
 
-def conformed(
+def select_typed(
     batch: pa.RecordBatch, selected: dict[str, int | None], columns: Columns, where: str
 ) -> pa.RecordBatch:
     """The `selected` columns of `batch`, under their names."""
@@ -54,14 +54,14 @@ def _kind(held: pa.DataType) -> str | None:
         return DATE
     if types.is_string(held) or types.is_large_string(held) or types.is_dictionary(held):
         return TEXT
-    return FLAG if types.is_boolean(held) else None
+    return BOOLEAN if types.is_boolean(held) else None
 
 
 def _warn_of_numbers(name: str, array: pa.Array, columns: Columns) -> None:
     sample = [value for value in array[:200].to_pylist() if isinstance(value, str)]
     numbers = list(filter(_numbers.is_number, sample))
     if 2 * len(numbers) > len(sample):
-        columns.tell(
+        columns.notify_once(
             f"Column {quote(name)} holds numbers as text, such as {quote(numbers[0])}, and is read as a "
             "category. Convert them if it is not one."
         )

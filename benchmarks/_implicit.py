@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 import streaminfer as si
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
 
 
 @dataclass(frozen=True)
-class SmoothedCheck(PredictorLoss):
+class SmoothedCheck(Family):
     """The check loss with its corner replaced by a parabola on `[-smoothing, smoothing]`."""
 
     quantile: float
@@ -37,7 +37,7 @@ class SmoothedCheck(PredictorLoss):
         return self.quantile, self.smoothing
 
 
-class Quartic(PredictorLoss):
+class Quartic(Family):
     """`eta^4 / 4 + y eta`."""
 
     name = "quartic"

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import streaminfer as si
 from benchmarks._implicit import Quartic, SmoothedCheck, covered, mean_and_error, percent, regression
 from benchmarks._measure import OUTPUT, report
-from streaminfer.losses._squared import SquaredLoss
+from streaminfer.families._linear import Linear
 
 METHODS = {"proxRM": si.methods.ProxRM, "proxPR": si.methods.ProxPR}
 
@@ -132,7 +132,7 @@ STEPS = (0.2, 1, 5, 20, 100)
 DECAY = 2 / 3
 LOOKS = np.unique(np.logspace(0, 5, 31).astype(int))
 # The loss, the start, and the power of theta that is plotted.
-FUNCTIONS = {"quadratic": (SquaredLoss(), 10.0, 2), "quartic": (Quartic(), 2.0, 4)}
+FUNCTIONS = {"quadratic": (Linear(), 10.0, 2), "quartic": (Quartic(), 2.0, 4)}
 
 
 def implicit_paths(name, loss, start, noise):

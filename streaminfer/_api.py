@@ -11,9 +11,9 @@ from streaminfer.estimators._logistic import LogisticRegression
 from streaminfer.estimators._m_estimator import MEstimator
 from streaminfer.estimators._poisson import PoissonRegression
 from streaminfer.estimators._quantile import QuantileRegression
+from streaminfer.families._custom import Loss
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.losses._custom import Loss
-from streaminfer.monitor._drift import DriftAlarms
+from streaminfer.methods._drift._alarms import DriftAlarms
 from streaminfer.monitor._history import History
 from streaminfer.stream import arun, run
 

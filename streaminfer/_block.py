@@ -53,6 +53,10 @@ class Block:
         return eta if self.offset is None else eta + self.offset
 
 
+def no_rows(width: int) -> Block:
+    return Block(np.zeros((0, width)), np.zeros(0))
+
+
 def dense(x: Matrix) -> Array:
     return x if isinstance(x, np.ndarray) else x.toarray()
 

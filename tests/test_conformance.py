@@ -11,7 +11,8 @@ import streaminfer as si
 from streaminfer import methods
 from streaminfer._block import Block
 from streaminfer.errors import CallableError, ConfigurationError, DataError
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
+from streaminfer.methods import _registry
 from streaminfer.methods._proximal._sample_steps import implicit_step
 from streaminfer.methods._proximal._steps import sweep_rows
 
@@ -27,7 +28,7 @@ TARGETS = {
 ROWS, SAMPLES = 5_500, 2_130
 TRUTH = {"Intercept": 0.2, "a": 0.6, "b": 0.4, "group[T.q]": -0.3}
 CONSTRAINTS = [None, "a + b = 1", "a >= 0"]
-METHODS = {name: name for name in methods._TABLE} | {
+METHODS = {name: name for name in _registry.METHODS} | {
     "published proxrm": methods.ProxRM(step=2, decay=0.7, precondition=False),
     "published proxpr": methods.ProxPR(step=2, decay=0.7, precondition=False),
 }
@@ -153,7 +154,7 @@ def test_no_row_and_one_row_give_no_interval(estimator, method):
     assert not np.isfinite(snapshot.upper - snapshot.lower).any()
 
 
-def predictor_loss(estimator) -> PredictorLoss:
+def predictor_loss(estimator) -> Family:
     return getattr(si, estimator)()._make_loss().at(0.7)
 
 

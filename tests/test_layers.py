@@ -8,7 +8,8 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"errors", "_text", "_records", "_block", "_loops", "connectors"},
-    {"losses"},
+    {"families"},
+    {"covariance"},
     {"inference", "constraints"},
     {"features"},
     {"methods"},

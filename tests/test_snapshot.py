@@ -13,7 +13,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import streaminfer as si
+from streaminfer.covariance._robust import Robust
 from streaminfer.errors import ConfigurationError, ConstraintError, UnknownTermError
+from streaminfer.families._links import IDENTITY, LOG, LOGIT
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.inference._snapshot import make_snapshot
@@ -21,7 +23,7 @@ from streaminfer.inference._snapshot import make_snapshot
 
 def snapshot_of(fit, terms, transform=None, **changes):
     settings = {"n": 500, "skipped": 0, "level": 0.95, "anytime": False, "method": "prox-newton"}
-    settings |= {"model": "linear", "link": "identity", "covariance": "robust"}
+    settings |= {"model": "linear", "link": IDENTITY, "covariance": Robust}
     transform = np.eye(len(terms)) if transform is None else transform
     return make_snapshot(fit, terms=tuple(terms), transform=transform, **settings | changes)
 
@@ -87,11 +89,11 @@ def test_intervals_contrasts_and_tests_match_statsmodels(table, kind):
         assert test.p_value == pytest.approx(theirs.pvalue)
 
 
-@pytest.mark.parametrize(("model", "link"), [("logit", "logit"), ("poisson", "log")])
+@pytest.mark.parametrize(("model", "link"), [("logit", LOGIT), ("poisson", LOG)])
 def test_ratios_and_predictions_match_statsmodels(table, model, link):
     result = getattr(smf, model)("hit ~ g + x", table).fit(cov_type="HC0", disp=False)
     snap = like(result, link=link)
-    right, wrong = (snap.odds_ratios, snap.rate_ratios)[:: 1 if link == "logit" else -1]
+    right, wrong = (snap.odds_ratios, snap.rate_ratios)[:: 1 if link == LOGIT else -1]
     np.testing.assert_allclose(np.c_[right().lower, right().upper], np.exp(result.conf_int()))
     assert right()["x"].upper == pytest.approx(snap.contrast("x").exp().upper)
     assert "ratios" in str(right())
@@ -143,7 +145,7 @@ def test_a_contrast_can_be_estimable_where_its_terms_are_not(table):
 def test_unbounded_terms_make_all_that_rests_on_them_unbounded():
     finding = Finding("separation", "no finite estimate.", (1,))
     fit = Fit(np.array([0.0, 30.0]), np.eye(2) / 100, unbounded=(1,), findings=(finding,))
-    snap = snapshot_of(fit, "ab", link="logit", design=as_given)
+    snap = snapshot_of(fit, "ab", link=LOGIT, design=as_given)
     assert (snap["b"].lower, snap["b"].upper, snap.contrast("a + b").upper) == (-np.inf, np.inf, np.inf)
     assert (snap.odds_ratios()["b"].lower, snap.predict({"a": 1, "b": 1}).lower) == (0, 0)
     assert snap.predict({"a": 1, "b": 0}).lower == pytest.approx(0.45116, abs=1e-4)
@@ -245,8 +247,9 @@ def test_bad_requests_are_named():
 def test_normal_intervals_need_no_scipy():
     code = (
         "import sys, numpy as np; from streaminfer.inference._snapshot import Fit, make_snapshot;"
+        "from streaminfer.covariance._robust import Robust; from streaminfer.families._links import IDENTITY;"
         "print(make_snapshot(Fit(np.ones(1), np.eye(1)), terms=('a',), transform=np.eye(1), n=9, skipped=0,"
-        "level=0.9, anytime=False, method='', model='', link='', covariance=''));"
+        "level=0.9, anytime=False, method='', model='', link=IDENTITY, covariance=Robust));"
         "sys.exit('scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

@@ -17,6 +17,7 @@ from streaminfer.errors import CheckpointError
 
 MAGIC = b"\x89streaminfer\r\n\x1a\n"
 VERSION = 1
+"""The newest format that this release reads."""
 HEADER = struct.Struct("<16sIQQ")
 DIGEST_SIZE = hashlib.sha256().digest_size
 
@@ -27,11 +28,11 @@ class MalformedError(ValueError):
     """The content of a checkpoint is not what this format allows."""
 
 
-def pack(manifest: Any, buffers: Sequence[Bytes]) -> Iterator[Bytes]:
+def pack(manifest: Any, buffers: Sequence[Bytes], version: int) -> Iterator[Bytes]:
     """The pieces of the file, in order."""
     text = json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode("ascii")
     digest = hashlib.sha256()
-    for piece in (HEADER.pack(MAGIC, VERSION, len(text), sum(map(len, buffers))), text, *buffers):
+    for piece in (HEADER.pack(MAGIC, version, len(text), sum(map(len, buffers))), text, *buffers):
         digest.update(piece)
         yield piece
     yield digest.digest()

@@ -38,7 +38,7 @@ def write(file: CheckpointFile, model: Any, progress: Progress | None = None) ->
             "source": progress and {"position": progress.position, "passes": progress.passes},
             "result": _result(model) if _needs_functions(settings) else None,
         }
-        pieces = list(pack(manifest, encoder.buffers))
+        pieces = list(pack(manifest, encoder.buffers, encoder.version))
     except UnstorableError as error:
         raise CheckpointError(f"Cannot write the checkpoint {file.name}: the model holds {error}.") from None
     except (TypeError, ValueError) as error:

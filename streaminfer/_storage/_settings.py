@@ -16,6 +16,7 @@ from streaminfer._records import record
 from streaminfer._storage._container import MalformedError
 from streaminfer._storage._tree import Encoder, UnstorableError
 from streaminfer.errors import CheckpointError
+from streaminfer.methods._registry import method_named
 
 _MODELS = frozenset(
     [f"{kind}Regression" for kind in ("Linear", "Logistic", "Poisson", "Gamma", "Huber", "Quantile")]
@@ -169,7 +170,7 @@ def _normal(name: str, value: Any) -> Any:
 
         return parse_formula(value).text
     if name == "method" and isinstance(value, str):
-        return _describe(methods._resolve(value))
+        return _describe(method_named(value))
     if name == "alarms" and isinstance(value, bool):
         return _describe(streaminfer.DriftAlarms()) if value else None
     if name == "constraints":

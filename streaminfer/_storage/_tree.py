@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._records import RECORDS, TAGS
+from streaminfer._records import CONVERSIONS, RECORDS, SINCE, TAGS, Record, Stored, fields_of
 from streaminfer._storage._container import Bytes, MalformedError
 
 # Little-endian on every machine. Nothing that could hold an object or a pointer.
 _DTYPES = frozenset(
     ["|b1", "|i1", "<i2", "<i4", "<i8", "|u1", "<u2", "<u4", "<u8", "<f2", "<f4", "<f8", "<c8", "<c16"]
 )
-_RECORD_PACKAGES = ("features", "inference", "constraints", "losses", "methods", "estimators", "monitor")
+_RECORD_PACKAGES = ("features", "inference", "constraints", "families", "covariance", "methods", "estimators")
 
 
 class UnstorableError(TypeError):
@@ -32,10 +32,14 @@ class UnstorableError(TypeError):
 
 
 class Encoder:
-    """Turns trees into JSON values, and gathers their arrays in `buffers`."""
+    """Turns trees into JSON values, and gathers their arrays in `buffers`.
+
+    `version` is the oldest format version that holds all that has been encoded.
+    """
 
     def __init__(self) -> None:
         self.buffers: list[Bytes] = []
+        self.version = 1
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.str_):
@@ -47,11 +51,12 @@ class Encoder:
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": repr(value)}
         if type(value) in TAGS:
-            fields = {field.name: self.encode(getattr(value, field.name)) for field in _fields(type(value))}
-            return {"record": [TAGS[type(value)], fields]}
+            return self.encode(self._stored(value))
+        if isinstance(value, Stored):
+            return {"record": [value.tag, {name: self.encode(item) for name, item in value.fields.items()}]}
         if isinstance(value, list):
             return [self.encode(item) for item in value]
-        if isinstance(value, tuple) and not hasattr(value, "_fields"):
+        if type(value) is tuple:
             return {"tuple": [self.encode(item) for item in value]}
         if isinstance(value, dict):
             return {"dict": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
@@ -64,6 +69,19 @@ class Encoder:
             parts = [self._array(part) for part in (value.data, value.indices, value.indptr)]
             return {"csr": [[int(length) for length in value.shape], *parts]}
         raise UnstorableError(f"a value of type {type(value).__name__}")
+
+    def _stored(self, value: Record) -> Stored:
+        tag = TAGS[type(value)]
+        fields, versions = CONVERSIONS[tag].write(fields_of(value)), [SINCE[tag]]
+        for field in dataclasses.fields(value):
+            if "since" in field.metadata:
+                item = fields[field.name]
+                if type(item) is type(field.default) and item == field.default:
+                    del fields[field.name]
+                else:
+                    versions.append(field.metadata["since"])
+        self.version = max(self.version, *versions)
+        return Stored(tag, fields)
 
     def _array(self, array: Array) -> list[Any]:
         dtype = array.dtype.newbyteorder("<")
@@ -83,17 +101,20 @@ class Decoder:
         self._data = data
 
     def decode(self, node: Any) -> Any:
+        return _built(self._read(node))
+
+    def _read(self, node: Any) -> Any:
         match node:
             case None | bool() | int() | float() | str():
                 return node
             case list():
-                return [self.decode(item) for item in node]
+                return [self._read(item) for item in node]
             case {"float": "nan" | "inf" | "-inf" as text}:
                 return float(text)
             case {"tuple": list(items)}:
-                return tuple(self.decode(item) for item in items)
+                return tuple(self._read(item) for item in items)
             case {"dict": list(pairs)}:
-                return {self.decode(key): self.decode(item) for key, item in pairs}
+                return {self._read(key): self._read(item) for key, item in pairs}
             case {"bytes": str(digits)}:
                 return bytes.fromhex(digits)
             case {"array": layout}:
@@ -103,7 +124,7 @@ class Decoder:
             case {"csr": [[int(rows), int(columns)], data, indices, pointers]}:
                 return _csr(self._array(data), self._array(indices), self._array(pointers), (rows, columns))
             case {"record": [str(tag), dict(fields)]}:
-                return _record_class(tag)(**{name: self.decode(item) for name, item in fields.items()})
+                return Stored(tag, {name: self._read(item) for name, item in fields.items()})
         raise MalformedError("it holds a value of an unknown kind")
 
     def finish(self) -> None:
@@ -123,8 +144,14 @@ class Decoder:
         return flat.astype(flat.dtype.newbyteorder("=")).reshape(shape, order=order)
 
 
-def _fields(cls: type) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(cls) if field.init]
+def _built(value: Any) -> Any:
+    """The tree with its records as their classes have them."""
+    if isinstance(value, Stored):
+        cls = _record_class(value.tag)
+        return cls(**_built(CONVERSIONS[value.tag].read(value.fields)))
+    if isinstance(value, list | tuple):
+        return type(value)(map(_built, value))
+    return {key: _built(item) for key, item in value.items()} if isinstance(value, dict) else value
 
 
 def _csr(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> Any:

@@ -6,14 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from streaminfer._block import Block
+from streaminfer._block import Block, no_rows
 from streaminfer._records import record
 from streaminfer.features._layout import Layout
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
 from streaminfer.methods._base import Problem, Setup
-from streaminfer.methods._newton._method import ProxNewton
 
 if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
@@ -44,13 +43,16 @@ class View:
     terms: tuple[str, ...]
     problem: Problem
     state: Any
-    tail: Block | None
+    tail: Block
 
 
 class Engine:
     """Runs a method, or anything that updates like one, over tracks. It holds settings and a cache only."""
 
-    def __init__(self, schema: Schema, method: Any, setup: Setup, constraints: Constraints | None) -> None:
+    def __init__(
+        self, schema: Schema, method: Any, setup: Setup, constraints: Constraints | None, name: str = ""
+    ) -> None:
+        self.name = name
         self.schema, self.method, self.setup, self.constraints = schema, method, setup, constraints
         self._last: tuple[Layout, float, tuple[str, ...], Problem] | None = None
 
@@ -60,10 +62,7 @@ class Engine:
     def room(self, track: Track) -> int:
         """How many more rows complete the track's block."""
         layout = track.layout
-        size = self.method._block_size(track.done, layout.width)
-        if layout.sparse and isinstance(self.method, ProxNewton):
-            # Sparse rows are small and cheap, so the solve after each block is spread over more of them.
-            size *= min(1 + layout.width // 125, 8)
+        size = self.method.block_size(track.done, layout.width, layout.sparse)
         return size - (track.n - track.done)
 
     def problem(self, layout: Layout, variables: Variables) -> tuple[tuple[str, ...], Problem]:
@@ -91,17 +90,17 @@ class Engine:
         self, track: Track, variables: Variables, more: Sequence[Rows] = (), settled: int | None = None
     ) -> View:
         """`track` followed by `more`. A first layout is centred on the first `settled` rows, or on all."""
-        parts, layout, tail = [*track.pending, *more], track.layout, None
+        parts, layout, tail = [*track.pending, *more], track.layout, no_rows(track.layout.width)
         if parts:
             if not all(map(layout.covers, parts)):
                 parts = [rows := parts[0] if len(parts) == 1 else joined(parts)]
-                centre_on = rows[:settled] if self.method._centred else None
+                centre_on = rows[:settled] if self.method.centred else None
                 layout = self.schema.grown(layout, variables, rows, centre_on)
             tail = layout.block(*parts)
             if tail.offset is not None and self.schema.sign(variables) < 0:
                 tail = replace(tail, offset=-tail.offset)
         terms, problem = self.problem(layout, variables)
-        state = self.method._init(problem) if track.state is None and layout.width else track.state
+        state = self.method.init(problem) if track.state is None and layout.width else track.state
         return View(layout, terms, problem, state, tail)
 
     def closed(
@@ -113,11 +112,11 @@ class Engine:
     ) -> Track:
         """`track` after its pending rows and `more` as one block, shown to `watch(before, after, terms)`."""
         view = self.view(track, variables, more)
-        if view.tail is None:
+        if not len(view.tail):
             return track
         state = view.state
         if view.layout.width:
-            state = self.method._update(state, view.tail, view.problem)
+            state = self.method.update(state, view.tail, view.problem)
             if watch is not None:
                 watch(view.state, state, view.terms)
         had_offsets = track.had_offsets or view.tail.offset is not None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from streaminfer.estimators._regression import Regressor
-from streaminfer.losses._gamma import GammaLoss
+from streaminfer.families._gamma import Gamma
 
 
 class GammaRegression(Regressor):
@@ -20,5 +20,5 @@ class GammaRegression(Regressor):
     6.0
     """
 
-    def _make_loss(self) -> GammaLoss:
-        return GammaLoss()
+    def _make_loss(self) -> Gamma:
+        return Gamma()

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from streaminfer.estimators._regression import Regressor
-from streaminfer.losses._huber import HuberLoss
+from streaminfer.families._huber import Huber
 from streaminfer.methods._base import Method
 
 if TYPE_CHECKING:
-    from streaminfer.monitor._drift import DriftAlarms
+    from streaminfer.methods._drift._alarms import DriftAlarms
 
 
 class HuberRegression(Regressor):
@@ -65,5 +65,5 @@ class HuberRegression(Regressor):
             max_levels=max_levels,
         )
 
-    def _make_loss(self) -> HuberLoss:
-        return HuberLoss(self.threshold)
+    def _make_loss(self) -> Huber:
+        return Huber(self.threshold)

@@ -122,7 +122,7 @@ class Learner:
                 replace(learned, variables=variables, skipped=learned.skipped + skipped), parts, raised
             )
         )
-        if self.watcher is not None and (callback := self.watcher.method.on_alarm) is not None:
+        if self.watcher is not None and (callback := self.watcher.method.settings.on_alarm) is not None:
             for alarm in raised:
                 callback(alarm)
 
@@ -131,7 +131,7 @@ class Learner:
         track, watch, watcher, start = learned.track, learned.watch, self.watcher, learned.watch_start
 
         def look(before: Any, after: Any, terms: tuple[str, ...]) -> None:
-            for alarm in watcher.method._raised(before, after, terms) if watcher else ():
+            for alarm in watcher.method.raised(before, after, terms) if watcher else ():
                 raised.append(replace(alarm, row=alarm.row + start, start=alarm.start + start))
 
         for rows in parts:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from streaminfer.estimators._regression import Regressor
-from streaminfer.losses._squared import SquaredLoss
+from streaminfer.families._linear import Linear
 
 
 class LinearRegression(Regressor):
@@ -24,5 +24,5 @@ class LinearRegression(Regressor):
     10.0
     """
 
-    def _make_loss(self) -> SquaredLoss:
-        return SquaredLoss()
+    def _make_loss(self) -> Linear:
+        return Linear()

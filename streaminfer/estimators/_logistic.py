@@ -11,13 +11,13 @@ import numpy as np
 from river import base
 
 from streaminfer.estimators._regression import Regression
+from streaminfer.families._logistic import Logistic
 from streaminfer.features._frames import frame_like, series_like
 from streaminfer.features._labels import outcomes
-from streaminfer.losses._logistic import LogisticLoss
 from streaminfer.methods._base import Method
 
 if TYPE_CHECKING:
-    from streaminfer.monitor._drift import DriftAlarms
+    from streaminfer.methods._drift._alarms import DriftAlarms
 
 
 @functools.lru_cache(maxsize=64, typed=True)
@@ -76,8 +76,8 @@ class LogisticRegression(Regression, base.MiniBatchClassifier):
             max_levels=max_levels,
         )
 
-    def _make_loss(self) -> LogisticLoss:
-        return LogisticLoss()
+    def _make_loss(self) -> Logistic:
+        return Logistic()
 
     def _outcomes(self) -> tuple[Any, Any]:
         return _outcomes(*self._learner.learned.variables.labels, self.event)
@@ -100,7 +100,7 @@ class LogisticRegression(Regression, base.MiniBatchClassifier):
         return event if other is None or (eta > 0 and event is not None) else other
 
     def _probabilities(self, X: Any, offset: Any) -> dict[Any, Any]:
-        probability, (other, event) = self._loss.mean(self._predictor_many(X, offset)), self._outcomes()
+        probability, (other, event) = self._loss.link.mean(self._predictor_many(X, offset)), self._outcomes()
         if other is None or event is None:
             return {event if other is None else other: probability * 0.0 + 1.0}
         return {other: 1.0 - probability, event: probability}

@@ -19,8 +19,9 @@ from streaminfer.errors import (
     MergeError,
 )
 from streaminfer.estimators._settings import resolve
-from streaminfer.losses._custom import Loss
-from streaminfer.methods._base import Method, Problem
+from streaminfer.families._custom import Loss
+from streaminfer.families._links import IDENTITY
+from streaminfer.methods._base import Method, Problem, on_samples
 
 if TYPE_CHECKING:
     from streaminfer.inference._snapshot import Snapshot
@@ -92,13 +93,14 @@ class MEstimator(base.Estimator):
         theta = _starting_point(start)
         self._terms = _term_names(names, len(theta))
         self._method, setup, parsed = resolve(method, loss, constraints, covariance, half_life)
+        self._algorithm = on_samples(self._method, setup)
         transform = np.eye(len(theta))
         bound = None
         if parsed is not None:
             parsed.check_names(self._terms, ())
             bound = parsed.bind(self._terms, transform, start=theta)
         self._problem = Problem(setup, len(theta), transform, constraints=bound, start=theta)
-        self._state = self._method._init(self._problem)
+        self._state = self._algorithm.init(self._problem)
         self._n = 0
         self._skipped = 0
 
@@ -114,7 +116,7 @@ class MEstimator(base.Estimator):
 
     def learn_one(self, z: Any = None) -> None:
         """Learn from one sample: anything that the loss's functions understand."""
-        self._state = self._method._update(self._state, (z,), self._problem)
+        self._state = self._algorithm.update(self._state, z, self._problem)
         self._n += 1
 
     def learn_many(self, zs: Iterable[Any]) -> None:
@@ -122,10 +124,10 @@ class MEstimator(base.Estimator):
 
         An array gives its rows, and a data frame or Arrow table gives its rows as dicts.
         """
-        update, problem, state, count = self._method._update, self._problem, self._state, 0
+        update, problem, state, count = self._algorithm.update, self._problem, self._state, 0
         for z in _samples(zs):
             try:
-                state = update(state, (z,), problem)
+                state = update(state, z, problem)
             except CallableError as error:
                 raise CallableError(f"{error} (at index {count} of this batch)") from error.__cause__
             count += 1
@@ -136,7 +138,7 @@ class MEstimator(base.Estimator):
         from streaminfer.inference._snapshot import make_snapshot
 
         return make_snapshot(
-            self._method._fit(self._state, None, self._problem) if self._n else None,
+            self._algorithm.fit(self._state, self._problem) if self._n else None,
             terms=self._terms,
             transform=self._problem.transform,
             n=self._n,
@@ -145,24 +147,22 @@ class MEstimator(base.Estimator):
             anytime=anytime,
             method=self._method.name,
             model="m-estimator",
-            link="identity",
-            covariance=self.covariance,
+            link=IDENTITY,
+            covariance=self._problem.setup.covariance,
         )
 
     def merge(self, other: MEstimator) -> MEstimator:
         """A new model that has learned the samples of both, which must have the same loss."""
         if not isinstance(other, MEstimator):
             raise MergeError(f"An MEstimator cannot be merged with a {type(other).__name__}.")
-        if self._method.name != "prox-newton" or self.half_life is not None:
+        if self._algorithm.merging is None or self.half_life is not None:
             raise MergeError("Only models with the prox-newton method and no half_life can be merged.")
         mine, theirs = self._identity(), other._identity()
         for key, value in mine.items():
             if value != theirs[key]:
                 raise MergeError(f"The models differ in {key}: {value!r} and {theirs[key]!r}.")
-        from streaminfer.methods._newton import _samples as newton
-
         both = copy.copy(self)
-        both._state = newton.merge(self._state, other._state, self._problem)
+        both._state = self._algorithm.merging(self._state, other._state, self._problem)
         both._n = self._n + other._n
         return both
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from streaminfer.errors import ConfigurationError, DataError, MergeError
 from streaminfer.estimators._engine import Engine, Track
@@ -12,16 +13,11 @@ from streaminfer.features._labels import with_labels
 from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import ABSENT, Variables
-from streaminfer.methods._newton import _state
-from streaminfer.methods._newton._estimate import pin_for_next_pass
-from streaminfer.methods._newton._method import ProxNewton, no_rows
 
 
 def why_sums_do_not_add(engine: Engine) -> str | None:
-    if not isinstance(engine.method, ProxNewton):
-        return (
-            f"{engine.method.name} follows one path through the rows; only prox-newton keeps sums that add up"
-        )
+    if engine.method.merging is None:
+        return f"{engine.name} follows one path through the rows; only prox-newton keeps sums that add up"
     if engine.setup.half_life is not None:
         return "with half_life a row's weight depends on its place in one stream"
     return None
@@ -38,18 +34,18 @@ def merged(engine: Engine, left: Learned, right: Learned) -> Learned:
         engine.schema.check_size(variables, left.track.n + right.track.n)
         engine.check(variables)
         layout = track.layout.extended(variables, engine.schema.pieces(variables))
-        states = [_translated(engine.schema, *side, variables, layout) for side in sides]
+        states = [_translated(engine, *side, variables, layout) for side in sides]
         had_offsets = any(side.had_offsets for _, side in sides)
         track = Track(
             layout,
-            _state.joined(states[0], states[1], layout.width),
+            engine.method.merging.merged(states[0], states[1], layout.width),
             left.track.n + right.track.n,
             (),
             had_offsets,
         )
     return Learned(
         variables,
-        unpinned(track),
+        unpinned(engine, track),
         watch_start=track.n,
         rejected=left.rejected + right.rejected,
         rejection=left.rejection or right.rejection,
@@ -82,10 +78,9 @@ def _union(schema: Schema, left: Variables, right: Variables) -> Variables:
     return replace(both, labels=labels, dates=tuple(dict.fromkeys(left.dates + right.dates)))
 
 
-def _translated(
-    schema: Schema, own: Variables, track: Track, variables: Variables, layout: Layout
-) -> _state.State:
+def _translated(engine: Engine, own: Variables, track: Track, variables: Variables, layout: Layout) -> Any:
     """One side's state in the working columns of `layout`."""
+    schema = engine.schema
     old, new = track.layout.described(), layout.described()
     forward, backward = express(new, old, track.layout.level_map), express(old, new, layout.level_map)
     if forward is None or backward is None or track.state is None:
@@ -98,7 +93,7 @@ def _translated(
         raise MergeError(
             "One model saw a single label, and applied its offsets to the wrong one: name the event."
         )
-    return _state.mapped(track.state, sign * forward, sign * backward)
+    return engine.method.merging.mapped(track.state, sign * forward, sign * backward)
 
 
 def pinned(engine: Engine, learned: Learned) -> Learned:
@@ -110,8 +105,10 @@ def pinned(engine: Engine, learned: Learned) -> Learned:
     view = engine.view(learned.track, learned.variables)
     if not view.layout.width:
         return Learned()
-    tail = no_rows(view.layout.width) if view.tail is None else view.tail
-    return Learned(learned.variables, Track(view.layout, pin_for_next_pass(view.state, tail, view.problem)))
+    return Learned(
+        learned.variables,
+        Track(view.layout, engine.method.merging.pinned(view.state, view.tail, view.problem)),
+    )
 
 
 def seeded(engine: Engine, learned: Learned) -> Learned:
@@ -122,10 +119,10 @@ def seeded(engine: Engine, learned: Learned) -> Learned:
     if not track.layout.width:
         return Learned()
     problem = engine.view(track, learned.variables).problem
-    return Learned(learned.variables, Track(track.layout, _state.seeded_by(track.state, problem)))
+    return Learned(learned.variables, Track(track.layout, engine.method.merging.seeded(track.state, problem)))
 
 
-def unpinned(track: Track) -> Track:
+def unpinned(engine: Engine, track: Track) -> Track:
     if track.state is None:
         return track
-    return replace(track, state=replace(track.state, pinned=False, pinned_scale=None, pilot=None))
+    return replace(track, state=engine.method.merging.released(track.state))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from streaminfer.estimators._regression import Regressor
-from streaminfer.losses._poisson import PoissonLoss
+from streaminfer.families._poisson import Poisson
 
 
 class PoissonRegression(Regressor):
@@ -20,5 +20,5 @@ class PoissonRegression(Regressor):
     0.5
     """
 
-    def _make_loss(self) -> PoissonLoss:
-        return PoissonLoss()
+    def _make_loss(self) -> Poisson:
+        return Poisson()

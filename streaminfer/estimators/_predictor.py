@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import struct
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,29 +13,10 @@ from streaminfer.estimators._engine import Engine, Track
 from streaminfer.features._rows import Rows
 from streaminfer.features._shortcut import row_format
 from streaminfer.features._variables import Variables
-from streaminfer.methods._base import Setup
-from streaminfer.methods._newton._method import ProxNewton, no_rows
-from streaminfer.methods._newton._tracker import Tracker, anchor_at
 
-_SOLVE_EACH_ROW_BELOW = 64
 # Past this many waiting rows, one block product is quicker than a step for each.
 _MOST_STEPS = 200
 _LAST_THREE = struct.Struct("3d").unpack_from
-
-
-def _anchors(n: int, setup: Setup) -> tuple[int, int]:
-    """The last position up to `n` at which the estimate is solved for afresh, and the next."""
-    if getattr(setup.loss, "quadratic", False) and not setup.constrained:
-        # The steps between are exact, and solving only renews their precision.
-        spacing = 4 ** ((max(n, 1).bit_length() - 1) // 2)
-        last, following = spacing * (n > 0), 4 * spacing
-    else:
-        spacing = 1 if n < _SOLVE_EACH_ROW_BELOW else 2 ** (n.bit_length() - 2)
-        last, following = n - n % spacing, n - n % spacing + spacing
-    if setup.half_life is None:
-        return last, following
-    spacing = math.ceil(setup.half_life)
-    return max(last, n - n % spacing), min(following, n - n % spacing + spacing)
 
 
 class Predictor:
@@ -50,30 +30,25 @@ class Predictor:
         self._sign = engine.schema.sign(variables)
         self._tracker = None
 
-        last, following = _anchors(n, engine.setup)
+        last, following = engine.method.anchors(n, engine.setup)
         settled = max(last - track.done, 0)
-        tracked = isinstance(engine.method, ProxNewton)
-        view = engine.view(track, variables, staged, max(settled, 1) if tracked else None)
+        view = engine.view(track, variables, staged, max(settled, 1))
         self._layout = layout = view.layout
         first = engine.schema.ordered_levels(layout, variables)
         self._references = [variables.codes[name][first[name][0]] for name in layout.categories]
         # With numeric columns alone, the tracker reads a packed row as it is.
-        self._direct = tracked and layout.width > 0 and layout.origin is not None
+        self._direct = layout.width > 0 and layout.origin is not None
         if not layout.width:
             self._theta = np.zeros(0)
-        elif tracked:
-            tail = no_rows(layout.width) if view.tail is None else view.tail
-            anchor = anchor_at(view.state, tail[:settled], view.problem)
+        else:
             lead, origin = (
                 (0, np.zeros(layout.width))
                 if layout.origin is None
                 else (layout.width - self._numeric, layout.origin)
             )
-            self._tracker = Tracker(anchor, tail[settled:], view.problem, lead, origin)
+            self._tracker = engine.method.tracker(view.state, view.tail, settled, view.problem, lead, origin)
             self._theta, self._at = self._tracker.theta, self._tracker.at
             self._expires = (following - track.n) * self._size
-        else:
-            self._theta = engine.method._estimate(view.state, view.tail, view.problem)
 
     def caught_up(self, staged: bytearray) -> bool:
         """Take in the rows staged since last time. False if a new predictor is needed instead."""

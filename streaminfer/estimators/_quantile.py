@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from streaminfer.estimators._regression import Regressor
-from streaminfer.losses._quantile import QuantileLoss
+from streaminfer.families._quantile import Quantile
 from streaminfer.methods._base import Method
 
 if TYPE_CHECKING:
-    from streaminfer.monitor._drift import DriftAlarms
+    from streaminfer.methods._drift._alarms import DriftAlarms
 
 
 class QuantileRegression(Regressor):
@@ -66,5 +66,5 @@ class QuantileRegression(Regressor):
             max_levels=max_levels,
         )
 
-    def _make_loss(self) -> QuantileLoss:
-        return QuantileLoss(self.quantile)
+    def _make_loss(self) -> Quantile:
+        return Quantile(self.quantile)

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from river import base
@@ -21,6 +21,7 @@ from streaminfer.estimators._learned import Learned
 from streaminfer.estimators._learner import Learner
 from streaminfer.estimators._reporting import snapshot_of
 from streaminfer.estimators._settings import check_choice, resolve
+from streaminfer.families._base import Family
 from streaminfer.features._frames import read_frame, series_like
 from streaminfer.features._row_reader import read_point
 from streaminfer.features._schema import Needs, Schema
@@ -28,12 +29,8 @@ from streaminfer.features._table_reader import read_features
 from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.losses._poisson import LARGEST_LOG
-from streaminfer.methods._base import Method
-
-if TYPE_CHECKING:
-    from streaminfer.monitor._drift import DriftAlarms
+from streaminfer.methods._base import Method, on_rows
+from streaminfer.methods._drift._alarms import DriftAlarms, watcher_for
 
 
 class Regression(base.Estimator):
@@ -100,18 +97,16 @@ class Regression(base.Estimator):
         self._loss = self._make_loss()
         self._schema = self._make_schema()
         algorithm, setup, parsed = resolve(method, self._loss, constraints, covariance, half_life)
-        watcher = None
-        if alarms is not None and alarms is not False:
-            from streaminfer.monitor._drift import DriftAlarms
+        watcher = (
+            Engine(self._schema, watcher_for(alarms), setup, None)
+            if alarms is not None and alarms is not False
+            else None
+        )
+        self._learner = Learner(
+            Engine(self._schema, on_rows(algorithm, setup), setup, parsed, algorithm.name), watcher
+        )
 
-            watch = DriftAlarms() if alarms is True else alarms
-            if not isinstance(watch, DriftAlarms):
-                raise ConfigurationError(f"alarms must be True or a streaminfer.DriftAlarms, not {alarms!r}.")
-            watch._check(setup)
-            watcher = Engine(self._schema, watch, setup, None)
-        self._learner = Learner(Engine(self._schema, algorithm, setup, parsed), watcher)
-
-    def _make_loss(self) -> PredictorLoss:
+    def _make_loss(self) -> Family:
         raise NotImplementedError
 
     def _make_schema(self) -> Schema:
@@ -258,7 +253,9 @@ class Regression(base.Estimator):
                 f"A further pass must read the same rows, but it read {refined.n:,} and the first {self.n:,}"
                 + ("" if same else ", with other columns or levels")
             )
-        track = _merging.unpinned(self._learner.engine.closed(theirs.track, theirs.variables))
+        track = _merging.unpinned(
+            self._learner.engine, self._learner.engine.closed(theirs.track, theirs.variables)
+        )
         self._learner.reset(replace(mine, track=track))
 
     def _needs(self) -> Needs:
@@ -329,8 +326,8 @@ class Regressor(Regression, base.MiniBatchRegressor):
     def predict_one(self, x: Any, offset: float = 0.0) -> float:
         """The fitted value at a row, from every row learned so far; NaN if the row has a missing value."""
         eta = self._predictor_one(x, offset)
-        return eta if self._loss.link == "identity" else math.exp(min(eta, LARGEST_LOG))
+        return self._loss.link.mean_of_one(eta)
 
     def predict_many(self, X: Any, offset: Any = None) -> Any:
         """`predict_one` for each row of `X`, as the kind of column that goes with `X`."""
-        return series_like(X, self._loss.mean(self._predictor_many(X, offset)))
+        return series_like(X, self._loss.link.mean(self._predictor_many(X, offset)))

@@ -13,6 +13,7 @@ from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
 from streaminfer.estimators._engine import Engine
 from streaminfer.estimators._learned import Learned
+from streaminfer.families._base import Family
 from streaminfer.features._findings import variable_findings
 from streaminfer.features._labels import outcomes
 from streaminfer.features._layout import Layout
@@ -23,7 +24,6 @@ from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
 from streaminfer.inference._snapshot import Snapshot, make_snapshot
-from streaminfer.losses._base import PredictorLoss
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,13 @@ def snapshot_of(
 ) -> Snapshot:
     check_look(level, anytime)
     schema, variables, loss = engine.schema, learned.variables, engine.setup.loss
-    assert isinstance(loss, PredictorLoss)
+    assert isinstance(loss, Family)
     n = learned.track.n + sum(map(len, staged))
     terms: tuple[str, ...] = ()
     fit, design, transform = None, None, np.zeros((0, 0))
     findings = list(variable_findings(schema, variables, n))
     if n and (view := engine.view(learned.track, variables, staged)).layout.width:
-        fit = engine.method._fit(view.state, view.tail, view.problem)
+        fit = engine.method.fit(view.state, view.tail, view.problem)
         design, terms, transform = _Design(schema, variables, view.layout), view.terms, view.problem.transform
         if engine.constraints is not None:
             findings += engine.constraints.findings(terms, schema.references(view.layout, variables))
@@ -80,7 +80,7 @@ def snapshot_of(
         skipped=skipped,
         level=level,
         anytime=anytime,
-        method=engine.method.name,
+        method=engine.name,
         model=loss.name,
         link=loss.link,
         covariance=engine.setup.covariance,

@@ -6,16 +6,15 @@ import math
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from streaminfer import methods
 from streaminfer._text import did_you_mean
+from streaminfer.covariance._registry import covariance_named
 from streaminfer.errors import ConfigurationError
-from streaminfer.losses._base import PredictorLoss, SampleLoss
+from streaminfer.families._base import Family, SampleLoss
 from streaminfer.methods._base import Method, Setup
+from streaminfer.methods._registry import method_named
 
 if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
-
-_COVARIANCES = ("robust", "classical", "hac", "random-scaling")
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -26,15 +25,15 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def resolve(
-    method: str | Method, loss: PredictorLoss | SampleLoss, constraints: Any, covariance: str, half_life: Any
+    method: str | Method, loss: Family | SampleLoss, constraints: Any, covariance: str, half_life: Any
 ) -> tuple[Method, Setup, Constraints | None]:
     """The method, what is asked of it, and the parsed constraints if there are any."""
-    algorithm = methods._resolve(method)
-    check_choice("covariance", covariance, _COVARIANCES)
-    if covariance == "classical" and isinstance(loss, PredictorLoss) and loss.scaled:
-        raise ConfigurationError(
-            f'The {loss.name} loss is not a likelihood, so it has no classical covariance: use "robust".'
-        )
+    algorithm = method_named(method)
+    kind = covariance_named(covariance)
+    if isinstance(loss, Family):
+        kind.check(loss)
+    elif kind.needs_rows:
+        raise ConfigurationError(f"The {kind.name} covariance needs a regression's rows, not a custom loss.")
     if half_life is not None:
         if (
             isinstance(half_life, bool)
@@ -42,22 +41,21 @@ def resolve(
             or not 1 <= float(half_life) < math.inf
         ):
             raise ConfigurationError(f"half_life must be a number of rows, 1 or more, not {half_life!r}.")
-        if covariance != "robust":
+        if not kind.allows_forgetting:
             raise ConfigurationError(
                 f'half_life needs covariance="robust": the {covariance} covariance assumes that all rows '
                 "count alike, and no theory covers it under forgetting."
             )
         half_life = float(half_life)
 
-    setup, parsed = Setup(loss, covariance, half_life), None
+    setup, parsed = Setup(loss, kind, half_life), None
     if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
         from streaminfer.constraints._parse import parse_constraints
 
         found = parse_constraints(constraints)
         if len(found):
             setup, parsed = (
-                Setup(loss, covariance, half_life, found.equalities, found.inequalities, found.curved),
+                Setup(loss, kind, half_life, found.equalities, found.inequalities, found.curved),
                 found,
             )
-    algorithm._check(setup)
     return algorithm, setup, parsed

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from streaminfer._block import Array, Matrix, quadratic_forms
-from streaminfer.inference._batch_means import BatchMeans
+from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.inference._fit import Finding
 
 # With fewer supporting rows, a 95% HC0 interval covers less than about 93%.

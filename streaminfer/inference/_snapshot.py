@@ -12,7 +12,9 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer._text import listing
+from streaminfer.covariance._base import Covariance
 from streaminfer.errors import ConfigurationError
+from streaminfer.families._links import LOG, LOGIT, Link
 from streaminfer.inference._combinations import combine, wald_statistic, working_rows
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest, exponentiated
@@ -84,7 +86,7 @@ class Snapshot(Table):
     _fit: Fit
     _transform: Array
     _pivot: Pivot
-    _link: str
+    _link: Link
     _design: Design | None
 
     @functools.cached_property
@@ -159,15 +161,11 @@ class Snapshot(Table):
             inverse = np.linalg.inv(self._transform)[:, list(self._fit.unbounded)]
             unbounded = bool((np.abs(x @ inverse) > 1e-9 * (np.abs(x) @ np.abs(inverse))).any())
         eta = self._combined("mean", x, own_offset + offset, unbounded)
-        if self._link == "log":
-            eta = eta.exp()
-        elif self._link == "logit":
-            with np.errstate(invalid="ignore"):
-                logits = np.array([eta.estimate, -eta.estimate, eta.lower, eta.upper])
-                mean, complement, lower, upper = np.exp(-np.logaddexp(0.0, -logits)).tolist()
-            std_error = eta.std_error if unbounded else mean * complement * eta.std_error
-            eta = Estimate("mean", mean, std_error, lower, upper, math.nan)
-        return dataclasses.replace(eta, term="mean", p_value=math.nan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            ends = np.array([eta.estimate, eta.lower, eta.upper])
+            mean, lower, upper = self._link.exact_mean(ends).tolist()
+            slope = 1.0 if math.isinf(eta.std_error) else float(self._link.slope(ends)[0])
+        return Estimate("mean", mean, slope * eta.std_error, lower, upper, math.nan)
 
     def _combined(self, label: str, row: Array, constant: float, unbounded: bool) -> Estimate:
         estimate, std_error = combine(self._fit, row[None])
@@ -183,13 +181,13 @@ class Snapshot(Table):
 
     def odds_ratios(self) -> Table:
         """`exp` of a logistic model's coefficients and intervals, in a table that reads like this one."""
-        return self._ratios("Odds ratios", "logit", "a logistic model")
+        return self._ratios("Odds ratios", LOGIT, "a logistic model")
 
     def rate_ratios(self) -> Table:
         """`exp` of a Poisson or gamma model's coefficients and intervals, as `odds_ratios` gives them."""
-        return self._ratios("Rate ratios", "log", "a Poisson or gamma model")
+        return self._ratios("Rate ratios", LOG, "a Poisson or gamma model")
 
-    def _ratios(self, title: str, link: str, needed: str) -> Table:
+    def _ratios(self, title: str, link: Link, needed: str) -> Table:
         if self._link != link:
             raise ConfigurationError(f"{title} need {needed}; this one is {self.model}.")
         values = (*exponentiated(self.estimate, self.std_error, self.lower, self.upper), self.p_value)
@@ -226,8 +224,8 @@ def make_snapshot(
     anytime: bool | int,
     method: str,
     model: str,
-    link: str,
-    covariance: str,
+    link: Link,
+    covariance: type[Covariance],
     formula: str | None = None,
     event: object = None,
     findings: Sequence[Finding] = (),
@@ -239,13 +237,13 @@ def make_snapshot(
     if fit is None:
         fit = Fit(np.full(len(terms), np.nan), None, running_mean=True)
         findings = findings or [Finding("no-data", "No row has been learned yet.")]
-    pivot = pivot_named(fit.pivot, fit.degrees_of_freedom, hotelling=covariance == "hac")
+    pivot = pivot_named(fit.pivot, fit.degrees_of_freedom, hotelling=covariance.allows_dependence)
     if tuned_for is not None:
-        if not fit.running_mean or fit.pivot == "random-scaling":
+        if not fit.running_mean or covariance.from_iterates:
             raise ConfigurationError(
                 "Anytime intervals hold only for an estimate that behaves as a running mean, with a "
                 "consistent standard error: not for a last iterate, nor with forgetting (half_life) or "
-                f"random scaling. This model uses {method} with the {covariance} covariance."
+                f"random scaling. This model uses {method} with the {covariance.name} covariance."
             )
         pivot = Anytime(n, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 
@@ -262,7 +260,7 @@ def make_snapshot(
         model=model,
         formula=formula,
         method=method,
-        covariance_kind=covariance,
+        covariance_kind=covariance.name,
         event=event,
         warnings=tuple(_warning(finding, terms) for finding in (*fit.findings, *findings)),
         alarms=tuple(alarms),

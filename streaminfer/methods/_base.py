@@ -1,29 +1,38 @@
-"""The contract between an estimator and an algorithm."""
+"""The contract between an estimator and an algorithm.
+
+A `Method` is the settings that a user holds. It offers an algorithm for each kind of data: a regression's
+rows, and the samples of a loss given as callables. An algorithm is pure functions over a state of plain
+data (see `_records`). None changes its arguments, so an estimator undoes a failed call by keeping the old
+state.
+"""
 
 from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
 
+import numpy as np
 from river import base
 
 from streaminfer._block import Array, Block
 from streaminfer.constraints._base import BoundConstraints
+from streaminfer.covariance._base import Covariance
+from streaminfer.covariance._robust import Robust
+from streaminfer.families._base import Family, SampleLoss
 from streaminfer.inference._fit import Fit
-from streaminfer.losses._base import PredictorLoss, SampleLoss
 
+State = TypeVar("State")
 Data: TypeAlias = Block | Sequence[Any]
-"""A block for a `PredictorLoss`; a sequence of samples for a `SampleLoss`."""
 
 
 @dataclass(frozen=True)
 class Setup:
     """What an estimator asks of its method. Known at construction."""
 
-    loss: PredictorLoss | SampleLoss
-    covariance: str = "robust"
+    loss: Family | SampleLoss
+    covariance: type[Covariance] = Robust
     half_life: float | None = None
     equalities: bool = False
     inequalities: bool = False
@@ -52,46 +61,197 @@ class Problem:
     start: Array | None = None
     """Where the iterate starts; zeros if None."""
 
+    @property
+    def family(self) -> Family:
+        """The loss of a regression."""
+        assert isinstance(self.setup.loss, Family)
+        return self.setup.loss
 
-class Method(base.Base, abc.ABC):
-    """An algorithm: its settings, and pure functions over a state of plain data (see `_records`).
 
-    No function changes its arguments, so an estimator undoes a failed call by keeping the old state.
-    A regression cuts its stream into blocks at the positions that `block_size` gives, and asks for a
-    result with the unfinished block as `tail`; how the caller cut the rows therefore never reaches a
-    method. `MEstimator` hands over one sample at a time and has no tail.
+class Tracker(Protocol):
+    """The estimate between two solves, for predictions. It is a cache, and is changed in place.
+
+    A single row comes as packed doubles: the columns from `lead` on, with `origin` yet to be subtracted.
     """
 
-    name: ClassVar[str]
+    theta: Array
 
-    @property
-    def _centred(self) -> bool:
-        """Whether numeric columns should arrive shifted to about zero. `transform` undoes the shift."""
-        return True
+    def at(self, data: bytes | bytearray, start: int, /) -> float:
+        """The predictor of the row at byte `start`."""
+
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
+        """Take in the row at byte `start`. False if that takes a new tracker."""
+
+
+@dataclass
+class FixedTracker:
+    """An estimate that any further row outdates."""
+
+    theta: Array
+    lead: int
+    origin: Array
+
+    def at(self, data: bytes | bytearray, start: int, /) -> float:
+        x = np.ones(len(self.theta))
+        x[self.lead :] = np.frombuffer(data, count=len(x) - self.lead, offset=start)
+        return float((x - self.origin) @ self.theta)
+
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
+        return False
+
+
+class Merging(Protocol[State]):
+    """What an algorithm offers if the states of separate rows add up: merges, shards and further passes."""
+
+    def mapped(self, state: State, forward: Array, backward: Array) -> State:
+        """The state for the columns `x @ forward`, in which coefficients `theta` are `backward @ theta`."""
+
+    def merged(self, left: State, right: State, width: int) -> State:
+        """The state of both streams, which have the same columns."""
+
+    def pinned(self, state: State, tail: Block, problem: Problem) -> State:
+        """A state of no rows that takes every row at the estimate of `state` and `tail`."""
+
+    def seeded(self, state: State, problem: Problem) -> State:
+        """A state of no rows that starts from the estimate of `state`."""
+
+    def released(self, state: State) -> State:
+        """The state without its pin or seed."""
+
+
+class BlockAlgorithm(abc.ABC, Generic[State]):
+    """Learns a regression's rows in blocks, which are cut where `block_size` says: how the caller cut the
+    rows never reaches it."""
+
+    centred: bool = True
+    """Whether numeric columns should arrive shifted to about zero. `Problem.transform` undoes the shift."""
+
+    @abc.abstractmethod
+    def block_size(self, n: int, width: int, sparse: bool) -> int:
+        """The length of the block that starts after `n` rows of `width` columns, mostly zeros if `sparse`."""
+
+    @abc.abstractmethod
+    def init(self, problem: Problem) -> State:
+        """The state before any row."""
+
+    @abc.abstractmethod
+    def update(self, state: State, block: Block, problem: Problem) -> State:
+        """The state after `block`. `problem` may be wider than at the last call.
+
+        This must not raise, and must keep the state finite: the rows are already accepted.
+        """
+
+
+class RowAlgorithm(BlockAlgorithm[State]):
+    """A method on a regression. Results are asked for with the rows of the unfinished block as `tail`."""
+
+    merging: Merging[State] | None = None
+
+    @abc.abstractmethod
+    def fit(self, state: State, tail: Block, problem: Problem) -> Fit:
+        """The result after `tail`, which may be empty. Called only once there is a row."""
+
+    def estimate(self, state: State, tail: Block, problem: Problem) -> Array:
+        """The estimate alone, for predictions."""
+        return self.fit(state, tail, problem).estimate
+
+    def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
+        """The last position up to `n` at which predictions solve afresh, and the next."""
+        return n, n + 1
+
+    def tracker(
+        self, state: State, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker:
+        """The predictor after `tail`, whose first `settled` rows end at the last of the `anchors`."""
+        return FixedTracker(self.estimate(state, tail, problem), lead, origin)
+
+
+class SampleMerging(Protocol[State]):
+    def __call__(self, left: State, right: State, problem: Problem, /) -> State:
+        """The state of both streams."""
+
+
+class SampleAlgorithm(abc.ABC, Generic[State]):
+    """A method on a loss given as callables, which takes one sample at a time."""
+
+    merging: SampleMerging[State] | None = None
+
+    @abc.abstractmethod
+    def init(self, problem: Problem) -> State:
+        """The state before any sample."""
+
+    @abc.abstractmethod
+    def update(self, state: State, z: object, problem: Problem) -> State:
+        """The state after the sample `z`. It may raise `CallableError`."""
+
+    @abc.abstractmethod
+    def fit(self, state: State, problem: Problem) -> Fit:
+        """The result. Called only once there is a sample."""
+
+
+class Method(base.Base, abc.ABC):
+    """An algorithm's settings. Give one to an estimator as `method`."""
+
+    name: ClassVar[str]
 
     @abc.abstractmethod
     def _check(self, setup: Setup) -> None:
         """Raise `ConfigurationError`, with the reason, unless the method supports `setup`."""
 
-    def _block_size(self, n: int, width: int) -> int:
-        """The length of the block that starts after `n` rows."""
-        return 1024
+    def _on_rows(self, setup: Setup) -> RowAlgorithm[Any]:
+        """The algorithm for a regression."""
+        return _OldRows(self)
 
-    @abc.abstractmethod
-    def _init(self, problem: Problem) -> Any:
-        """The state before any row."""
+    def _on_samples(self, setup: Setup) -> SampleAlgorithm[Any]:
+        """The algorithm for a loss given as callables."""
+        return _OldSamples(self)
 
-    @abc.abstractmethod
-    def _update(self, state: Any, data: Data, problem: Problem) -> Any:
-        """The state after `data`. `problem` may be wider than at the last call.
 
-        On a block this must not raise, and must keep the state finite: the rows are already accepted.
-        """
+def on_rows(method: Method, setup: Setup) -> RowAlgorithm[Any]:
+    """The method's algorithm for a regression, if it supports `setup`."""
+    method._check(setup)
+    return method._on_rows(setup)
 
-    @abc.abstractmethod
-    def _fit(self, state: Any, tail: Block | None, problem: Problem) -> Fit:
-        """The result after `tail`. Called only once there is a row."""
 
-    def _estimate(self, state: Any, tail: Block | None, problem: Problem) -> Array:
-        """The estimate alone, for predictions."""
-        return self._fit(state, tail, problem).estimate
+def on_samples(method: Method, setup: Setup) -> SampleAlgorithm[Any]:
+    """The method's algorithm for a loss given as callables, if it supports `setup`."""
+    method._check(setup)
+    return method._on_samples(setup)
+
+
+class _OldRows(RowAlgorithm[Any]):
+    """Serves the methods that do not offer their own algorithms yet."""
+
+    def __init__(self, method: Any) -> None:
+        self.method, self.centred = method, getattr(method, "_centred", True)
+
+    def block_size(self, n: int, width: int, sparse: bool) -> int:
+        return self.method._block_size(n, width)
+
+    def init(self, problem: Problem) -> Any:
+        return self.method._init(problem)
+
+    def update(self, state: Any, block: Block, problem: Problem) -> Any:
+        return self.method._update(state, block, problem)
+
+    def fit(self, state: Any, tail: Block, problem: Problem) -> Fit:
+        return self.method._fit(state, tail if len(tail) else None, problem)
+
+    def estimate(self, state: Any, tail: Block, problem: Problem) -> Array:
+        if hasattr(self.method, "_estimate"):
+            return self.method._estimate(state, tail, problem)
+        return super().estimate(state, tail, problem)
+
+
+class _OldSamples(SampleAlgorithm[Any]):
+    def __init__(self, method: Any) -> None:
+        self.method = method
+
+    def init(self, problem: Problem) -> Any:
+        return self.method._init(problem)
+
+    def update(self, state: Any, z: object, problem: Problem) -> Any:
+        return self.method._update(state, (z,), problem)
+
+    def fit(self, state: Any, problem: Problem) -> Fit:
+        return self.method._fit(state, None, problem)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import streaminfer as si
+from streaminfer.methods._registry import METHODS
 from tests.checkpoints import make
 
 RELEASED = sorted(make.HERE.glob("version-*/*.ckpt"))
@@ -41,4 +42,4 @@ def test_released_checkpoints_still_open(path):
 
 
 def test_every_method_has_a_checkpoint():
-    assert set(si.methods._TABLE) <= set(make.MODELS)
+    assert set(METHODS) <= set(make.MODELS)

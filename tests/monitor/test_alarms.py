@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import streaminfer as si
 from benchmarks._monitoring import KINDS, autoregression, raw_stream
 from streaminfer.errors import ConfigurationError
-from streaminfer.monitor._drift import _budget
+from streaminfer.methods._drift._alarms import _budget
 
 # A steady stream may alarm by chance. Tests of something else make that chance negligible.
 RARE = 1e-4

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streaminfer._block import Array, Block, quadratic_forms
+from streaminfer.families._base import Family
 from streaminfer.inference._rank import whiten
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._objective import Objective, concave_directions, objective_of
 from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
-from streaminfer.methods._newton._state import State, advanced, loss_of, pinned_at, scaled_loss
+from streaminfer.methods._newton._state import NewtonState, advanced, pinned_at, scaled_loss
 from streaminfer.methods._newton._update import proximal_step, solve_with_scale
 
 
 @dataclass(frozen=True)
 class Estimate:
-    state: State
+    state: NewtonState
     tail: Block
-    loss: PredictorLoss
+    loss: Family
     objective: Objective
     solution: Solution
     separated: Array | None = None
@@ -32,9 +32,9 @@ class Estimate:
         return self.loss.derivatives(self.objective.rows.predictor(theta), self.objective.rows.y)
 
 
-def estimate(state: State, tail: Block, problem: Problem) -> Estimate:
+def estimate(state: NewtonState, tail: Block, problem: Problem) -> Estimate:
     state, tail = advanced(state, tail, problem)
-    loss, start = loss_of(problem), state.sums.centre
+    loss, start = problem.family, state.sums.centre
     objective = objective_of(state, tail, loss, problem.width)
     if state.n and not loss.quadratic:
         start = proximal_step(state, tail, problem)[1]
@@ -72,7 +72,7 @@ def estimate(state: State, tail: Block, problem: Problem) -> Estimate:
     return result
 
 
-def pin_for_next_pass(state: State, tail: Block, problem: Problem) -> State:
+def pin_for_next_pass(state: NewtonState, tail: Block, problem: Problem) -> NewtonState:
     """An empty state that folds rows in at the estimate."""
     result = estimate(state, tail, problem)
     return pinned_at(

@@ -1,48 +1,19 @@
-"""Rows with their loss's derivatives at one estimate."""
+"""The expansion of a loss with a kink, whose curvature must be smoothed."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streaminfer._block import Array, Block, gram, quadratic_forms
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.covariance._expansion import Expansion, expand
+from streaminfer.families._base import Family
 from streaminfer.methods._newton._solver import regular_inverse
-
-if TYPE_CHECKING:
-    from streaminfer.methods._newton._sums import Sums
-
-
-class Expanded:
-    """`second` is None if it is all ones. `score` is the weighted first derivative."""
-
-    def __init__(self, rows: Block, eta: Array, first: Array, second: Array | None) -> None:
-        self.rows, self.eta, self.first, self.second = rows, eta, first, second
-        self.score = first if rows.weight is None else rows.weight * first
-        self.squared_score = self.score * self.score
-
-    @property
-    def curvature(self) -> Array | None:
-        """The weighted second derivative; None if it is all ones."""
-        weight, second = self.rows.weight, self.second
-        return weight if second is None else second if weight is None else weight * second
-
-    def __getitem__(self, rows: Array) -> Expanded:
-        second = None if self.second is None else self.second[rows]
-        return Expanded(self.rows[rows], self.eta[rows], self.first[rows], second)
-
-
-def expand(loss: PredictorLoss, rows: Block, theta: Array) -> Expanded:
-    eta = rows.predictor(theta)
-    if loss.quadratic:
-        return Expanded(rows, eta, eta - rows.y, None)
-    return Expanded(rows, eta, *loss.derivatives(eta, rows.y))
+from streaminfer.methods._newton._sums import FoldedSums
 
 
 def expand_kinked(
-    loss: PredictorLoss, rows: Block, theta: Array, sums: Sums, new: slice = slice(None)
-) -> tuple[Expanded, Array]:
+    loss: Family, rows: Block, theta: Array, sums: FoldedSums, new: slice = slice(None)
+) -> tuple[Expansion, Array]:
     """Also each row's doubt: about one over the number of rows, near the fit, that inform its predictor.
 
     The `new` rows are those that `sums` lacks. A kinked loss has scores of much the same size everywhere,
@@ -61,4 +32,4 @@ def expand_kinked(
     second = np.concatenate(
         [loss.steady_derivatives(plain.eta[p], rows.y[p], rarity[p].clip(max=1e4))[1] for p in parts]
     )
-    return Expanded(rows, plain.eta, plain.first, second), spread * weights * mean_weight / 4
+    return Expansion(rows, plain.eta, plain.first, second), spread * weights * mean_weight / 4

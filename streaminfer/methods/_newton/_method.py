@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-
-from streaminfer._block import Block
 from streaminfer.errors import ConfigurationError
-from streaminfer.inference._fit import Fit
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.methods._base import Data, Method, Problem, Setup
-from streaminfer.methods._newton import _result, _state, _update
+from streaminfer.methods._base import Method, RowAlgorithm, SampleAlgorithm, Setup
+from streaminfer.methods._newton import _result, _samples, _state, _tracker, _update
+from streaminfer.methods._newton._estimate import pin_for_next_pass
+from streaminfer.methods._newton._samples import NewtonSampleState
+from streaminfer.methods._newton._state import NewtonState
 
 
 class ProxNewton(Method):
@@ -42,42 +38,53 @@ class ProxNewton(Method):
         pass
 
     def _check(self, setup: Setup) -> None:
-        if setup.covariance == "random-scaling":
+        if setup.covariance.from_iterates:
             raise ConfigurationError(
-                'covariance="random-scaling" needs the path of an averaged iterate: use method="proxpr".'
+                f'covariance="{setup.covariance.name}" needs the path of an averaged iterate: '
+                'use method="proxpr".'
             )
 
-    def _block_size(self, n: int, width: int) -> int:
+    def _on_rows(self, setup: Setup) -> NewtonOnRows:
+        return NEWTON_ON_ROWS
+
+    def _on_samples(self, setup: Setup) -> NewtonOnSamples:
+        return NEWTON_ON_SAMPLES
+
+
+class _NewtonMerging:
+    mapped = staticmethod(_state.mapped)
+    merged = staticmethod(_state.joined)
+    pinned = staticmethod(pin_for_next_pass)
+    seeded = staticmethod(_state.seeded_by)
+    released = staticmethod(_state.released)
+
+
+class NewtonOnRows(RowAlgorithm[NewtonState]):
+    merging = _NewtonMerging()
+    init = staticmethod(_state.init)
+    update = staticmethod(_update.update)
+    fit = staticmethod(_result.fit)
+    anchors = staticmethod(_tracker.anchors)
+    tracker = staticmethod(_tracker.tracker)
+
+    def block_size(self, n: int, width: int, sparse: bool) -> int:
         # Not a power of two: columns that far apart in memory would evict each other from the cache. Narrow
         # blocks grow with the stream, which spreads the fixed cost of a step.
-        return 4000 if width > 64 or n < 64_000 else 8000 if n < 192_000 else 16_000
-
-    def _init(self, problem: Problem) -> Any:
-        if isinstance(problem.setup.loss, PredictorLoss):
-            return _state.init(problem)
-        from streaminfer.methods._newton import _samples
-
-        return _samples.init(problem)
-
-    def _update(self, state: Any, data: Data, problem: Problem) -> Any:
-        if isinstance(data, Block):
-            return _update.update(state, data, problem)
-        from streaminfer.methods._newton import _samples
-
-        return _samples.update(state, data, problem)
-
-    def _fit(self, state: Any, tail: Block | None, problem: Problem) -> Fit:
-        if isinstance(state, _state.State):
-            return _result.fit(state, no_rows(problem.width) if tail is None else tail, problem)
-        from streaminfer.methods._newton import _samples
-
-        return _samples.fit(state, problem)
+        size = 4000 if width > 64 or n < 64_000 else 8000 if n < 192_000 else 16_000
+        # Sparse rows are small and cheap, so the solve after each block is spread over more of them.
+        return size * min(1 + width // 125, 8) if sparse else size
 
 
-def no_rows(width: int) -> Block:
-    return Block(np.zeros((0, width)), np.zeros(0))
+class NewtonOnSamples(SampleAlgorithm[NewtonSampleState]):
+    merging = staticmethod(_samples.merge)
+    init = staticmethod(_samples.init)
+    update = staticmethod(_samples.learn)
+    fit = staticmethod(_samples.fit)
+
+
+NEWTON_ON_ROWS, NEWTON_ON_SAMPLES = NewtonOnRows(), NewtonOnSamples()
 
 
 def guided_block_size(n: int, width: int) -> int:
     """For a method that runs beside this one and starts from its fit: short blocks first, then its own."""
-    return min(max(n, 1000, 10 * width), ProxNewton()._block_size(n, width))
+    return min(max(n, 1000, 10 * width), NEWTON_ON_ROWS.block_size(n, width, sparse=False))

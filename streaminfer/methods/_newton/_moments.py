@@ -5,26 +5,31 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from streaminfer._block import Array, gram
-from streaminfer.inference._batch_means import BatchMeans
+from streaminfer.covariance._base import Covariance
+from streaminfer.covariance._batch_means import BatchMeans
+from streaminfer.covariance._expansion import Expansion
+from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._expansion import expand_kinked
+from streaminfer.methods._newton._state import covariance_of, with_accumulators
 from streaminfer.methods._newton._sums import Totals
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Sums over all rows at the estimate, and the derivatives of the estimate's own rows."""
+    """FoldedSums over all rows at the estimate, and the derivatives of the estimate's own rows."""
 
     hessian: Array
     gradient: Array
     score_moment: Array
     totals: Totals
     batches: BatchMeans
+    covariance: Covariance
     first: Array
     second: Array
 
 
-def moments_at(result: Estimate) -> Moments:
+def moments_at(result: Estimate, problem: Problem) -> Moments:
     sums, objective, theta = result.state.sums, result.objective, result.solution.theta
     rows, kept, old = objective.rows, objective.kept, objective.sampled
     first, second = result.derivatives(theta)
@@ -42,13 +47,17 @@ def moments_at(result: Estimate) -> Moments:
     lacking *= objective.stands_for * weights
     new = weights[old:]
     totals = Totals(*map(float, (new.sum(), new @ new, new @ second[old:], lacking.sum(), lacking @ weights)))
-    tail, batches = result.tail, result.state.batches
+    tail, state = result.tail, result.state
+    if len(tail):
+        newest = Expansion(tail, tail.predictor(theta), first[-len(tail) :], second[-len(tail) :])
+        state = with_accumulators(state, lambda kept: kept.add(newest))
     return Moments(
         objective.quadratic.hessian + objective.hessian_of_rows(second),
         objective.quadratic.slope(theta) + rows.x.T @ (weights * objective.counted * first),
         sums.score_moment + gram(rows.x, lacking * weights),
         sums.totals + totals,
-        batches.added(tail.x, tail.weights * first[-len(tail) :]) if len(tail) else batches,
+        state.batches,
+        covariance_of(state, problem),
         first,
         second,
     )

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streaminfer._block import Array, Block, gram, quadratic_forms, stacked
+from streaminfer.families._base import Family
 from streaminfer.inference._rank import whiten
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._newton._reservoir import Kept
 from streaminfer.methods._newton._solver import Quadratic, regular_inverse
-from streaminfer.methods._newton._state import State, with_held
+from streaminfer.methods._newton._state import NewtonState, with_held
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Objective:
         )
 
 
-def objective_of(state: State, tail: Block, loss: PredictorLoss, width: int) -> Objective:
+def objective_of(state: NewtonState, tail: Block, loss: Family, width: int) -> Objective:
     reservoir, quadratic = state.reservoir.thinned(width), state.sums.quadratic
     rows = with_held(state, tail, width)
     ones = np.ones(len(rows))

@@ -14,8 +14,8 @@ import numpy as np
 
 from streaminfer._block import Array, Block, quadratic_forms, stacked, widened
 from streaminfer._records import record
-from streaminfer.methods._newton._expansion import Expanded
-from streaminfer.methods._newton._sums import Sums
+from streaminfer.covariance._expansion import Expansion
+from streaminfer.methods._newton._sums import FoldedSums
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _MOST_PARTS = 32
@@ -52,7 +52,7 @@ def _draws(position: int, count: int) -> Array:
 
 
 def priorities(
-    expanded: Expanded, part: Sums, sums: Sums, inverse: Array, careful: bool
+    expanded: Expansion, part: FoldedSums, sums: FoldedSums, inverse: Array, careful: bool
 ) -> tuple[Array, bool]:
     """The priority of each row of `part`, the newest in `sums`, and whether their leverage is uneven.
 
@@ -79,7 +79,7 @@ class Reservoir:
     parts: tuple[Kept, ...] = ()
     threshold: float = 0.0
 
-    def offered(self, expanded: Expanded, priority: Array, position: int) -> Reservoir:
+    def offered(self, expanded: Expansion, priority: Array, position: int) -> Reservoir:
         """With those of the rows after `position` that their draws let in."""
         draws = _draws(position, len(priority))
         chosen = np.flatnonzero(priority > self.threshold * draws)

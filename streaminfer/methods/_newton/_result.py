@@ -7,23 +7,24 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array, Block, gram
+from streaminfer.covariance._base import Solved
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton import _doubts as doubts
+from streaminfer.methods._newton import _warnings
 from streaminfer.methods._newton._estimate import Estimate, estimate
 from streaminfer.methods._newton._moments import Moments, moments_at
 from streaminfer.methods._newton._solver import restricted
-from streaminfer.methods._newton._state import State, effective_rows
+from streaminfer.methods._newton._state import NewtonState, effective_rows
 
 
-def fit(state: State, tail: Block, problem: Problem) -> Fit:
+def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     n, setup, transform = state.n + len(tail), problem.setup, problem.transform
     result = estimate(state, tail, problem)
-    moments = moments_at(result)
+    moments = moments_at(result, problem)
     whitening = _whitening(result, moments)
-    hessian, middle, freedom = _sandwich(result, moments, whitening, n, problem)
+    hessian, middle, freedom = moments.covariance.result(_solved(result, moments, whitening, n))
     if problem.constraints is None:
         inverse = whitening.inverse if hessian is moments.hessian else whiten(hessian).inverse
         covariance = inverse @ middle @ inverse
@@ -48,9 +49,9 @@ def fit(state: State, tail: Block, problem: Problem) -> Fit:
         if (bound := problem.constraints) is not None:
             # A term that an equality ties to a doubtful one shares the doubt.
             inverse = restricted(inverse, bound.jacobian(answer.estimate)[bound.equality])
-        more, unbounded = doubts.review(result, moments, inverse, free, n, problem)
+        more, unbounded = _warnings.review(result, moments, inverse, free, n, problem)
         findings += more
-        if setup.covariance != "robust" and freedom is not None and freedom < 1:
+        if freedom is not None and freedom < 1:
             unbounded = free
     if not result.solution.converged:
         findings.append(Finding("not-converged", "The solver did not settle, so no interval can be given."))
@@ -74,33 +75,17 @@ def _whitening(result: Estimate, moments: Moments) -> Whitening:
     return whiten(moments.hessian * np.outer(own > 0, own > 0))
 
 
-def _sandwich(
-    result: Estimate, moments: Moments, whitening: Whitening, n: int, problem: Problem
-) -> tuple[Array, Array, float | None]:
-    """The bread, the filling, and the degrees of freedom if the pivot is Student's t."""
-    kind, loss, totals = problem.setup.covariance, result.loss, moments.totals
-    if kind == "hac":
-        deviations = moments.batches.deviations()
-        return moments.hessian, deviations.T @ deviations, moments.batches.degrees_of_freedom
-    if kind == "robust":
-        filling = moments.score_moment
-        if result.objective.kept is not None:
-            # A sampled correction can overshoot below zero.
-            values, vectors = np.linalg.eigh(whitening.basis.T @ filling @ whitening.basis)
-            back = moments.hessian @ whitening.basis @ vectors[:, values < 0]
-            filling = filling - 2 * (back * values[values < 0]) @ back.T if back.size else filling
-        return moments.hessian, filling, None
-    if loss.counts:
-        return moments.hessian, moments.hessian, None
-
-    sums, freedom = result.state.sums, n - whitening.basis.shape[1]
-    new = slice(result.objective.sampled, None)
-    rows = result.objective.rows[new]
-    if loss.quadratic:
-        squares = sums.moved(result.solution.theta).residual_squares + rows.weights @ moments.first[new] ** 2
-        return moments.hessian, moments.hessian * max(squares, 0.0) / max(freedom, 1), float(freedom)
-    design = sums.design + gram(rows.x, rows.weight)
-    return design, design * max(totals.pearson, 0.0) / max(freedom, 1), None if freedom > 0 else 0.0
+def _solved(result: Estimate, moments: Moments, whitening: Whitening, n: int) -> Solved:
+    theta, pearson = result.solution.theta, moments.totals.pearson
+    if result.loss.quadratic:
+        # The residuals' squares follow exactly from the sums, with no need of the reservoir.
+        new = slice(result.objective.sampled, None)
+        pearson = result.state.sums.moved(theta).residual_squares
+        pearson += result.objective.rows.weights[new] @ moments.first[new] ** 2
+    sampled = result.objective.kept is not None
+    return Solved(
+        result.loss, n, theta, moments.hessian, whitening.basis, moments.score_moment, pearson, sampled
+    )
 
 
 def _lost_terms(result: Estimate, known: Array, n: int, problem: Problem) -> list[Finding]:

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from streaminfer._block import Array
+from streaminfer.covariance._base import Solved
+from streaminfer.covariance._batch_means import BatchMeans
+from streaminfer.covariance._robust import Robust
 from streaminfer.inference import _diagnostics as checks
-from streaminfer.inference._batch_means import BatchMeans
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._sample_solve import Sums, minimum
+from streaminfer.methods._newton._sample_solve import SampleSums, minimum
 
 _FEW_SAMPLES = 10.0
 _DRIFT_CHANCE = 1e-3
@@ -22,24 +23,25 @@ _DRIFT_CHANCE = 1e-3
 
 @np.errstate(all="ignore")  # A search that found no minimum may have ended very far out.
 def fit_sums(
-    sums: Sums,
+    sums: SampleSums,
     batches: BatchMeans,
-    marks: Sequence[Sums],
+    marks: Sequence[SampleSums],
     unsettled: tuple[int, ...],
     n: int,
     problem: Problem,
 ) -> Fit:
     """The result at the minimiser of `sums`. `marks` are the sums at earlier points of the stream."""
-    setup, variance, freedom = problem.setup, sums.score_variance, None
-    if setup.covariance == "classical":
-        variance = sums.hessian
-    elif setup.covariance == "hac" and len(batches.counts) > 1:
-        deviations = batches.deviations()
-        variance, freedom = deviations.T @ deviations, batches.degrees_of_freedom
+    setup, kind = problem.setup, problem.setup.covariance
+    whitening = whiten(sums.hessian)
+    solved = Solved(None, n, sums.theta, sums.hessian, whitening.basis, sums.score_variance)
+    if isinstance(batches, kind):
+        _, variance, freedom = (batches if len(batches.counts) > 1 else Robust()).result(solved)
+    else:
+        _, variance, freedom = kind().result(solved)
     fit = _sandwich(sums, variance, problem)
     findings = [*fit.findings, *(() if freedom else _drift(sums, marks, fit.estimate))]
-    if setup.covariance != "hac" and setup.half_life is None and len(batches.counts) > 1:
-        inverse = whiten(sums.hessian).inverse
+    if not setup.covariance.allows_dependence and setup.half_life is None and len(batches.counts) > 1:
+        inverse = whitening.inverse
         dependent = checks.dependent(batches, inverse, checks.variances(inverse, sums.score_variance))
         noisy = sums.score_variance.diagonal() > 1e-12 * sums.score_moment.diagonal()
         findings += checks.finding("dependence", checks.DEPENDENT, dependent & noisy)
@@ -62,7 +64,7 @@ def fit_sums(
     )
 
 
-def _thin_terms(sums: Sums, n: int) -> tuple[tuple[int, ...], tuple[Finding, ...]]:
+def _thin_terms(sums: SampleSums, n: int) -> tuple[tuple[int, ...], tuple[Finding, ...]]:
     """The parameters whose samples are fitted exactly, and a warning on those with few samples."""
     sizes = np.array([sums.powers[0], sums.score_moment.diagonal()])
     counts = np.where(sums.powers[1:] > 0, sizes**2 / sums.powers[1:], np.inf)
@@ -73,7 +75,7 @@ def _thin_terms(sums: Sums, n: int) -> tuple[tuple[int, ...], tuple[Finding, ...
 
 
 @np.errstate(all="ignore")
-def unsettled_terms(sums: Sums, problem: Problem) -> tuple[int, ...]:
+def unsettled_terms(sums: SampleSums, problem: Problem) -> tuple[int, ...]:
     """The parameters that one more Newton step would still move; all of them if none stands out."""
     fit = _sandwich(sums, sums.score_variance, problem)
     moving = ~estimable(problem.transform, fit.null, fit.scale)
@@ -96,7 +98,7 @@ def has_negative_curvature(hessian: Array) -> bool:
     return bool(np.linalg.eigvalsh(hessian / scale / scale[:, None])[0] < -1e-6)
 
 
-def _sandwich(sums: Sums, variance: Array, problem: Problem) -> Fit:
+def _sandwich(sums: SampleSums, variance: Array, problem: Problem) -> Fit:
     theta = minimum(sums, problem.constraints)
     if problem.constraints is not None:
         from streaminfer.constraints._inference import constrained_fit
@@ -113,11 +115,13 @@ def _sandwich(sums: Sums, variance: Array, problem: Problem) -> Fit:
     return Fit(theta, covariance, null, scale, findings=_unidentified(null, scale, problem))
 
 
-def _drift(sums: Sums, marks: Sequence[Sums], theta: Array) -> tuple[Finding, ...]:
+def _drift(sums: SampleSums, marks: Sequence[SampleSums], theta: Array) -> tuple[Finding, ...]:
     """Whether the mean score at `theta` differs between the samples before a mark and those after."""
     usable = [mark for mark in marks if mark.weight and sums.weight - mark.weight >= 0.1 * sums.weight]
     if not usable:
         return ()
+    from scipy import special
+
     early = usable[0]
     rest = sums.weight - early.weight
     early_mean = early.gradient_at(theta) / early.weight

@@ -12,8 +12,8 @@ from streaminfer._block import Array
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.errors import CallableError
+from streaminfer.families._base import SampleLoss
 from streaminfer.inference._rank import whiten
-from streaminfer.losses._base import SampleLoss
 
 _ITERATIONS = 40
 _DAMPINGS = (1.0, *(2.0 * 4.0**k for k in range(25)))
@@ -23,7 +23,7 @@ _FLAT_CURVATURE = 1e-4
 
 
 @record("sample-sums")
-class Sums:
+class SampleSums:
     """The quadratic model of a sum of losses around `theta`, and the spread of its samples."""
 
     theta: Array
@@ -36,14 +36,14 @@ class Sums:
     """For each parameter, the sums of `|H_jj|`, `H_jj^2` and `g_j^4`, which count its samples."""
 
     @staticmethod
-    def empty(theta: Array) -> Sums:
+    def empty(theta: Array) -> SampleSums:
         p = len(theta)
-        return Sums(theta, np.zeros(p), np.zeros((p, p)), np.zeros((p, p)), 0.0, 0.0, np.zeros((3, p)))
+        return SampleSums(theta, np.zeros(p), np.zeros((p, p)), np.zeros((p, p)), 0.0, 0.0, np.zeros((3, p)))
 
-    def added(self, gradient: Array, hessian: Array) -> Sums:
+    def added(self, gradient: Array, hessian: Array) -> SampleSums:
         """With one more sample, evaluated at `theta`."""
         curvature, square = hessian.diagonal(), gradient * gradient
-        return Sums(
+        return SampleSums(
             self.theta,
             self.gradient + gradient,
             self.hessian + hessian,
@@ -53,8 +53,8 @@ class Sums:
             self.powers + (np.abs(curvature), curvature * curvature, square * square),  # noqa: RUF005
         )
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(
+    def __add__(self, other: SampleSums) -> SampleSums:
+        return SampleSums(
             self.theta,
             self.gradient + other.gradient_at(self.theta),
             self.hessian + other.hessian,
@@ -64,10 +64,10 @@ class Sums:
             self.powers + other.powers,
         )
 
-    def faded(self, factor: float) -> Sums:
+    def faded(self, factor: float) -> SampleSums:
         if factor == 1.0:
             return self
-        return Sums(
+        return SampleSums(
             self.theta,
             factor * self.gradient,
             factor * self.hessian,
@@ -80,10 +80,10 @@ class Sums:
     def gradient_at(self, theta: Array) -> Array:
         return self.gradient + self.hessian @ (theta - self.theta)
 
-    def at(self, theta: Array) -> Sums:
+    def at(self, theta: Array) -> SampleSums:
         """The same model, written around another point."""
         rest = (self.hessian, self.score_moment, self.weight, self.square_weight, self.powers)
-        return Sums(theta, self.gradient_at(theta), *rest)
+        return SampleSums(theta, self.gradient_at(theta), *rest)
 
     @property
     def score_variance(self) -> Array:
@@ -93,11 +93,11 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Objective:
+class SampleObjective:
     """The quadratic model of earlier samples plus the exact loss of `samples`, each `fade` times the next."""
 
     loss: SampleLoss
-    prior: Sums
+    prior: SampleSums
     samples: Sequence[Any]
     fade: float = 1.0
     constraints: BoundConstraints | None = None
@@ -113,7 +113,7 @@ class Objective:
     def slope(self, theta: Array, gradients: Array, step: Array) -> float:
         return float((self.weights @ gradients + self.prior.gradient_at(theta)) @ step)
 
-    def sums(self, theta: Array, gradients: Array) -> Sums:
+    def sums(self, theta: Array, gradients: Array) -> SampleSums:
         weights = self.weights
         hessian, curvatures = np.zeros((len(theta), len(theta))), np.empty_like(gradients)
         for index, z in enumerate(self.samples):
@@ -124,12 +124,13 @@ class Objective:
         powers = np.array([np.abs(curvatures), curvatures**2, scores**4]).sum(axis=1)
         total, squares = float(weights.sum()), float(weights @ weights)
         return (
-            Sums(theta, scores.sum(axis=0), hessian, scores.T @ scores, total, squares, powers) + self.prior
+            SampleSums(theta, scores.sum(axis=0), hessian, scores.T @ scores, total, squares, powers)
+            + self.prior
         )
 
 
 @np.errstate(all="ignore")  # Trial points may leave the domain of the user's function.
-def solve(objective: Objective, theta: Array) -> tuple[Sums, bool]:
+def solve(objective: SampleObjective, theta: Array) -> tuple[SampleSums, bool]:
     """The sums at the minimiser, or at the last point reached, and whether it is the minimiser."""
     sums = objective.sums(theta, objective.gradients(theta))
     if objective.constraints is not None:
@@ -159,7 +160,7 @@ def solve(objective: Objective, theta: Array) -> tuple[Sums, bool]:
     return sums, False
 
 
-def minimum(sums: Sums, constraints: BoundConstraints | None) -> Array:
+def minimum(sums: SampleSums, constraints: BoundConstraints | None) -> Array:
     """The minimiser of the quadratic model; where it has none, a point downhill."""
     convex = _convex(sums)
     theta = _proximal_point(convex, sums.gradient, sums.theta, constraints)
@@ -178,7 +179,7 @@ def minimum(sums: Sums, constraints: BoundConstraints | None) -> Array:
     return theta
 
 
-def _descend(objective: Objective, sums: Sums, target: Array) -> Sums | None:
+def _descend(objective: SampleObjective, sums: SampleSums, target: Array) -> SampleSums | None:
     for theta in _candidates(sums, target, objective.constraints):
         step = theta - sums.theta
         if _negligible(step, theta):
@@ -198,7 +199,7 @@ def _descend(objective: Objective, sums: Sums, target: Array) -> Sums | None:
     return None
 
 
-def _candidates(sums: Sums, target: Array, constraints: BoundConstraints | None) -> Iterator[Array]:
+def _candidates(sums: SampleSums, target: Array, constraints: BoundConstraints | None) -> Iterator[Array]:
     yield target
     convex = _convex(sums)
     for damping in _DAMPINGS[constraints is None :]:
@@ -216,7 +217,7 @@ def _proximal_point(
     return minimise_quadratic(metric, gradient, theta, constraints).theta
 
 
-def _convex(sums: Sums) -> Array:
+def _convex(sums: SampleSums) -> Array:
     """The Hessian itself if it is positive definite, and else an upper bound on it that is."""
     diagonal = np.abs(sums.hessian.diagonal())
     # With no curvature to go by, a step is given the length of the parameter.
@@ -232,7 +233,7 @@ def _convex(sums: Sums) -> Array:
     ) @ vectors.T
 
 
-def _rank(sums: Sums) -> int:
+def _rank(sums: SampleSums) -> int:
     return whiten(sums.hessian).basis.shape[1]
 
 

@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, Block
 from streaminfer._records import record
+from streaminfer.covariance._batch_means import BatchMeans
+from streaminfer.covariance._expansion import Expansion
 from streaminfer.errors import CallableError
-from streaminfer.inference._batch_means import BatchMeans
+from streaminfer.families._base import SampleLoss
 from streaminfer.inference._fit import Fit
-from streaminfer.losses._base import SampleLoss
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._sample_fit import fit_sums, unsettled_terms
-from streaminfer.methods._newton._sample_solve import Objective, Sums, minimum, solve
+from streaminfer.methods._newton._sample_solve import SampleObjective, SampleSums, minimum, solve
 
 _BUFFER = 2048
 _LONGEST_BUFFER = 4 * _BUFFER
@@ -31,9 +32,9 @@ _SCORES = 256
 
 
 @record("newton-samples")
-class State:
+class NewtonSampleState:
     n: int
-    sums: Sums
+    sums: SampleSums
     """Of the folded samples, around the anchor. With a random loss, of the buffered ones too."""
     buffer: tuple[Any, ...] | None = ()
     """None while samples go straight into the sums."""
@@ -43,23 +44,25 @@ class State:
     """The gradients of the newest folded samples, on their way into `batches`."""
     batches: BatchMeans = field(default_factory=BatchMeans.empty)
     next_move: int = 0
-    marks: tuple[Sums, ...] = ()
+    marks: tuple[SampleSums, ...] = ()
     """The sums as they stood the last two times that the stream had doubled."""
     unsettled: tuple[int, ...] = ()
     """Parameters that were still moving when the buffer had to be folded in."""
 
 
-def init(problem: Problem) -> State:
-    return State(0, Sums.empty(np.zeros(problem.width) if problem.start is None else problem.start))
+def init(problem: Problem) -> NewtonSampleState:
+    return NewtonSampleState(
+        0, SampleSums.empty(np.zeros(problem.width) if problem.start is None else problem.start)
+    )
 
 
-def update(state: State, samples: Iterable[Any], problem: Problem) -> State:
+def update(state: NewtonSampleState, samples: Iterable[Any], problem: Problem) -> NewtonSampleState:
     for z in samples:
-        state = _learn(state, z, problem)
+        state = learn(state, z, problem)
     return state
 
 
-def fit(state: State, problem: Problem) -> Fit:
+def fit(state: NewtonSampleState, problem: Problem) -> Fit:
     sums, unsettled, scores = state.sums, state.unsettled, None
     if state.buffer and not state.random:
         objective = _objective(state, problem)
@@ -70,7 +73,7 @@ def fit(state: State, problem: Problem) -> Fit:
     return fit_sums(sums, _batched(state, scores), state.marks, unsettled, state.n, problem)
 
 
-def merge(a: State, b: State, problem: Problem) -> State:
+def merge(a: NewtonSampleState, b: NewtonSampleState, problem: Problem) -> NewtonSampleState:
     if b.buffer is not None and len(b.buffer) == b.n:
         return update(a, b.buffer, problem)
     if a.buffer is not None and len(a.buffer) == a.n:
@@ -80,27 +83,32 @@ def merge(a: State, b: State, problem: Problem) -> State:
     samples = (*(a.buffer or ()), *(b.buffer or ()))
     random = a.random or b.random
     folded = a.n + b.n - (0 if random else len(samples))
-    batches = _batched(a).joined(_batched(b))
-    both = State(folded, sums, None, random, (), batches, folded + 1, (a.sums,), a.unsettled + b.unsettled)
+    batches = _batched(a).merge(_batched(b))
+    both = NewtonSampleState(
+        folded, sums, None, random, (), batches, folded + 1, (a.sums,), a.unsettled + b.unsettled
+    )
     return both if random or not samples else update(replace(both, buffer=()), samples, problem)
 
 
-def is_random(loss: SampleLoss, theta: Array, z: Any, n: int) -> bool:
+def is_random(loss: SampleLoss, theta: Array, z: object, n: int) -> bool:
     """Whether the gradient draws its own noise. It is tried on the first few samples only."""
     return n <= 32 and not np.allclose(loss.gradient(theta, z), loss.gradient(theta, z), rtol=1e-13, atol=0.0)
 
 
-def _rest(state: State) -> tuple[BatchMeans, int, tuple[Sums, ...], tuple[int, ...]]:
+def _rest(state: NewtonSampleState) -> tuple[BatchMeans, int, tuple[SampleSums, ...], tuple[int, ...]]:
     """The fields that a sample leaves alone; `replace` is too slow to run on each."""
     return state.batches, state.next_move, state.marks, state.unsettled
 
 
-def _batched(state: State, more: Array | None = None) -> BatchMeans:
+def _batched(state: NewtonSampleState, more: Array | None = None) -> BatchMeans:
     scores = np.array([*state.scores, *(() if more is None else more)])
-    return state.batches.added(scores, np.ones(len(scores))) if len(scores) else state.batches
+    ones = np.ones(len(scores))
+    return (
+        state.batches.add(Expansion(Block(scores, ones), ones, ones, None)) if len(scores) else state.batches
+    )
 
 
-def _learn(state: State, z: Any, problem: Problem) -> State:
+def learn(state: NewtonSampleState, z: object, problem: Problem) -> NewtonSampleState:
     loss: Any = problem.setup.loss
     sums = state.sums.faded(_fade(problem))
     gradient, hessian = loss.gradient(sums.theta, z), loss.hessian(sums.theta, z)
@@ -109,19 +117,19 @@ def _learn(state: State, z: Any, problem: Problem) -> State:
     if buffer is None:
         following = sums.added(gradient, hessian)
         if random or not (np.abs(hessian.diagonal()) > _NOVEL_SHARE * following.powers[0]).any():
-            state = State(n, following, None, random, (*state.scores, gradient), *_rest(state))
+            state = NewtonSampleState(n, following, None, random, (*state.scores, gradient), *_rest(state))
             if len(state.scores) >= _SCORES:
                 state = replace(state, scores=(), batches=_batched(state))
             return _moved(state, z, problem) if n >= state.next_move else state
         buffer = ()
     sums = sums.added(gradient, hessian) if random else sums
-    state = State(n, sums, (*buffer, _kept(z)), random, state.scores, *_rest(state))
+    state = NewtonSampleState(n, sums, (*buffer, _kept(z)), random, state.scores, *_rest(state))
     size = len(buffer) + 1
     due = size & (size - 1) == 0 and (random or size >= _BUFFER or size in (32, 256))
     return _solved(state, problem) if due else state
 
 
-def _solved(state: State, problem: Problem) -> State:
+def _solved(state: NewtonSampleState, problem: Problem) -> NewtonSampleState:
     """After a batch fit of the buffer, which is folded in if it is full."""
     objective = _objective(state, problem)
     sums, converged = solve(objective, state.sums.theta)
@@ -129,13 +137,15 @@ def _solved(state: State, problem: Problem) -> State:
     if size >= (_BUFFER if converged else _LONGEST_BUFFER):
         unsettled = state.unsettled + (() if converged else unsettled_terms(sums, problem))
         batches = _batched(state, objective.gradients(sums.theta))
-        return State(state.n, sums, None, state.random, (), batches, state.n + 1, state.marks, unsettled)
+        return NewtonSampleState(
+            state.n, sums, None, state.random, (), batches, state.n + 1, state.marks, unsettled
+        )
     if state.random:
         return replace(state, sums=sums)
     return replace(state, sums=state.sums.at(sums.theta)) if converged else state
 
 
-def _moved(state: State, z: Any, problem: Problem) -> State:
+def _moved(state: NewtonSampleState, z: object, problem: Problem) -> NewtonSampleState:
     """With the anchor at the present estimate, or as near it as the loss is defined."""
     loss: Any = problem.setup.loss
     sums, marks = state.sums, state.marks
@@ -152,10 +162,10 @@ def _moved(state: State, z: Any, problem: Problem) -> State:
     return replace(state, sums=sums, marks=marks, next_move=state.n + 1 + int(sums.weight / 16))
 
 
-def _objective(state: State, problem: Problem) -> Objective:
+def _objective(state: NewtonSampleState, problem: Problem) -> SampleObjective:
     loss: Any = problem.setup.loss
-    prior = Sums.empty(state.sums.theta) if state.random else state.sums
-    return Objective(loss, prior, state.buffer or (), _fade(problem), problem.constraints, state.random)
+    prior = SampleSums.empty(state.sums.theta) if state.random else state.sums
+    return SampleObjective(loss, prior, state.buffer or (), _fade(problem), problem.constraints, state.random)
 
 
 def _fade(problem: Problem) -> float:
@@ -163,7 +173,7 @@ def _fade(problem: Problem) -> float:
     return 1.0 if half_life is None else 0.5 ** (1.0 / half_life)
 
 
-def _kept(z: Any) -> Any:
+def _kept(z: object) -> Any:
     """A copy, since the caller may reuse its arrays for the next sample."""
     if z is None or isinstance(z, float | int | str | np.number):
         return z

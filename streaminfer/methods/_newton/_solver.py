@@ -8,7 +8,8 @@ import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram
 from streaminfer.constraints._base import BoundConstraints
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
+from streaminfer.families._links import IDENTITY, LOG
 
 _MOST_STEPS = 120
 
@@ -76,12 +77,12 @@ def restricted(inverse: Array, jacobian: Array) -> Array:
     return inverse - pulled @ regular_inverse(jacobian @ pulled) @ pulled.T
 
 
-def starting_point(loss: PredictorLoss, rows: Block) -> Array:
+def starting_point(loss: Family, rows: Block) -> Array:
     """Least squares on the link of a tempered target: within a few Newton steps of the answer."""
     weights, target = rows.weights, rows.y
-    if loss.link != "identity":
+    if loss.link != IDENTITY:
         mean = (weights @ target + 1e-3 * loss.counts * weights.mean()) / max(weights.sum(), 1e-300)
-        if loss.link == "log":
+        if loss.link == LOG:
             target = np.log(np.maximum(0.5 * (target + mean), 1e-300))
         else:
             mean = min(max(mean, 1e-4), 1 - 1e-4)
@@ -92,7 +93,7 @@ def starting_point(loss: PredictorLoss, rows: Block) -> Array:
 
 
 def minimise(
-    loss: PredictorLoss,
+    loss: Family,
     rows: Block,
     quadratic: Quadratic,
     start: Array,
@@ -160,9 +161,9 @@ def minimise(
     return Solution(theta, converged=False)
 
 
-def _tamed(loss: PredictorLoss, rows: Block, quadratic: Quadratic, theta: Array) -> Array:
+def _tamed(loss: Family, rows: Block, quadratic: Quadratic, theta: Array) -> Array:
     """`theta`, moved so that no row sits far up an exponential, down which Newton walks one unit a step."""
-    if loss.link != "log" or not len(rows):
+    if loss.link != LOG or not len(rows):
         return theta
     target, metric = np.log(rows.y + 0.5 * loss.counts), None
     for _ in range(30):

@@ -2,30 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, Block, padded, stacked, widened
-from streaminfer._records import record
-from streaminfer.inference._batch_means import BatchMeans
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.losses._scaled import ScaledLoss
+from streaminfer._block import Array, Block, padded, stacked
+from streaminfer._records import Conversion, Fields, Stored, fields_of, later, record
+from streaminfer.covariance._base import Covariance
+from streaminfer.covariance._batch_means import BatchMeans
+from streaminfer.covariance._classical import Classical
+from streaminfer.families._base import Family
+from streaminfer.families._scaled import ScaledFamily
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._reservoir import Reservoir, mapped_rows
-from streaminfer.methods._newton._sums import Sums
+from streaminfer.methods._newton._sums import FoldedSums
 
 
-@record("newton")
-class State:
-    sums: Sums
+def _read(fields: Fields) -> Fields:
+    """In a file, the classical covariance's matrix stands among the method's sums."""
+    sums = dict(fields["sums"].fields)
+    design = sums.pop("design", None)
+    own = {} if design is None else {"covariance": Classical(design)}
+    return fields | own | {"sums": Stored("newton-sums", sums)}
+
+
+def _written(fields: Fields) -> Fields:
+    if not isinstance(own := fields["covariance"], Classical):
+        return fields
+    sums = Stored("newton-sums", fields_of(fields["sums"]) | {"design": own.design})
+    return fields | {"sums": sums, "covariance": None}
+
+
+@record("newton", conversion=Conversion(_read, _written))
+class NewtonState:
+    sums: FoldedSums
     reservoir: Reservoir
     batches: BatchMeans
     sizes: Array
     """The typical size of each column's values other than zero; 0 until there is one."""
     n: int = 0
     exposure: float = 0.0
-    """The sum, over blocks, of a block's share of the rows so far: `Sums.lag` grows with it by chance."""
+    """The sum, over blocks, of a block's share of the rows so far: `sums.lag` grows with it by chance."""
     careful_until: int = 0
     """Leverage is uneven, so it is computed row by row up to this position."""
     held: Block | None = None
@@ -35,55 +54,70 @@ class State:
     pinned: bool = False
     """Whether rows are folded in at a fixed estimate, as in a refining pass."""
     pinned_scale: float | None = None
-    pilot: Sums | None = None
+    pilot: FoldedSums | None = None
     """A pilot fit's sums. They only steady the estimates at which a shard's first rows are folded in."""
     shared_exposure: float = 0.0
     """The part of `exposure` that comes from the pilot's error, which is the same in every shard."""
+    covariance: Covariance | None = later(2)
+    """The model's covariance, if it keeps sums of its own."""
 
 
-def loss_of(problem: Problem) -> PredictorLoss:
-    loss = problem.setup.loss
-    assert isinstance(loss, PredictorLoss)
-    return loss
+def with_accumulators(state: NewtonState, change: Callable[[Any], Any]) -> NewtonState:
+    """The state with `change` applied to the batch means and to the model's own covariance."""
+    own = None if state.covariance is None else change(state.covariance)
+    return replace(state, batches=change(state.batches), covariance=own)
 
 
-def init(problem: Problem) -> State:
-    loss = loss_of(problem)
-    design = problem.setup.covariance == "classical" and not (loss.quadratic or loss.counts)
-    return State(
-        Sums.empty(problem.width, design),
-        Reservoir(),
-        BatchMeans.empty(problem.width),
-        np.zeros(problem.width),
+def covariance_of(state: NewtonState, problem: Problem) -> Covariance:
+    """The accumulator of the covariance that the model asks for."""
+    kind = problem.setup.covariance
+    return (
+        next((kept for kept in (state.covariance, state.batches) if isinstance(kept, kind)), None) or kind()
     )
 
 
-def pinned_at(theta: Array, scale: float | None, problem: Problem) -> State:
+def init(problem: Problem) -> NewtonState:
+    width = problem.width
+    own = problem.setup.covariance.start(problem.family, width)
+    return NewtonState(
+        FoldedSums.empty(width), Reservoir(), BatchMeans.empty(width), np.zeros(width), covariance=own
+    )
+
+
+def pinned_at(theta: Array, scale: float | None, problem: Problem) -> NewtonState:
     state = init(problem)
     return replace(state, sums=replace(state.sums, centre=theta), pinned=True, pinned_scale=scale)
 
 
-def seeded_by(pilot: State, problem: Problem) -> State:
-    state = init(problem)
+def seeded_by(state: NewtonState, problem: Problem) -> NewtonState:
+    empty = init(problem)
     return replace(
-        state, sums=replace(state.sums, centre=pilot.sums.centre), sizes=pilot.sizes, pilot=pilot.sums
+        empty, sums=replace(empty.sums, centre=state.sums.centre), sizes=state.sizes, pilot=state.sums
     )
 
 
-def advanced(state: State, block: Block, problem: Problem) -> tuple[State, Block]:
+def released(state: NewtonState) -> NewtonState:
+    return replace(state, pinned=False, pinned_scale=None, pilot=None)
+
+
+def widened_state(state: NewtonState, width: int) -> NewtonState:
+    if width == len(state.sizes):
+        return state
+    padding = np.eye(len(state.sizes), width)
+    state = with_accumulators(state, lambda kept: kept.map(padding, padding.T))
+    return replace(state, sums=state.sums.widened(width), sizes=padded(state.sizes, width))
+
+
+def advanced(state: NewtonState, block: Block, problem: Problem) -> tuple[NewtonState, Block]:
     """The state and `block` at the problem's width, with the weights that they have at the block's end."""
     width, half_life = problem.width, problem.setup.half_life
-    if width != len(state.sizes):
-        batches = replace(state.batches, sums=widened(state.batches.sums, width))
-        state = replace(
-            state, sums=state.sums.widened(width), batches=batches, sizes=padded(state.sizes, width)
-        )
+    state = widened_state(state, width)
     if half_life is None or not len(block):
         return state, block
     fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
     factor, held = float(fading[0]), state.held
     state = replace(
-        state,
+        with_accumulators(state, lambda kept: kept.decay(factor)),
         sums=state.sums.decayed(factor),
         reservoir=state.reservoir.decayed(factor),
         held=None if held is None else replace(held, weight=held.weights * factor),
@@ -100,23 +134,23 @@ def effective_rows(n: int, half_life: float | None) -> float:
     return float(np.tanh(n * rate / 2) / np.tanh(rate / 2))
 
 
-def with_held(state: State, block: Block, width: int) -> Block:
+def with_held(state: NewtonState, block: Block, width: int) -> Block:
     return block if state.held is None else stacked([state.held, block], width)
 
 
-def scaled_loss(state: State, n: int, problem: Problem) -> PredictorLoss:
+def scaled_loss(state: NewtonState, n: int, problem: Problem) -> Family:
     """The loss at the scale that the state's spread gives after `n` rows."""
-    loss = loss_of(problem)
-    if not isinstance(loss, ScaledLoss) or state.spread is None:
+    loss = problem.family
+    if not isinstance(loss, ScaledFamily) or state.spread is None:
         return loss if state.pinned_scale is None else loss.at(state.pinned_scale)
     rows = effective_rows(n, problem.setup.half_life)
     return loss.at(loss.scale_for(state.spread[:-1] / state.spread[-1], rows, problem.width))
 
 
-def with_spread(state: State, block: Block, theta: Array, problem: Problem) -> State:
+def with_spread(state: NewtonState, block: Block, theta: Array, problem: Problem) -> NewtonState:
     """The state with the spread of `block`'s residuals at `theta` counted in."""
-    loss = loss_of(problem)
-    if not isinstance(loss, ScaledLoss) or not len(block):
+    loss = problem.family
+    if not isinstance(loss, ScaledFamily) or not len(block):
         return state
     spread = loss.spread(block.y - block.predictor(theta), block.y, block.weight, problem.width)
     half_life = problem.setup.half_life
@@ -125,28 +159,27 @@ def with_spread(state: State, block: Block, theta: Array, problem: Problem) -> S
     return replace(state, spread=part if state.spread is None else state.spread + part)
 
 
-def mapped(state: State, forward: Array, backward: Array) -> State:
+def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:
     """The state for the columns `x @ forward`, in which coefficients `theta` are `backward @ theta`."""
-    width = len(forward)
+    state = widened_state(state, len(forward))
     return replace(
-        state,
-        sums=state.sums.widened(width).mapped(forward, backward),
+        with_accumulators(state, lambda kept: kept.map(forward, backward)),
+        sums=state.sums.mapped(forward, backward),
         pilot=None,
         reservoir=state.reservoir.mapped(forward),
-        batches=state.batches.mapped(forward),
-        sizes=np.abs(padded(state.sizes, width)[:, None] * forward).max(axis=0),
+        sizes=np.abs(state.sizes[:, None] * forward).max(axis=0),
         held=None if state.held is None else mapped_rows(state.held, forward),
     )
 
 
-def joined(left: State, right: State, width: int) -> State:
+def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
     """The state of both streams, which must have the same columns."""
     held = [rows for rows in (left.held, right.held) if rows is not None]
     spreads = [spread for spread in (left.spread, right.spread) if spread is not None]
-    return State(
+    return NewtonState(
         left.sums + right.sums.moved(left.sums.centre),
         left.reservoir.joined(right.reservoir, width),
-        left.batches.joined(right.batches),
+        left.batches.merge(right.batches),
         np.maximum(left.sizes, right.sizes),
         left.n + right.n,
         left.exposure + right.exposure,
@@ -154,4 +187,5 @@ def joined(left: State, right: State, width: int) -> State:
         shared_exposure=left.shared_exposure + right.shared_exposure,
         held=stacked(held, width) if held else None,
         spread=np.sum(spreads, axis=0) if spreads else None,
+        covariance=left.covariance and right.covariance and left.covariance.merge(right.covariance),
     )

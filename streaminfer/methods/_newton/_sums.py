@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, block_sums, gram, padded
+from streaminfer._block import Array, block_sums, padded
 from streaminfer._records import record
-from streaminfer.methods._newton._expansion import Expanded
+from streaminfer.covariance._expansion import Expansion
 from streaminfer.methods._newton._solver import Quadratic
 
 
@@ -47,7 +47,7 @@ class Totals:
 
 
 @record("newton-sums")
-class Sums:
+class FoldedSums:
     """With row i folded in at t_i, its loss is replaced by its second-order expansion there.
 
     `gradient` is that of the summed expansions at `centre`, which keeps it small and so exact. `lag` is
@@ -57,28 +57,26 @@ class Sums:
 
     centre: Array
     hessian: Array
-    """A."""
+    """The sum of the rows' Hessians."""
     gradient: Array
     score_moment: Array
-    """M."""
+    """The sum of each row's score times its transpose."""
     lag_slope: Array
     totals: Totals
     lag: float = 0.0
     residual_squares: float = 0.0
     """For least squares, the weighted sum of squared residuals at `centre`."""
-    design: Array | None = None
-    """The sum of w x x', where the classical covariance needs it beside the Hessian."""
 
     @staticmethod
-    def empty(width: int, design: bool) -> Sums:
+    def empty(width: int) -> FoldedSums:
         vector, matrix = np.zeros(width), np.zeros((width, width))
-        return Sums(vector, matrix, vector, matrix, vector, Totals(), design=matrix if design else None)
+        return FoldedSums(vector, matrix, vector, matrix, vector, Totals())
 
     @property
     def quadratic(self) -> Quadratic:
         return Quadratic(self.centre, self.hessian, self.gradient)
 
-    def widened(self, width: int) -> Sums:
+    def widened(self, width: int) -> FoldedSums:
         if width == len(self.centre):
             return self
         grown: dict[str, Any] = {
@@ -86,10 +84,10 @@ class Sums:
         }
         return replace(self, **grown)
 
-    def moved(self, centre: Array) -> Sums:
+    def moved(self, centre: Array) -> FoldedSums:
         step = centre - self.centre
         pull = self.hessian @ step
-        return Sums(
+        return FoldedSums(
             centre,
             self.hessian,
             self.gradient + pull,
@@ -98,10 +96,9 @@ class Sums:
             self.totals,
             self.lag + float(step @ (2 * self.lag_slope + pull)),
             self.residual_squares + float(step @ (2 * self.gradient + pull)),
-            self.design,
         )
 
-    def of_rows(self, expanded: Expanded) -> Sums:
+    def of_rows(self, expanded: Expansion) -> FoldedSums:
         """The sums of rows that were expanded at `centre`, on their own."""
         rows, score, first, curvature = expanded.rows, expanded.score, expanded.first, expanded.curvature
         count, weight, squared_score = len(rows), rows.weight, float(score @ score)
@@ -113,7 +110,8 @@ class Sums:
             squared_score,
         )
         hessian, score_moment, gradient = block_sums(rows.x, curvature, expanded.squared_score, score)
-        return Sums(
+        expanded.gradient = gradient
+        return FoldedSums(
             self.centre,
             hessian,
             gradient,
@@ -121,12 +119,11 @@ class Sums:
             np.zeros(len(self.centre)),
             totals,
             residual_squares=totals.pearson,
-            design=None if self.design is None else gram(rows.x, weight),
         )
 
-    def __add__(self, other: Sums) -> Sums:
+    def __add__(self, other: FoldedSums) -> FoldedSums:
         """Both sets of rows; the two must have the same centre."""
-        return Sums(
+        return FoldedSums(
             self.centre,
             self.hessian + other.hessian,
             self.gradient + other.gradient,
@@ -135,12 +132,11 @@ class Sums:
             self.totals + other.totals,
             self.lag + other.lag,
             self.residual_squares + other.residual_squares,
-            None if self.design is None else self.design + other.design,
         )
 
-    def decayed(self, factor: float) -> Sums:
+    def decayed(self, factor: float) -> FoldedSums:
         """With every row's weight times `factor`."""
-        return Sums(
+        return FoldedSums(
             self.centre,
             self.hessian * factor,
             self.gradient * factor,
@@ -149,10 +145,9 @@ class Sums:
             self.totals.decayed(factor),
             self.lag * factor,
             self.residual_squares * factor,
-            None if self.design is None else self.design * factor,
         )
 
-    def mapped(self, forward: Array, backward: Array) -> Sums:
+    def mapped(self, forward: Array, backward: Array) -> FoldedSums:
         """For the columns `x @ forward`, in which coefficients `theta` are `backward @ theta`."""
         return replace(
             self,
@@ -161,5 +156,4 @@ class Sums:
             gradient=self.gradient @ forward,
             score_moment=forward.T @ self.score_moment @ forward,
             lag_slope=self.lag_slope @ forward,
-            design=None if self.design is None else forward.T @ self.design @ forward,
         )

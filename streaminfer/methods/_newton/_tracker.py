@@ -13,16 +13,17 @@ import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, quadratic_forms
 from streaminfer._loops import Stepper
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.losses._squared import SquaredLoss
-from streaminfer.methods._base import Problem
+from streaminfer.families._base import Family
+from streaminfer.families._linear import Linear
+from streaminfer.methods._base import Problem, Setup
 from streaminfer.methods._newton._solver import regular_inverse, restricted
-from streaminfer.methods._newton._state import State, advanced, loss_of, scaled_loss, with_held
+from streaminfer.methods._newton._state import NewtonState, advanced, scaled_loss, with_held
 from streaminfer.methods._newton._update import proximal_step, ridge_of
 
 # A row whose own step would change its predictor by more than this is expanded where that step ends.
 _FAR = 0.2
 _JITTER = 1e-9
+_SOLVE_EACH_ROW_BELOW = 64
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,15 @@ class Anchor:
     theta: Array
     hessian: Array
     sizes: Array
-    loss: PredictorLoss
+    loss: Family
     weight: float
 
 
-def anchor_at(state: State, rows: Block, problem: Problem) -> Anchor:
+def anchor_at(state: NewtonState, rows: Block, problem: Problem) -> Anchor:
     """The solution after `rows`, which follow the state's."""
-    if loss_of(problem).scaled and state.n + len(rows) < 3 * problem.width:
+    if problem.family.scaled and state.n + len(rows) < 3 * problem.width:
         # So few rows can be fitted exactly, which leaves a scale nothing to measure.
-        problem = replace(problem, setup=replace(problem.setup, loss=SquaredLoss()))
+        problem = replace(problem, setup=replace(problem.setup, loss=Linear()))
     state, rows = advanced(state, rows, problem)
     state, theta = proximal_step(state, rows, problem, 1e-5)
     loss = scaled_loss(state, state.n + len(rows), problem)
@@ -51,7 +52,28 @@ def anchor_at(state: State, rows: Block, problem: Problem) -> Anchor:
     return Anchor(theta, hessian, state.sizes, loss, weight or 1.0)
 
 
-class Tracker:
+def anchors(n: int, setup: Setup) -> tuple[int, int]:
+    """The last position up to `n` at which the estimate is solved for afresh, and the next."""
+    if isinstance(setup.loss, Family) and setup.loss.quadratic and not setup.constrained:
+        # The steps between are exact, and solving only renews their precision.
+        spacing = 4 ** ((max(n, 1).bit_length() - 1) // 2)
+        last, following = spacing * (n > 0), 4 * spacing
+    else:
+        spacing = 1 if n < _SOLVE_EACH_ROW_BELOW else 2 ** (n.bit_length() - 2)
+        last, following = n - n % spacing, n - n % spacing + spacing
+    if setup.half_life is None:
+        return last, following
+    spacing = math.ceil(setup.half_life)
+    return max(last, n - n % spacing), min(following, n - n % spacing + spacing)
+
+
+def tracker(
+    state: NewtonState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+) -> NewtonTracker:
+    return NewtonTracker(anchor_at(state, tail[:settled], problem), tail[settled:], problem, lead, origin)
+
+
+class NewtonTracker:
     """The estimate after the anchor and the rows since. It is a cache, and so is changed in place."""
 
     def __init__(self, anchor: Anchor, rows: Block, problem: Problem, lead: int, origin: Array) -> None:

@@ -7,13 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array, Block
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.covariance._expansion import Expansion, expand
+from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._expansion import Expanded, expand, expand_kinked
+from streaminfer.methods._newton._expansion import expand_kinked
 from streaminfer.methods._newton._reservoir import priorities
 from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
-from streaminfer.methods._newton._state import State, advanced, loss_of, scaled_loss, with_held, with_spread
-from streaminfer.methods._newton._sums import Sums
+from streaminfer.methods._newton._state import (
+    NewtonState,
+    advanced,
+    scaled_loss,
+    with_accumulators,
+    with_held,
+    with_spread,
+)
+from streaminfer.methods._newton._sums import FoldedSums
 
 # The prior precision of a coefficient times its column's size. It keeps the estimates at which rows are
 # folded in finite under early separation, and is no part of the reported estimate.
@@ -27,8 +35,8 @@ _HOLD_BELOW = 400
 _MOST_HELD = 4096
 
 
-def ridge_of(state: State, problem: Problem, weight: float) -> Array:
-    if loss_of(problem).counts:
+def ridge_of(state: NewtonState, problem: Problem, weight: float) -> Array:
+    if problem.family.counts:
         return state.sizes**2 * (_RIDGE * weight)
     ridge = state.sizes**2 * (_FAINT_RIDGE * weight)
     if problem.constant is not None:
@@ -36,7 +44,7 @@ def ridge_of(state: State, problem: Problem, weight: float) -> Array:
     return ridge
 
 
-def with_sizes(state: State, block: Block) -> State:
+def with_sizes(state: NewtonState, block: Block) -> NewtonState:
     """The state with a size, the geometric mean, for each column that `block` is the first to fill."""
     new = np.flatnonzero(state.sizes == 0)
     if not len(new):
@@ -56,14 +64,14 @@ def with_sizes(state: State, block: Block) -> State:
 
 
 def solve_with_scale(
-    state: State,
+    state: NewtonState,
     block: Block,
     rows: Block,
     quadratic: Quadratic,
     start: Array,
     problem: Problem,
     tolerance: float,
-) -> tuple[State, Solution]:
+) -> tuple[NewtonState, Solution]:
     """Minimise over `rows`, and count the spread of the new ones among them, `block`, at the minimum.
 
     A scaled loss and its scale depend on each other, so the two are updated in turn until they agree.
@@ -82,11 +90,11 @@ def solve_with_scale(
 
 
 def proximal_step(
-    state: State, block: Block, problem: Problem, tolerance: float = 1e-2
-) -> tuple[State, Array]:
+    state: NewtonState, block: Block, problem: Problem, tolerance: float = 1e-2
+) -> tuple[NewtonState, Array]:
     """The minimiser of the sums plus the exact loss of `block`, which must be `advanced` with the state."""
     state = with_sizes(state, block)
-    loss, sums = loss_of(problem), state.sums
+    loss, sums = problem.family, state.sums
     if state.pilot is not None:
         sums += state.pilot.widened(problem.width).moved(sums.centre)
     rows = with_held(state, block, problem.width)
@@ -101,9 +109,9 @@ def proximal_step(
     return state, solution.theta
 
 
-def update(state: State, block: Block, problem: Problem) -> State:
+def update(state: NewtonState, block: Block, problem: Problem) -> NewtonState:
     state, block = advanced(state, block, problem)
-    loss, totals = loss_of(problem), state.sums.totals
+    loss, totals = problem.family, state.sums.totals
     if state.pinned:
         state = with_spread(with_sizes(state, block), block, state.sums.centre, problem)
         return _fold(
@@ -126,7 +134,7 @@ def update(state: State, block: Block, problem: Problem) -> State:
     return _fold(state, block, scaled_loss(state, state.n + len(block), problem), problem)
 
 
-def _fold_then_step(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> State | None:
+def _fold_then_step(state: NewtonState, block: Block, loss: Family, problem: Problem) -> NewtonState | None:
     """Fold at the old estimate and take one Newton step; None if the block moves the estimate too far."""
     old, expanded = state.sums, expand(loss, block, state.sums.centre)
     part = old.of_rows(expanded)
@@ -144,53 +152,54 @@ def _fold_then_step(state: State, block: Block, loss: PredictorLoss, problem: Pr
         return None
     if not loss.quadratic and not np.abs(block.x @ step).max() < 0.5:
         return None
-    return _recorded(state, len(block), expanded, part, sums.moved(old.centre - step), inverse, old)
+    return _recorded(state, expanded, expanded, part, sums.moved(old.centre - step), inverse, old)
 
 
-def _fold(state: State, block: Block, loss: PredictorLoss, problem: Problem) -> State:
+def _fold(state: NewtonState, block: Block, loss: Family, problem: Problem) -> NewtonState:
     """Fold `block` in at the state's centre."""
-    old, batches = state.sums, None
+    old = state.sums
     if loss.kinked:
         expanded, doubt = expand_kinked(loss, with_held(state, block, problem.width), old.centre, old)
-        batches = state.batches.added(block.x, expanded.score[-len(block) :])
+        new = expanded[-len(block) :]
         limit = max(1 / _HOLD_BELOW, np.sort(doubt)[-_MOST_HELD - 1] if len(doubt) > _MOST_HELD else 0.0)
         hold = np.flatnonzero(doubt > limit)
         state = replace(state, held=expanded.rows[hold] if len(hold) else None)
         expanded = expanded[np.flatnonzero(doubt <= limit)]
     else:
-        expanded = expand(loss, block, old.centre)
+        expanded = new = expand(loss, block, old.centre)
     part = old.of_rows(expanded)
     sums = old + part
     inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, problem, sums.totals.mean_weight)))
-    state = _recorded(state, len(block), expanded, part, sums, inverse, sums)
-    return state if batches is None else replace(state, batches=batches)
+    return _recorded(state, new, expanded, part, sums, inverse, sums)
 
 
 def _recorded(
-    state: State, count: int, expanded: Expanded, part: Sums, sums: Sums, inverse: Array, basis: Sums
-) -> State:
-    """The state after `count` more rows, for which `expanded` was folded in as `part`, giving `sums`.
+    state: NewtonState,
+    new: Expansion,
+    expanded: Expansion,
+    part: FoldedSums,
+    sums: FoldedSums,
+    inverse: Array,
+    basis: FoldedSums,
+) -> NewtonState:
+    """The state after the `new` rows, for which `expanded` was folded in as `part`, giving `sums`.
 
     `basis` holds the rows whose estimate they were expanded at.
     """
-    n = state.n + count
+    n = state.n + len(new.rows)
+    if part.totals.weight or new is not expanded:
+        state = with_accumulators(state, lambda kept: kept.add(new))
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
     priority, uneven = priorities(expanded, part, sums, inverse, careful=state.n < state.careful_until)
     pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
     exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
-    return State(
-        sums,
-        state.reservoir.offered(expanded, priority, state.n),
-        state.batches.added(expanded.rows.x, expanded.score, part.gradient),
-        state.sizes,
-        n,
-        state.exposure + exposure,
-        2 * n if uneven else state.careful_until,
-        state.held,
-        state.spread,
-        state.pinned,
-        state.pinned_scale,
-        state.pilot,
-        state.shared_exposure + exposure * pilot / (sums.totals.weight + pilot),
+    return replace(
+        state,
+        sums=sums,
+        reservoir=state.reservoir.offered(expanded, priority, state.n),
+        n=n,
+        exposure=state.exposure + exposure,
+        careful_until=2 * n if uneven else state.careful_until,
+        shared_exposure=state.shared_exposure + exposure * pilot / (sums.totals.weight + pilot),
     )

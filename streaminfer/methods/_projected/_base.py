@@ -16,8 +16,8 @@ import numpy as np
 from streaminfer._block import Array, Block
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.errors import ConfigurationError
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Data, Method, Problem, Setup
 from streaminfer.methods._newton._method import guided_block_size
 from streaminfer.methods._parameters import require
@@ -71,14 +71,14 @@ class ProjectedMethod(Method):
             raise ConfigurationError(
                 f"{self.name} cannot forget, as its steps only shrink. For half_life use the default method."
             )
-        if setup.covariance == "random-scaling":
+        if setup.covariance.from_iterates:
             raise ConfigurationError(f"{self.name} has no theory for random scaling.")
 
     def _block_size(self, n: int, width: int) -> int:
         return guided_block_size(n, width)
 
     def _init(self, problem: Problem) -> Any:
-        return (_rows if isinstance(problem.setup.loss, PredictorLoss) else _samples).init(problem)
+        return (_rows if isinstance(problem.setup.loss, Family) else _samples).init(problem)
 
     def _update(self, state: Any, data: Data, problem: Problem) -> Any:
         if isinstance(data, Block):

@@ -9,24 +9,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, gram, padded
+from streaminfer._block import Array, Block, dense, gram, no_rows, padded
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._solve import convexified, minimise_quadratic, violation
 from streaminfer.errors import CallableError
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton import _state as newton
-from streaminfer.methods._newton._method import ProxNewton
+from streaminfer.methods._newton._method import NEWTON_ON_ROWS
 from streaminfer.methods._newton._solver import Quadratic, minimise, regular_inverse
 from streaminfer.methods._projected._average import Average, as_published, constraints_of, reported
 
 if TYPE_CHECKING:
     from streaminfer.methods._projected._base import ProjectedMethod
 
-_NEWTON = ProxNewton()
 # A block with this share of all the curvature in some direction starts the iterates afresh.
 _NOVELTY = 0.9
 
@@ -46,7 +45,7 @@ class RowState:
 class _Rows:
     """A run of rows that have the same step size, which takes an exact implicit step."""
 
-    loss: PredictorLoss
+    loss: Family
     rows: Block
     alpha: float
 
@@ -68,21 +67,21 @@ class _Rows:
         return landed, _gradient(self.loss, rows, landed)
 
 
-def _gradient(loss: PredictorLoss, rows: Block, theta: Array) -> Array:
+def _gradient(loss: Family, rows: Block, theta: Array) -> Array:
     return rows.x.T @ (rows.weights * loss.derivatives(rows.predictor(theta), rows.y)[0])
 
 
 def init(problem: Problem) -> RowState:
-    return RowState(_NEWTON._init(problem), 0, np.zeros((problem.width, problem.width)))
+    return RowState(NEWTON_ON_ROWS.init(problem), 0, np.zeros((problem.width, problem.width)))
 
 
 def update(method: ProjectedMethod, state: RowState, block: Block, problem: Problem) -> RowState:
-    sums = _NEWTON._update(state.sums, block, problem)
+    sums = NEWTON_ON_ROWS.update(state.sums, block, problem)
     return _advanced(method, replace(state, sums=sums), block, sums.sums.centre, problem)
 
 
 def fit(method: ProjectedMethod, state: RowState, tail: Block | None, problem: Problem) -> Fit:
-    batch = _NEWTON._fit(state.sums, tail, problem)
+    batch = NEWTON_ON_ROWS.fit(state.sums, no_rows(problem.width) if tail is None else tail, problem)
     if batch.covariance is not None and tail is not None and len(tail):
         state = _advanced(method, state, tail, batch.estimate, problem)
     known = state.average is not None and len(state.average.mean) == problem.width
@@ -140,7 +139,7 @@ def _swept(
     method: ProjectedMethod,
     state: RowState,
     block: Block,
-    loss: PredictorLoss,
+    loss: Family,
     curvature: Array,
     constraints: BoundConstraints,
 ) -> Average:

@@ -9,10 +9,9 @@ import numpy as np
 
 from streaminfer._block import Array, Block, dense
 from streaminfer._records import record
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._state import loss_of
 from streaminfer.methods._proximal import _guide
 from streaminfer.methods._proximal._plain import Plain
 from streaminfer.methods._proximal._plan import Plan
@@ -56,7 +55,7 @@ def fit(state: State, tail: Block | None, plan: Plan, problem: Problem) -> Fit:
         if not state.run.n:
             # The warm start is not over, so the answer is the batch fit itself, free of the start's ridge.
             run, plan = run.shifted(guide.estimate), replace(plan, correction=True, burn_in=None)
-        elif loss_of(problem).scaled and plan.burn_in is None:
+        elif problem.family.scaled and plan.burn_in is None:
             # Early rows were learned at an early scale. The guide has measured what that costs.
             run = run.shifted(guide.estimate)
     return run.fit(guide, plan, problem)
@@ -70,7 +69,7 @@ def estimate(state: State, tail: Block | None, plan: Plan, problem: Problem) -> 
         unseen = np.flatnonzero(run.reference.hessian.diagonal() == 0)
         stale = not run.n or bool(len(unseen) and dense(tail.x[:, unseen]).any())
     else:
-        stale = loss_of(problem).scaled and state.scale is None
+        stale = problem.family.scaled and state.scale is None
     if stale:
         return _advanced(state, tail, plan, problem).run.preview(None, plan)
     return run.preview(_swept(run, _loss(state.scale, problem), tail, plan), plan)
@@ -78,7 +77,7 @@ def estimate(state: State, tail: Block | None, plan: Plan, problem: Problem) -> 
 
 def _advanced(state: State, block: Block, plan: Plan, problem: Problem, guide: Any = None) -> State:
     """The state after `block`, but for the guide. `guide` is the one after `block`, if it is at hand."""
-    run, loss = state.run.widened(problem.width), loss_of(problem)
+    run, loss = state.run.widened(problem.width), problem.family
     guide, unseen = (state.guide, block) if guide is None else (guide, block[:0])
     if isinstance(run, Plain):
         scale = _guide.anchor(guide, unseen, problem).loss.parameters[1] if loss.scaled else None
@@ -89,7 +88,7 @@ def _advanced(state: State, block: Block, plan: Plan, problem: Problem, guide: A
     new = Reference.of(run.n + len(block), anchor.theta, anchor.hessian)
     if run.is_novel(new):
         scores = None
-        if problem.setup.covariance == "random-scaling":
+        if problem.setup.covariance.from_iterates:
             slopes = block.weights * anchor.loss.derivatives(block.predictor(new.theta), block.y)[0]
             scores = dense(block.x) * slopes[:, None]
         run = run.jumped(new, scores, plan)
@@ -98,10 +97,10 @@ def _advanced(state: State, block: Block, plan: Plan, problem: Problem, guide: A
     return State(run, state.guide, anchor.loss.parameters[1] if loss.scaled else None)
 
 
-def _loss(scale: float | None, problem: Problem) -> PredictorLoss:
-    return loss_of(problem) if scale is None else loss_of(problem).at(scale)
+def _loss(scale: float | None, problem: Problem) -> Family:
+    return problem.family if scale is None else problem.family.at(scale)
 
 
-def _swept(run: Plain | Whitened, loss: PredictorLoss, rows: Block, plan: Plan) -> RowSteps:
+def _swept(run: Plain | Whitened, loss: Family, rows: Block, plan: Plan) -> RowSteps:
     metric = run.reference.metric if isinstance(run, Whitened) else None
     return sweep_rows(loss, rows, run.iterate, plan.step_sizes(run.n, len(rows)), metric)

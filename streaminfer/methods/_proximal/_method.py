@@ -11,8 +11,8 @@ import numpy as np
 
 from streaminfer._block import Array, Block
 from streaminfer.errors import ConfigurationError
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Finding, Fit
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Data, Method, Problem, Setup
 from streaminfer.methods._proximal import _blocks, _samples
 from streaminfer.methods._proximal._plan import Plan
@@ -70,21 +70,22 @@ class ImplicitMethod(Method):
                 f"{self.name} needs steps that shrink for ever, so it cannot forget: for half_life use the "
                 'default method, "prox-newton".'
             )
-        if kind in ("random-scaling", "hac") and not plan.averaged:
+        if (kind.from_iterates or kind.allows_dependence) and not plan.averaged:
             raise ConfigurationError(
-                f'covariance="{kind}" holds for averaged iterates, not for the last: use method="proxpr".'
+                f'covariance="{kind.name}" holds for averaged iterates, not for the last: '
+                'use method="proxpr".'
             )
-        if kind in ("classical", "hac") and not plan.precondition:
+        if not (kind.plug_in or kind.from_iterates) and not plan.precondition:
             raise ConfigurationError(
-                f'covariance="{kind}" needs precondition=True: the plain recursion keeps only the plug-in '
-                'estimates of "robust" and, for proxpr, "random-scaling".'
+                f'covariance="{kind.name}" needs precondition=True: the plain recursion keeps only the '
+                'plug-in estimates of "robust" and, for proxpr, "random-scaling".'
             )
 
     def _block_size(self, n: int, width: int) -> int:
         return _blocks.block_size(n, self._plan)
 
     def _init(self, problem: Problem) -> Any:
-        kind = _blocks if isinstance(problem.setup.loss, PredictorLoss) else _samples
+        kind = _blocks if isinstance(problem.setup.loss, Family) else _samples
         return kind.init(self._plan, problem)
 
     def _update(self, state: Any, data: Data, problem: Problem) -> Any:

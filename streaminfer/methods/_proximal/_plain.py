@@ -76,7 +76,7 @@ class Plain:
         n, epochs, own = self.n + count, self.epochs, self.own
         if plan.burning(n):
             return Plain(steps.end, n)
-        scaling = problem.setup.covariance == "random-scaling"
+        scaling = problem.setup.covariance.from_iterates
         path = Path.of(steps.iterates()) if scaling else Path(count, steps.mean)
         hessian, pull, score_moment = steps.moments()
         traces, loads = steps.loads()
@@ -131,7 +131,7 @@ class Plain:
             stationary, share = guide.estimate, share + 1.0 - count / self.n
         far = far_terms(fit, stationary, share, transform) & ~slow
         fit = with_doubt(with_doubt(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
-        if problem.setup.covariance == "random-scaling":
+        if problem.setup.covariance.from_iterates:
             return checks.randomly_scaled(fit, window.path, count, transform)
         return fit
 

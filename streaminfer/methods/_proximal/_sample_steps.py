@@ -10,7 +10,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._records import record
 from streaminfer.errors import CallableError
-from streaminfer.losses._base import SampleLoss
+from streaminfer.families._base import SampleLoss
 
 _TOLERANCE = 1e-12
 _MOST_TRIALS = 200

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from streaminfer._block import Array, Block, Matrix, block_sums, dense
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
 
 
 class Steps(Protocol):
@@ -79,9 +79,7 @@ class RowSteps:
         return self.load, self.load
 
 
-def sweep_rows(
-    loss: PredictorLoss, rows: Block, start: Array, sizes: Array, metric: Array | None
-) -> RowSteps:
+def sweep_rows(loss: Family, rows: Block, start: Array, sizes: Array, metric: Array | None) -> RowSteps:
     """One implicit step for each row, preconditioned by `metric` if there is one."""
     from streaminfer.methods._proximal._sweep import compiled, unchecked_sweep
 

@@ -121,7 +121,7 @@ class Whitened:
             # the plain mean leaves out: it is a weight of 1 / size on the last iterate.
             pull = self.reference.hessian @ (self.average.mean - steps.mean) - steps.score()
             average = Path(average.count, steps.mean + new.solve(pull))
-        if problem.setup.covariance == "random-scaling":
+        if problem.setup.covariance.from_iterates:
             points = steps.iterates() - (steps.scores() @ self.reference.metric if plan.weighted else 0.0)
             wandering = wandering + Path.of(points) if wandering else Path.of(points)
         return Whitened(steps.end, new, average, wandering, variance)

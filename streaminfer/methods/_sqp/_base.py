@@ -11,8 +11,8 @@ import numpy as np
 from streaminfer._block import Array, Block
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.errors import ConfigurationError
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Data, Method, Problem, Setup
 from streaminfer.methods._newton._method import guided_block_size
 from streaminfer.methods._parameters import require, require_count
@@ -87,15 +87,14 @@ class StochasticSQP(Method):
             raise ConfigurationError(
                 f"{self.name} takes ever smaller steps, so it cannot forget. Use the default method."
             )
-        if setup.covariance == "random-scaling":
+        if setup.covariance.from_iterates:
             raise ConfigurationError(f'{self.name} has no theory for random scaling: use method="proxpr".')
-        if setup.covariance != "robust" and (
-            self.output != "average" or not isinstance(setup.loss, PredictorLoss)
-        ):
+        if not setup.covariance.plug_in and (self.output != "average" or not isinstance(setup.loss, Family)):
             raise ConfigurationError(
-                f"{self.name} offers covariance={setup.covariance!r} only for a regression's mean iterate."
+                f"{self.name} offers covariance={setup.covariance.name!r} only for a regression's "
+                "mean iterate."
             )
-        if isinstance(setup.loss, PredictorLoss) and not self.safeguards:
+        if isinstance(setup.loss, Family) and not self.safeguards:
             raise ConfigurationError(
                 f"Without its safeguards {self.name} needs scaled columns and a tuned start, which a "
                 "regression cannot be given. Use MEstimator to run it as published."
@@ -105,7 +104,7 @@ class StochasticSQP(Method):
         return guided_block_size(n, width)
 
     def _init(self, problem: Problem) -> Any:
-        path = _rows if isinstance(problem.setup.loss, PredictorLoss) else _samples
+        path = _rows if isinstance(problem.setup.loss, Family) else _samples
         return path.init(self, problem)
 
     def _update(self, state: Any, data: Data, problem: Problem) -> Any:

@@ -14,24 +14,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, gram, padded
+from streaminfer._block import Array, Block, dense, gram, no_rows, padded
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._face import eliminate
 from streaminfer.constraints._solve import minimise_quadratic
 from streaminfer.errors import CallableError
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import estimable, whiten
-from streaminfer.losses._base import PredictorLoss
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton import _state as newton
-from streaminfer.methods._newton._method import ProxNewton
+from streaminfer.methods._newton._method import NEWTON_ON_ROWS
 from streaminfer.methods._sqp import _verdict
 
 if TYPE_CHECKING:
     from streaminfer.methods._sqp._base import StochasticSQP
 
-_NEWTON = ProxNewton()
 _NOVELTY = 0.9  # A block with this share of all the curvature in some direction starts the iterate afresh.
 _RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
 _LEAST_CURVATURE = 0.25  # Of the Lagrangian, as a share of the loss's own.
@@ -57,16 +56,16 @@ class RowState:
 
 def init(method: StochasticSQP, problem: Problem) -> RowState:
     zeros = np.zeros(problem.width)
-    return RowState(_NEWTON._init(problem), 0, zeros, zeros, np.zeros((problem.width,) * 2), zeros)
+    return RowState(NEWTON_ON_ROWS.init(problem), 0, zeros, zeros, np.zeros((problem.width,) * 2), zeros)
 
 
 def update(method: StochasticSQP, state: RowState, block: Block, problem: Problem) -> RowState:
-    sums = _NEWTON._update(state.sums, block, problem)
+    sums = NEWTON_ON_ROWS.update(state.sums, block, problem)
     return _advanced(method, replace(state, sums=sums), block, sums.sums.centre, problem)
 
 
 def fit(method: StochasticSQP, state: RowState, tail: Block | None, problem: Problem) -> Fit:
-    batch = _NEWTON._fit(state.sums, tail, problem)
+    batch = NEWTON_ON_ROWS.fit(state.sums, no_rows(problem.width) if tail is None else tail, problem)
     if batch.covariance is None:
         return batch
     state = _widened(state, problem.width)
@@ -131,7 +130,7 @@ def _advanced(
 
 
 def _swept(
-    method: StochasticSQP, state: RowState, block: Block, loss: PredictorLoss, problem: Problem
+    method: StochasticSQP, state: RowState, block: Block, loss: Family, problem: Problem
 ) -> tuple[RowState, Array]:
     """The state with the iterate after `block`, and each row's `x @ theta` just after its step."""
     from streaminfer.methods._proximal._sweep import compiled, sweep

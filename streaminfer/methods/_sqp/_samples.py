@@ -10,7 +10,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._records import record
 from streaminfer.errors import CallableError
-from streaminfer.losses._base import SampleLoss
+from streaminfer.families._base import SampleLoss
 from streaminfer.methods._base import Problem
 from streaminfer.methods._sqp import _guarded
 from streaminfer.methods._sqp._draws import next_draw, uniform

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from streaminfer._block import Array
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
+from streaminfer.families._numpy import Array, np
 
 
-class SquaredLoss(PredictorLoss):
+class Linear(Family):
     """Half the squared residual."""
 
     name = "linear"
@@ -23,3 +21,7 @@ class SquaredLoss(PredictorLoss):
     @staticmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
         return eta - y, 1.0
+
+    @staticmethod
+    def simulate(eta: Array, generator: np.random.Generator) -> Array:
+        return eta + generator.normal(size=len(eta))

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
-from streaminfer.losses._scaled import ScaledLoss
+from streaminfer.families._base import setting
+from streaminfer.families._numpy import Array, np
+from streaminfer.families._scaled import ScaledFamily
 
 _ROOT_TWO = math.sqrt(2.0)
 _ROOT_TWO_PI = math.sqrt(2.0 * math.pi)
@@ -33,10 +32,10 @@ def _size_quantile(sizes: Array, share: float, y: Array, weights: Array | None) 
 
 
 @dataclass(frozen=True)
-class QuantileLoss(ScaledLoss):
+class Quantile(ScaledFamily):
     """The mean of the check loss at `y - eta + scale * Z` over a standard normal Z."""
 
-    quantile: float = 0.5
+    quantile: float = setting(0.5, "The share of targets that lie below the fit, between 0 and 1.", "Q")
     scale: float = 1.0
 
     name = "quantile"
@@ -79,7 +78,7 @@ class QuantileLoss(ScaledLoss):
     def parameters(self) -> tuple[float, float]:
         return float(self.quantile), self.scale
 
-    def at(self, scale: float) -> QuantileLoss:
+    def at(self, scale: float) -> Quantile:
         return replace(self, scale=scale)
 
     def _window(self, n: float, width: int) -> float:
@@ -104,3 +103,7 @@ class QuantileLoss(ScaledLoss):
     def scale_for(self, spread: Array, n: float, width: int) -> float:
         # On a grid the residuals can all be zero, and a bandwidth of zero would freeze the estimate.
         return max(float(spread[0]) * self._window(n, width), 0.1 * float(spread[1]))
+
+    @staticmethod
+    def simulate(eta: Array, generator: np.random.Generator) -> Array:
+        return eta + generator.standard_t(3, len(eta))

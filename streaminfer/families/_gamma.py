@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from streaminfer._block import Array
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.losses._poisson import LARGEST_LOG, bounded_exp, extended_exp
+from streaminfer.families._base import Family
+from streaminfer.families._links import LARGEST_LOG, LOG, bounded_exp, extended_exp
+from streaminfer.families._numpy import Array, np
 
 
-class GammaLoss(PredictorLoss):
+class Gamma(Family):
     """`y exp(-eta) + eta`."""
 
     name = "gamma"
-    link = "log"
+    link = LOG
     target_rule = "greater than zero"
-    target_range = (math.ulp(0.0), np.inf)
+    target_range = (math.ulp(0.0), math.inf)
 
     def value(self, eta: Array, y: Array) -> Array:
         return extended_exp(np.log(y) - eta) + eta
@@ -31,5 +29,6 @@ class GammaLoss(PredictorLoss):
         ratio = math.exp(min(math.log(y) - eta, LARGEST_LOG))
         return 1.0 - ratio, ratio
 
-    def mean(self, eta: Array) -> Array:
-        return bounded_exp(eta)
+    @staticmethod
+    def simulate(eta: Array, generator: np.random.Generator) -> Array:
+        return generator.gamma(2.0, np.exp(eta) / 2)

@@ -8,11 +8,12 @@ import numpy as np
 
 from streaminfer._block import Array, Block, padded
 from streaminfer._records import record
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
+from streaminfer.families._links import LOGIT
 from streaminfer.methods._base import Problem
-from streaminfer.monitor._batches import Batches
-from streaminfer.monitor._summarise import first_guess, summarise
-from streaminfer.monitor._sums import Sums
+from streaminfer.methods._drift._batches import Batches
+from streaminfer.methods._drift._summarise import first_guess, summarise
+from streaminfer.methods._drift._sums import DriftSums
 
 _LONGEST_WINDOW = 2048  # blocks
 _MARK_CELLS = 2**23
@@ -28,7 +29,7 @@ class Mark:
 
     blocks: int
     rows: int
-    sums: Sums
+    sums: DriftSums
 
 
 @record("drift-epoch")
@@ -48,9 +49,9 @@ class Epoch:
     """The sum of the rows' squared derivatives."""
     ignored: int = 0
 
-    def loss(self, problem: Problem) -> PredictorLoss:
+    def loss(self, problem: Problem) -> Family:
         loss = problem.setup.loss
-        assert isinstance(loss, PredictorLoss)
+        assert isinstance(loss, Family)
         return loss.at(self.scale)
 
     def least_dispersion(self, problem: Problem) -> float:
@@ -71,10 +72,10 @@ class Epoch:
 
 def begin(block: Block, problem: Problem) -> Epoch:
     """An epoch with no rows, whose first will be `block`."""
-    assert isinstance(problem.setup.loss, PredictorLoss)
+    assert isinstance(problem.setup.loss, Family)
     theta, scale = first_guess(problem.setup.loss, block)
-    batches = Batches.empty(problem.width) if problem.setup.covariance == "hac" else None
-    return Epoch(Mark(0, 0, Sums.empty(problem.width)), (), (), theta, scale, 0.0, batches)
+    batches = Batches.empty(problem.width) if problem.setup.covariance.allows_dependence else None
+    return Epoch(Mark(0, 0, DriftSums.empty(problem.width)), (), (), theta, scale, 0.0, batches)
 
 
 def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]:
@@ -106,14 +107,14 @@ def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]
     ), summary.inverse
 
 
-def _wild_rows(loss: PredictorLoss, slopes: Array, past_squares: float, most: int) -> Array:
+def _wild_rows(loss: Family, slopes: Array, past_squares: float, most: int) -> Array:
     """At most `most` rows that each hold several times the noise of all the others so far.
 
     One such value, say a code for "unknown", would hide every later change. Only a few are ignored, so that
     rare events still count.
     """
     squares = slopes * slopes
-    if not most or loss.scaled or loss.link == "logit" or squares.max() <= _WILD * past_squares:
+    if not most or loss.scaled or loss.link == LOGIT or squares.max() <= _WILD * past_squares:
         return np.zeros(0, dtype=int)
     order = np.argsort(-squares)
     top = order[:most]

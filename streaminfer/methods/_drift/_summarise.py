@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streaminfer._block import Array, Block, gram, quadratic_forms, scale_rows
+from streaminfer.families._base import Family
+from streaminfer.families._links import LOG
+from streaminfer.families._scaled import ScaledFamily
 from streaminfer.inference._rank import whiten
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.losses._scaled import ScaledLoss
+from streaminfer.methods._drift._sums import DriftSums
 from streaminfer.methods._newton._solver import Quadratic, minimise, starting_point
-from streaminfer.monitor._sums import Sums
 
 # A narrow kernel gives a rare level's first rows far too much curvature, which later looks like drift.
 _KINK_WIDENING = 3.0
@@ -21,13 +22,13 @@ _KINK_WIDENING = 3.0
 class Summary:
     """`sums` and `slopes` (each row's weighted derivative) are the block's; the rest include the past."""
 
-    sums: Sums
+    sums: DriftSums
     slopes: Array
     theta: Array
     inverse: Array
 
 
-def summarise(loss: PredictorLoss, block: Block, past: Sums, theta: Array) -> Summary:
+def summarise(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summary:
     """Fit `past` and `block` together, starting from `theta`."""
     hessian, slopes, curvatures, inverse, step = _newton_step(loss, block, past, theta)
     moves = block.x @ step
@@ -55,7 +56,7 @@ def summarise(loss: PredictorLoss, block: Block, past: Sums, theta: Array) -> Su
     # Rounding is noise too, and the only noise of an exact fit.
     sizes += 1e-10 * curvatures * np.abs(block.predictor(theta)).max()
     scores = scale_rows(block.x, sizes)
-    return Summary(Sums(hessian, pull, gram(scores)), slopes, theta, inverse)
+    return Summary(DriftSums(hessian, pull, gram(scores)), slopes, theta, inverse)
 
 
 def _close(moves: Array, slopes: Array, curvatures: Array) -> bool:
@@ -65,7 +66,7 @@ def _close(moves: Array, slopes: Array, curvatures: Array) -> bool:
 
 
 def _newton_step(
-    loss: PredictorLoss, block: Block, past: Sums, theta: Array
+    loss: Family, block: Block, past: DriftSums, theta: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     slopes, curvatures = weighted_derivatives(loss, block, theta)
     hessian = gram(block.x, None if loss.quadratic and block.weight is None else curvatures)
@@ -74,14 +75,14 @@ def _newton_step(
     return hessian, slopes, curvatures, inverse, step
 
 
-def weighted_derivatives(loss: PredictorLoss, block: Block, theta: Array) -> tuple[Array, Array]:
+def weighted_derivatives(loss: Family, block: Block, theta: Array) -> tuple[Array, Array]:
     slopes, curvatures = loss.derivatives(block.predictor(theta), block.y)
     return (
         (slopes, curvatures) if block.weight is None else (slopes * block.weight, curvatures * block.weight)
     )
 
 
-def _minimise(loss: PredictorLoss, block: Block, past: Sums, start: Array) -> Array:
+def _minimise(loss: Family, block: Block, past: DriftSums, start: Array) -> Array:
     """A pull towards `start` keeps some curvature in a term with no events, so that its first ones show."""
     ridge = 0.5 * block.weights @ (block.x * block.x) / np.maximum((block.x != 0).sum(axis=0), 1)
     if loss.scaled:
@@ -92,16 +93,16 @@ def _minimise(loss: PredictorLoss, block: Block, past: Sums, start: Array) -> Ar
     return minimise(loss, block, rest, start, tolerance=0.02).theta
 
 
-def first_guess(loss: PredictorLoss, block: Block) -> tuple[Array, float]:
+def first_guess(loss: Family, block: Block) -> tuple[Array, float]:
     """Coefficients to start from, and the scale of a loss that has one."""
-    if loss.counts and not (block.y.any() and (loss.link == "log" or (block.y < 1).any())):
+    if loss.counts and not (block.y.any() and (loss.link == LOG or (block.y < 1).any())):
         # With no events, or nothing else, start as if a few rows had gone the other way.
         block = replace(block, y=np.abs(block.y - 4 / len(block)))
     theta, scale = starting_point(loss, block), 1.0
-    if isinstance(loss, ScaledLoss):
+    if isinstance(loss, ScaledFamily):
         width = len(theta)
         for _ in range(4):
             spread = loss.spread(block.y - block.predictor(theta), block.y, block.weight, width)
             scale = loss.scale_for(spread, len(block), width) * (_KINK_WIDENING if loss.kinked else 1.0)
-            theta = _minimise(loss.at(scale), block, Sums.empty(width), theta)
+            theta = _minimise(loss.at(scale), block, DriftSums.empty(width), theta)
     return theta, scale

@@ -9,11 +9,12 @@ import numpy as np
 
 from streaminfer._block import Array, stacked
 from streaminfer._records import record
+from streaminfer.families._links import LOGIT
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
-from streaminfer.monitor._epoch import Epoch, Mark
-from streaminfer.monitor._summarise import first_guess, summarise, weighted_derivatives
-from streaminfer.monitor._sums import Split, Sums
+from streaminfer.methods._drift._epoch import Epoch, Mark
+from streaminfer.methods._drift._summarise import first_guess, summarise, weighted_derivatives
+from streaminfer.methods._drift._sums import DriftSums, Split
 
 _MOST_TERMS = 30
 # The chance that an alarm names, after the clearest term, one that did not move.
@@ -61,7 +62,7 @@ def is_separation(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) 
 
     Both sides are then fitted far better than yes-or-no outcomes can be.
     """
-    if epoch.loss(problem).link != "logit" or not np.isin(epoch.recent[-1].y, (0.0, 1.0)).all():
+    if epoch.loss(problem).link != LOGIT or not np.isin(epoch.recent[-1].y, (0.0, 1.0)).all():
         return False
     least = epoch.least_dispersion(problem)
     sides = (mark.sums, epoch.now.sums - mark.sums)
@@ -102,17 +103,17 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
 
     before = marks[best - 1] if best and marks[best].rows > start else marks[best]
     if before.rows > start and not first:
-        sums = summarise(loss, rows[:start], Sums.empty(problem.width), epoch.theta).sums
+        sums = summarise(loss, rows[:start], DriftSums.empty(problem.width), epoch.theta).sums
         before = Mark(0, start, sums)
     after = rows[max(start, before.rows) - first :]
     theta, scale = first_guess(loss, after) if loss.scaled else (epoch.theta, 1.0)
     stale = loss.scaled and scale > _STALE_SCALE * epoch.scale
-    late = summarise(loss.at(scale) if stale else loss, after, Sums.empty(problem.width), theta).sums
+    late = summarise(loss.at(scale) if stale else loss, after, DriftSums.empty(problem.width), theta).sums
     early = before.sums
     if stale:
         # Curvature at a tiny scale would drown the other side. This keeps the fit and its variance.
         factor = min(1.0, 1e3 * late.hessian.trace() / early.hessian.trace())
-        early = Sums(factor * early.hessian, factor * early.pull, factor**2 * early.noise)
+        early = DriftSums(factor * early.hessian, factor * early.pull, factor**2 * early.noise)
     return start, Split(early + late, early, least)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from streaminfer._block import Array, padded, widened
 from streaminfer._records import record
-from streaminfer.monitor._sums import Sums, forms
+from streaminfer.methods._drift._sums import DriftSums, forms
 
 _MOST_BATCHES = 128
 # Fewer rows cannot show how far dependence reaches, and a slow swing would pass for one change after another.
@@ -41,7 +41,9 @@ class Batches:
                     sums, length = sums[::2] + sums[1::2], 2 * length
         return Batches(sums, rest, length, self.rows + done)
 
-    def inflation(self, directions: Array, before: Sums, after: Sums, rows: int) -> tuple[Array, Array]:
+    def inflation(
+        self, directions: Array, before: DriftSums, after: DriftSums, rows: int
+    ) -> tuple[Array, Array]:
         """Each direction's long-run variance over that of independent rows, and its degrees of freedom.
 
         `before` sums the first `rows` rows, and `after` the rest. Only the first are used, so that a change

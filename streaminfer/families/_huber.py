@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
-from streaminfer.losses._scaled import ScaledLoss
+from streaminfer.families._base import setting
+from streaminfer.families._numpy import Array, np
+from streaminfer.families._scaled import ScaledFamily
 
 _NORMAL_MAD = 0.6744897501960817
 _LEAST_POWER = -100
@@ -18,10 +17,10 @@ _BINS = 270 * _BINS_AN_OCTAVE
 
 
 @dataclass(frozen=True)
-class HuberLoss(ScaledLoss):
+class Huber(ScaledFamily):
     """Half the squared residual up to `threshold * scale`, and a straight line beyond."""
 
-    threshold: float = 1.345
+    threshold: float = setting(1.345, "Residuals beyond this many times their scale count linearly.", "C")
     scale: float = 1.0
 
     name = "huber"
@@ -48,7 +47,7 @@ class HuberLoss(ScaledLoss):
     def parameters(self) -> tuple[float, float]:
         return float(self.threshold), self.scale
 
-    def at(self, scale: float) -> HuberLoss:
+    def at(self, scale: float) -> Huber:
         return replace(self, scale=scale)
 
     def spread(self, residuals: Array, y: Array, weights: Array | None, width: int) -> Array:
@@ -63,3 +62,7 @@ class HuberLoss(ScaledLoss):
         median = int(np.searchsorted(below, 0.5 * below[-1]))
         position = median + 1 - (below[median] - 0.5 * below[-1]) / spread[median]
         return float(2.0 ** (position / _BINS_AN_OCTAVE + _LEAST_POWER)) / _NORMAL_MAD
+
+    @staticmethod
+    def simulate(eta: Array, generator: np.random.Generator) -> Array:
+        return eta + generator.standard_t(3, len(eta))

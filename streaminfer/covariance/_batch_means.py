@@ -6,6 +6,8 @@ import numpy as np
 
 from streaminfer._block import Array, Matrix, dense, scale_rows, widened
 from streaminfer._records import record
+from streaminfer.covariance._base import Covariance, Sandwich, Solved
+from streaminfer.covariance._expansion import Expansion
 
 _MOST_BATCHES = 128
 # Joining shards coarsens nothing up to this many batches, which keeps merging associative.
@@ -13,19 +15,26 @@ _MOST_JOINED = 4096
 
 
 @record("batch-means")
-class BatchMeans:
-    """Score sums over consecutive batches. A batch is full at `length` rows; pairs join as they multiply."""
+class BatchMeans(Covariance):
+    """Score sums over consecutive batches. A batch is full at `length` rows; pairs join as they multiply.
+
+    The default method keeps these under every covariance, since they also show whether rows are dependent.
+    """
 
     sums: Array
     counts: Array
     length: int = 1
 
+    name = "hac"
+    allows_dependence = True
+    needs_rows = False
+
     @staticmethod
     def empty(width: int = 0) -> BatchMeans:
         return BatchMeans(np.zeros((0, width)), np.zeros(0))
 
-    def added(self, x: Matrix, first: Array, total: Array | None = None) -> BatchMeans:
-        """With the scores `first[i] * x[i]` of the next rows, whose sum is `total` if known."""
+    def add(self, expansion: Expansion) -> BatchMeans:
+        x, first = expansion.rows.x, expansion.score
         count, means = len(first), self
         # On a short stream, batches as long as they are many balance bias against noise.
         most = min(_MOST_BATCHES, max(16, int(np.sqrt(self.counts.sum() + count))))
@@ -34,7 +43,7 @@ class BatchMeans:
         room = max(means.length - int(means.counts[-1]), 0) if len(means.counts) else 0
         if means.length >= count > 1000:
             # Long batches need not be cut to the row.
-            parts, sizes = (x.T @ first if total is None else total)[None], np.array([count])
+            parts, sizes = expansion.gradient[None], np.array([count])
         else:
             starts = np.arange(room, count, means.length)
             starts = np.concatenate([[0], starts]) if room else starts
@@ -54,15 +63,21 @@ class BatchMeans:
             np.add.reduceat(self.sums, starts), np.add.reduceat(self.counts, starts), 2 * self.length
         )
 
-    def mapped(self, matrix: Array) -> BatchMeans:
-        """For the columns `x @ matrix`."""
-        return BatchMeans(widened(self.sums, len(matrix)) @ matrix, self.counts, self.length)
+    def map(self, forward: Array, backward: Array) -> BatchMeans:
+        return BatchMeans(widened(self.sums, len(forward)) @ forward, self.counts, self.length)
 
-    def joined(self, other: BatchMeans) -> BatchMeans:
+    def decay(self, factor: float) -> BatchMeans:
+        return BatchMeans(self.sums * factor, self.counts, self.length)
+
+    def merge(self, other: BatchMeans) -> BatchMeans:
         width = max(self.sums.shape[1], other.sums.shape[1])
         sums = np.concatenate([widened(self.sums, width), widened(other.sums, width)])
         both = BatchMeans(sums, np.concatenate([self.counts, other.counts]), max(self.length, other.length))
         return both if len(both.counts) <= _MOST_JOINED else both._paired()
+
+    def result(self, solved: Solved) -> Sandwich:
+        deviations = self.deviations()
+        return Sandwich(solved.hessian, deviations.T @ deviations, self.degrees_of_freedom)
 
     @property
     def degrees_of_freedom(self) -> float:

@@ -10,7 +10,7 @@ from streaminfer.inference._rank import whiten
 
 
 @record("drift-sums")
-class Sums:
+class DriftSums:
     """The rows' loss as the quadratic `t' hessian t / 2 - pull' t`, and their scores' second moment.
 
     The arrays may have a leading axis, to hold several stretches.
@@ -20,21 +20,21 @@ class Sums:
     pull: Array
     noise: Array
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(self.hessian + other.hessian, self.pull + other.pull, self.noise + other.noise)
+    def __add__(self, other: DriftSums) -> DriftSums:
+        return DriftSums(self.hessian + other.hessian, self.pull + other.pull, self.noise + other.noise)
 
-    def __sub__(self, other: Sums) -> Sums:
-        return Sums(self.hessian - other.hessian, self.pull - other.pull, self.noise - other.noise)
+    def __sub__(self, other: DriftSums) -> DriftSums:
+        return DriftSums(self.hessian - other.hessian, self.pull - other.pull, self.noise - other.noise)
 
-    def widened(self, width: int) -> Sums:
-        return Sums(padded(self.hessian, width), padded(self.pull, width), padded(self.noise, width))
+    def widened(self, width: int) -> DriftSums:
+        return DriftSums(padded(self.hessian, width), padded(self.pull, width), padded(self.noise, width))
 
     @classmethod
-    def empty(cls, width: int) -> Sums:
+    def empty(cls, width: int) -> DriftSums:
         return cls(np.zeros((width, width)), np.zeros(width), np.zeros((width, width)))
 
     @classmethod
-    def stacked(cls, parts: list[Sums]) -> Sums:
+    def stacked(cls, parts: list[DriftSums]) -> DriftSums:
         return cls(
             np.array([part.hessian for part in parts]),
             np.array([part.pull for part in parts]),
@@ -55,7 +55,7 @@ class Split:
     """
 
     def __init__(
-        self, total: Sums, before: Sums, least_dispersion: float, inverse: Array | None = None
+        self, total: DriftSums, before: DriftSums, least_dispersion: float, inverse: Array | None = None
     ) -> None:
         if inverse is None:
             inverse = whiten(total.hessian).inverse

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer.families._links import IDENTITY
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding
 from streaminfer.methods._base import Problem
@@ -56,9 +57,9 @@ def review(
         rows.x, rows.weights * moments.second, result.objective.stands_for, inverse, transform, event_weight
     )
     few, unbounded = few & terms, unbounded & terms
-    if setup.covariance == "classical":
+    if setup.covariance.model_based:
         # It pools the noise of all rows, so only too few events can mislead it.
-        few, unbounded = (few | unbounded) & (result.loss.link != "identity"), np.zeros_like(terms)
+        few, unbounded = (few | unbounded) & (result.loss.link != IDENTITY), np.zeros_like(terms)
     findings = []
     if setup.half_life is not None:
         # The ratio of the sandwich to the inverse Hessian is the mean weight of the rows behind a term.
@@ -76,12 +77,12 @@ def review(
         findings.append(Finding("drift", _DRIFT))
     else:
         findings += checks.finding("sparse", _UNSURE, unsure & ~few)
-    if setup.covariance != "hac" and setup.half_life is None:
+    if not setup.covariance.allows_dependence and setup.half_life is None:
         # The batches hold the scores as they were folded in, which for a rare level were the larger.
         folded = checks.variances(directions, result.state.sums.score_moment)
         dependent = checks.dependent(moments.batches, directions, np.maximum(variances, folded))
         findings += checks.finding("dependence", checks.DEPENDENT, terms & ~few & dependent)
-    if setup.covariance == "hac":
+    if setup.covariance.allows_dependence:
         findings += checks.finding(
             "sparse", _BUNCHED, terms & ~few & _is_bunched(moments, directions, variances)
         )
@@ -92,10 +93,8 @@ def review(
 
 def _fits_exactly(result: Estimate) -> bool:
     rows, loss = result.objective.rows, result.loss
-    residuals = rows.y - loss.mean(rows.predictor(result.solution.theta))
-    return bool(
-        np.abs(residuals).max() <= (1e-12 if loss.link == "identity" else 1e-7) * np.abs(rows.y).max()
-    )
+    residuals = rows.y - loss.link.mean(rows.predictor(result.solution.theta))
+    return bool(np.abs(residuals).max() <= (1e-12 if loss.link == IDENTITY else 1e-7) * np.abs(rows.y).max())
 
 
 def _correction_is_noisy(
@@ -144,7 +143,7 @@ def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, pro
         return False
     lag = state.sums.moved(result.solution.theta).lag
     noise = inverse @ moments.score_moment
-    if problem.setup.covariance == "hac":
+    if problem.setup.covariance.allows_dependence:
         deviations = moments.batches.deviations()
         noise = inverse @ deviations.T @ deviations
     exposure = max(state.exposure - state.n / n, 1.0)

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from streaminfer.families._base import Family, setting
+from streaminfer.families._links import LOGIT
+from streaminfer.families._numpy import Array, np
 
-from streaminfer._block import Array
-from streaminfer.losses._base import PredictorLoss
 
-
-class LogisticLoss(PredictorLoss):
+@dataclass(frozen=True)
+class Logistic(Family):
     """`log(1 + exp(eta)) - y eta`."""
 
+    event: Any = setting(
+        None, "The label whose odds are modelled: by default the one that sorts last.", "LABEL", str
+    )
+
     name = "logistic"
-    link = "logit"
+    link = LOGIT
     target_rule = "0 or 1, true or false, or one of two labels"
     target_range = (0.0, 1.0)
+    two_labels = True
     counts = True
 
     def value(self, eta: Array, y: Array) -> Array:
@@ -33,5 +40,6 @@ class LogisticLoss(PredictorLoss):
         mean = 1.0 / (1.0 + odds_against)
         return mean - y, mean * mean * odds_against
 
-    def mean(self, eta: Array) -> Array:
-        return 1.0 / (1.0 + np.exp(-np.maximum(eta, -700.0)))
+    @staticmethod
+    def simulate(eta: Array, generator: np.random.Generator) -> Array:
+        return 1.0 * (generator.random(len(eta)) < LOGIT.mean(eta))

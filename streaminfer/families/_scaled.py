@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import abc
 
-from streaminfer._block import Array
-from streaminfer.losses._base import PredictorLoss
+from streaminfer.families._base import Family
+from streaminfer.families._numpy import Array
 
 
-class ScaledLoss(PredictorLoss):
+class ScaledFamily(Family):
     """A method averages `spread` over its blocks, and turns the average into a scale with `scale_for`."""
 
     scaled = True

@@ -14,11 +14,10 @@ from streaminfer._block import Array, Block
 from streaminfer._records import record
 from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Alarm
-from streaminfer.losses._base import PredictorLoss
-from streaminfer.methods._base import Problem, Setup
-from streaminfer.monitor._epoch import Epoch, Mark, advance, begin
-from streaminfer.monitor._explain import Change, explain, is_separation, unit_moves
-from streaminfer.monitor._sums import Split, Sums
+from streaminfer.methods._base import BlockAlgorithm, Problem
+from streaminfer.methods._drift._epoch import Epoch, Mark, advance, begin
+from streaminfer.methods._drift._explain import Change, explain, is_separation, unit_moves
+from streaminfer.methods._drift._sums import DriftSums, Split
 
 
 @record("drift-watch")
@@ -68,8 +67,6 @@ class DriftAlarms(base.Base):
     Econometrica 61. Chu, Stinchcombe and White (1996), Monitoring structural change, Econometrica 64.
     """
 
-    _centred = True
-
     def __init__(
         self,
         false_alarm_rate: float = 0.05,
@@ -90,24 +87,35 @@ class DriftAlarms(base.Base):
         self.every: int = every
         self.on_alarm = on_alarm
 
-    def _check(self, setup: Setup) -> None:
-        if not isinstance(setup.loss, PredictorLoss):
-            raise ConfigurationError("Drift alarms need one of the built-in regressions, not a custom loss.")
 
-    def _block_size(self, n: int, width: int) -> int:
+def watcher_for(alarms: DriftAlarms | bool) -> DriftWatcher:
+    """The algorithm behind a regression's `alarms`."""
+    settings = DriftAlarms() if alarms is True else alarms
+    if not isinstance(settings, DriftAlarms):
+        raise ConfigurationError(f"alarms must be True or a streaminfer.DriftAlarms, not {alarms!r}.")
+    return DriftWatcher(settings)
+
+
+class DriftWatcher(BlockAlgorithm[Watch]):
+    """Runs the checks of a `DriftAlarms`, one after each of its blocks."""
+
+    def __init__(self, settings: DriftAlarms) -> None:
+        self.settings = settings
+
+    def block_size(self, n: int, width: int, sparse: bool) -> int:
         # A check costs width**3, so a wide model spreads it over more rows.
-        return max(int(self.every), min(width * width // 16, 16_000))
+        return max(int(self.settings.every), min(width * width // 16, 16_000))
 
-    def _init(self, problem: Problem) -> Watch:
+    def init(self, problem: Problem) -> Watch:
         return Watch()
 
-    def _update(self, state: Watch, data: Block, problem: Problem) -> Watch:
-        rows = state.rows + len(data)
+    def update(self, state: Watch, block: Block, problem: Problem) -> Watch:
+        rows = state.rows + len(block)
         if not problem.width:
             return Watch(rows)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             try:
-                epoch, inverse = advance(state.epoch or begin(data, problem), data, problem)
+                epoch, inverse = advance(state.epoch or begin(block, problem), block, problem)
                 if np.isfinite(epoch.now.sums.noise.trace() + epoch.now.sums.pull.sum() + epoch.theta.sum()):
                     found = self._look(epoch, inverse, problem)
                     if found is None or is_separation(epoch, problem, *found):
@@ -118,7 +126,7 @@ class DriftAlarms(base.Base):
         # Values so extreme that the sums overflow leave nothing to compare later rows with.
         return Watch(rows)
 
-    def _raised(self, before: Watch, after: Watch, terms: Sequence[str]) -> list[Alarm]:
+    def raised(self, before: Watch, after: Watch, terms: Sequence[str]) -> list[Alarm]:
         """The alarm, if any, of the update that led from `before` to `after`."""
         change = after.change
         if change is None or after.rows == before.rows:
@@ -132,10 +140,16 @@ class DriftAlarms(base.Base):
         if not marks:
             return None
         total = epoch.now.sums
-        split = Split(total, Sums.stacked([m.sums for m in marks]), epoch.least_dispersion(problem), inverse)
+        split = Split(
+            total, DriftSums.stacked([m.sums for m in marks]), epoch.least_dispersion(problem), inverse
+        )
         # Each term is tested twice: as if it alone moved, and with the others free to move too.
         directions = np.concatenate([unit_moves(problem), problem.transform @ inverse])
-        tail = self.false_alarm_rate * _budget(epoch.now.blocks - 1) / (2 * len(marks) * len(directions))
+        tail = (
+            self.settings.false_alarm_rate
+            * _budget(epoch.now.blocks - 1)
+            / (2 * len(marks) * len(directions))
+        )
         critical = -NormalDist().inv_cdf(tail)
         if not split.may_exceed(directions, critical):
             return None

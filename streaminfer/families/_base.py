@@ -1,28 +1,49 @@
-"""What a method may ask of a loss."""
+"""What a method, an estimator and the command may ask of a family."""
 
 from __future__ import annotations
 
 import abc
-from typing import Any, ClassVar, Protocol
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
+from streaminfer.families._links import IDENTITY, Link
+from streaminfer.families._numpy import Array, np
 
-from streaminfer._block import Array
+
+class Setting(NamedTuple):
+    """An argument of one family's regression, which is also a flag of the command."""
+
+    name: str
+    default: Any
+    description: str
+    metavar: str
+    parse: Callable[[str], Any]
 
 
-class PredictorLoss(abc.ABC):
+def setting(default: Any, description: str, metavar: str = "X", parse: Callable[[str], Any] = float) -> Any:
+    """Declare a field of a family as a `Setting`. `parse` reads the flag's text."""
+    return dataclasses.field(default=default, metadata={"setting": (description, metavar, parse)})
+
+
+@dataclass(frozen=True)
+class Family(abc.ABC):
     """A convex loss of one row as a function of its linear predictor `eta` and its target `y`.
 
-    Every result is finite for any finite `eta` and any valid target.
+    Every result is finite for any finite `eta` and any valid target. A family with settings is a frozen
+    dataclass that declares them with `setting`, and checks them in `__post_init__`.
     """
 
     name: ClassVar[str]
-    link: ClassVar[str] = "identity"
-    """One of identity, log and logit."""
+    link: ClassVar[Link] = IDENTITY
     target_rule: ClassVar[str] = "a number"
     """Completes the sentence "The target must be ..."."""
-    target_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    target_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     """The least and the greatest valid target."""
+    two_labels: ClassVar[bool] = False
+    """Whether the target is any two labels, of which the setting `event` names the one that counts as 1."""
     quadratic: ClassVar[bool] = False
     counts: ClassVar[bool] = False
     """Whether targets are events: the dispersion is then 1, and a term can be separated."""
@@ -30,6 +51,11 @@ class PredictorLoss(abc.ABC):
     """Whether the loss has a scale in the target's units, which the method estimates and sets with `at`."""
     kinked: ClassVar[bool] = False
     """Whether the curvature sits in a narrow band, so that no quadratic can stand in for a single row."""
+
+    @classmethod
+    def settings(cls) -> tuple[Setting, ...]:
+        declared = (field for field in dataclasses.fields(cls) if "setting" in field.metadata)
+        return tuple(Setting(field.name, field.default, *field.metadata["setting"]) for field in declared)
 
     @abc.abstractmethod
     def value(self, eta: Array, y: Array) -> Array:
@@ -56,13 +82,14 @@ class PredictorLoss(abc.ABC):
         """The last two arguments of `scalar`."""
         return 0.0, 1.0
 
-    def at(self, scale: float) -> PredictorLoss:
+    def at(self, scale: float) -> Family:
         """The same loss with another scale."""
         return self
 
-    def mean(self, eta: Array) -> Array:
-        """The prediction: the inverse of the link."""
-        return eta
+    @staticmethod
+    @abc.abstractmethod
+    def simulate(eta: Array, generator: np.random.Generator) -> Array:
+        """Random targets whose true predictor, at the default settings, is `eta`: for the tests."""
 
 
 class SampleLoss(Protocol):

@@ -1,0 +1,1 @@
+"""Covariances: one accumulator a file. Internal."""

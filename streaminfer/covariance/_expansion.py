@@ -1,0 +1,43 @@
+"""Rows with their loss's derivatives at one estimate: what a covariance is given."""
+
+from __future__ import annotations
+
+import functools
+
+from streaminfer._block import Array, Block
+from streaminfer.families._base import Family
+
+
+class Expansion:
+    """Each row's loss to second order around its predictor `eta`.
+
+    `first` and `second` are the derivatives there; `second` is None if it is all ones. `score` is the
+    weighted first derivative, so that a row's score is `score * x`.
+    """
+
+    def __init__(self, rows: Block, eta: Array, first: Array, second: Array | None) -> None:
+        self.rows, self.eta, self.first, self.second = rows, eta, first, second
+        self.score = first if rows.weight is None else rows.weight * first
+        self.squared_score = self.score * self.score
+
+    @functools.cached_property
+    def gradient(self) -> Array:
+        """The sum of the rows' scores. Whoever has it already may assign it."""
+        return self.rows.x.T @ self.score
+
+    @property
+    def curvature(self) -> Array | None:
+        """The weighted second derivative; None if it is all ones."""
+        weight, second = self.rows.weight, self.second
+        return weight if second is None else second if weight is None else weight * second
+
+    def __getitem__(self, rows: slice | Array) -> Expansion:
+        second = None if self.second is None else self.second[rows]
+        return Expansion(self.rows[rows], self.eta[rows], self.first[rows], second)
+
+
+def expand(loss: Family, rows: Block, theta: Array) -> Expansion:
+    eta = rows.predictor(theta)
+    if loss.quadratic:
+        return Expansion(rows, eta, eta - rows.y, None)
+    return Expansion(rows, eta, *loss.derivatives(eta, rows.y))

@@ -1,0 +1,1 @@
+"""Families: each is a loss, its link, its valid targets and its settings. Internal."""

@@ -1,0 +1,84 @@
+"""Links: how the mean of a row's target follows from its linear predictor `eta`."""
+
+from __future__ import annotations
+
+import abc
+import math
+from dataclasses import dataclass
+
+from streaminfer.families._numpy import Array, np
+
+# Past this predictor the mean exceeds every valid target, and a loss goes on as a straight line.
+LARGEST_LOG = 120.0
+
+
+def bounded_exp(eta: Array) -> Array:
+    return np.exp(np.minimum(eta, LARGEST_LOG))
+
+
+def extended_exp(eta: Array) -> Array:
+    """The function whose derivative is `bounded_exp`."""
+    return bounded_exp(eta) * (1.0 + np.maximum(eta - LARGEST_LOG, 0.0))
+
+
+@dataclass(frozen=True)
+class Link(abc.ABC):
+    """An increasing function from the linear predictor to the mean. Links of one class are equal."""
+
+    @abc.abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The mean at each predictor; finite wherever the predictor is."""
+
+    @abc.abstractmethod
+    def slope(self, eta: Array) -> Array:
+        """The derivative of the mean in the predictor."""
+
+    def mean_of_one(self, eta: float) -> float:
+        """`mean` for one row."""
+        return float(self.mean(np.array([eta]))[0])
+
+    def exact_mean(self, eta: Array) -> Array:
+        """`mean` without the guards against overflow, for the ends of an interval, which may be infinite."""
+        return self.mean(eta)
+
+
+class Identity(Link):
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def slope(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+    def mean_of_one(self, eta: float) -> float:
+        return eta
+
+
+class Log(Link):
+    def mean(self, eta: Array) -> Array:
+        return bounded_exp(eta)
+
+    def slope(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def mean_of_one(self, eta: float) -> float:
+        return math.exp(min(eta, LARGEST_LOG))
+
+    def exact_mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+
+class Logit(Link):
+    def mean(self, eta: Array) -> Array:
+        return 1.0 / (1.0 + np.exp(-np.maximum(eta, -700.0)))
+
+    def slope(self, eta: Array) -> Array:
+        return self.exact_mean(eta) * self.exact_mean(-eta)
+
+    def mean_of_one(self, eta: float) -> float:
+        return 1.0 / (1.0 + math.exp(min(-eta, 700.0)))
+
+    def exact_mean(self, eta: Array) -> Array:
+        return np.exp(-np.logaddexp(0.0, -eta))
+
+
+IDENTITY, LOG, LOGIT = Identity(), Log(), Logit()

@@ -1,1 +1,0 @@
-"""Losses on a linear predictor, and losses given as callables. Internal."""

@@ -32,7 +32,7 @@ _NOVELTY = 0.9
 
 @record("projected-rows")
 class RowState:
-    sums: newton.State
+    sums: newton.NewtonState
     n: int
     hessian: Array
     """Summed over the rows, at the default method's estimates."""

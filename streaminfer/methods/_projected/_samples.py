@@ -44,7 +44,7 @@ class Pending:
 
 @record("projected-samples")
 class SampleState:
-    sums: newton.State
+    sums: newton.NewtonSampleState
     hessian: Array
     """The mean over `seen` samples, at the iterates."""
     seen: int = 0

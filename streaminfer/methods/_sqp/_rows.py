@@ -41,7 +41,7 @@ _ADVICE = "The rows may be sorted, or too few to pin these terms down. The defau
 
 @record("sqp-rows")
 class RowState:
-    sums: newton.State
+    sums: newton.NewtonState
     n: int
     theta: Array
     mean: Array

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from streaminfer.inference._render import Page, printable
+from streaminfer.inference._table import table_cells
 
 _NUMBERS = ("estimate", "std_error", "lower", "upper", "p_value")
 
@@ -49,7 +50,7 @@ class Formatter:
             return str(result)
         rows, notes = [], []
         for group, snapshot in result.items():
-            header, *cells = snapshot._cells()
+            header, *cells = table_cells(snapshot)
             rows += [
                 [group if k == 0 else "", f"{snapshot.n:,}" if k == 0 else "", *row]
                 for k, row in enumerate(cells)

@@ -1,1 +1,1 @@
-"""Parsing constraints, their derivatives, and solving under them. Internal."""
+"""Constraints on the coefficients: reading them, solving under them, and their covariance. Internal."""

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.constraints import _tree
+from streaminfer.expressions import _tree
 
 
 class Curve(Protocol):

@@ -27,7 +27,10 @@ class Face:
 
 
 def eliminate(jacobian: Array, rows: Iterable[int], scale: Array) -> Face:
-    """The face of `rows`, without each that earlier ones imply. `scale`, the columns' sizes, picks pivots."""
+    """The face of the constraints `rows`: the directions along which they all keep their values.
+
+    A row that earlier ones imply is left out. `scale`, the columns' sizes, picks the elimination's pivots.
+    """
     order = np.fromiter(rows, dtype=np.intp)
     width = len(scale)
     table = np.hstack([jacobian[order], np.eye(len(order))])

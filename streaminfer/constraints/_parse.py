@@ -10,12 +10,12 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer._text import did_you_mean
-from streaminfer.constraints import _tree
 from streaminfer.constraints._bound import Bound, Group, TreeCurve
-from streaminfer.constraints._expression import Relation, affine, parse_relations
-from streaminfer.constraints._names import TermIndex, factors
 from streaminfer.constraints._scipy import ScipyConstraint
 from streaminfer.errors import ConstraintError
+from streaminfer.expressions import _tree
+from streaminfer.expressions._expression import Relation, affine, parse_relations
+from streaminfer.expressions._names import TermIndex, factors
 from streaminfer.inference._fit import Finding
 
 

@@ -1,4 +1,8 @@
-"""The KKT conditions at an estimate: which constraints are active, and how it responds to noise."""
+"""Which constraints are active at an estimate, and how the estimate responds to noise.
+
+Both follow from the Karush-Kuhn-Tucker (KKT) conditions: at a constrained minimum, the loss's gradient is
+balanced by those of the active constraints, each times its Lagrange multiplier.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,11 @@ _FAR = 3.0
 
 @dataclass(frozen=True)
 class Local:
-    """The problem with `rows` held as equalities. `basis basis'` is R; `null` are flat tangents."""
+    """The problem near the estimate, with the constraints `rows` held as equalities.
+
+    `basis basis'` is the inverse of the Lagrangian's Hessian along the directions that they leave free.
+    `null` spans the free directions that have no curvature, and so are not identified.
+    """
 
     count: int
     rows: Array

@@ -150,7 +150,10 @@ class _Search:
         return Program(self.hessian, self._slope(point), jacobian, value, self.equality, size, self.scale)
 
     def _descend(self, point: Array) -> Solution | None:
-        """A local minimum, by Newton steps on the Lagrangian with a line search on the l1 merit."""
+        """A local minimum, by Newton steps on the Lagrangian.
+
+        A step is shortened until it lowers the objective plus a penalty on absolute violations (l1 merit).
+        """
         value = self._value(point)
         program = self._linearised(point, value)
         if program is None:

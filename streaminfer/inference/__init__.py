@@ -1,1 +1,1 @@
-"""Covariances, intervals, diagnostics and the snapshot. Import from `streaminfer`."""
+"""From a method's fit to the snapshot: rank, diagnostics, intervals, and how a result is shown. Internal."""

@@ -33,7 +33,10 @@ def variances(contrasts: Array, covariance: Array) -> Array:
 
 
 def influence_sums(x: Matrix, directions: Array, squares: Array, fourths: Array) -> tuple[Array, Array]:
-    """With `u = x @ directions`: `squares @ u**2` and `fourths @ u**4`, without holding all of `u`."""
+    """Each term's sums of the rows' squared and fourth-power influence, which show if few rows carry it.
+
+    With `u = x @ directions`, they are `squares @ u**2` and `fourths @ u**4`. Not all of `u` is held at once.
+    """
     totals = np.zeros((len(squares), directions.shape[1])), np.zeros((len(fourths), directions.shape[1]))
     step, directions = max(256, 2**16 // directions.shape[1]), np.ascontiguousarray(directions)
     for start in range(0, x.shape[0], step):

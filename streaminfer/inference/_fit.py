@@ -48,7 +48,7 @@ class Fit:
     unbounded: tuple[int, ...] = ()
     """Reported terms that have an estimate but no finite interval."""
     pivot: str = "normal"
-    """The law of (estimate - truth) / std_error: normal, t or random-scaling."""
+    """The distribution of (estimate - truth) / std_error: normal, t or random-scaling."""
     degrees_of_freedom: float | None = None
     running_mean: bool = False
     """Whether the estimate behaves as a running mean, as a confidence sequence requires."""
@@ -59,11 +59,24 @@ class Fit:
 
 @record("alarm")
 class Alarm:
-    """A change in the coefficients, noticed at row `row`, that began at about row `start`."""
+    """A change in the coefficients, as `DriftAlarms` reports it.
+
+    Attributes
+    ----------
+    row
+        The number of rows learned when the change was noticed.
+    start
+        The estimated first row of the change, counting from 1.
+    terms
+        The terms that moved. Empty if none could be singled out.
+    changes
+        For each of `terms`, its coefficient since `start` minus its coefficient before.
+    std_errors
+        The standard error of each change.
+    """
 
     row: int
     start: int
     terms: tuple[str, ...]
     changes: tuple[float, ...]
-    """For each of `terms`, its coefficient since `start` minus its coefficient before."""
     std_errors: tuple[float, ...]

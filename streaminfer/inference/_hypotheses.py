@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.constraints._expression import find_term, linear_form
-from streaminfer.constraints._names import Factors, factors
 from streaminfer.errors import ConstraintError
+from streaminfer.expressions._expression import linear_form
+from streaminfer.expressions._names import Factors, factors, find_term
 
 Combination: TypeAlias = str | Mapping[str, float] | Sequence[float] | Array
 

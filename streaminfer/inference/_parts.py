@@ -12,7 +12,19 @@ from streaminfer._block import Array
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """A coefficient, a contrast or a prediction, with its interval. The p-value tests it against zero."""
+    """A coefficient, a contrast or a prediction, with its interval.
+
+    Attributes
+    ----------
+    term
+        The name of what is estimated.
+    estimate, std_error
+        Its value and standard error. They are NaN if the data do not identify it.
+    lower, upper
+        The ends of its confidence interval, at the snapshot's level.
+    p_value
+        For the two-sided test that it is zero (that it is 1, for a ratio).
+    """
 
     term: str
     estimate: float
@@ -22,7 +34,14 @@ class Estimate:
     p_value: float
 
     def exp(self) -> Estimate:
-        """The same as a ratio (of odds, or of rates), with the delta method's standard error."""
+        """The estimate as a ratio: of odds for a logistic model, or of rates for a Poisson one.
+
+        Returns
+        -------
+        Estimate
+            `exp` of the estimate and of its interval's ends, with the same p-value. The standard error is
+            the old one times the ratio (the delta method).
+        """
         columns = exponentiated(*np.array([[self.estimate], [self.std_error], [self.lower], [self.upper]]))
         estimate, std_error, lower, upper = (float(column[0]) for column in columns)
         return Estimate(f"exp({self.term})", estimate, std_error, lower, upper, self.p_value)
@@ -30,7 +49,19 @@ class Estimate:
 
 @dataclass(frozen=True, slots=True)
 class WaldTest:
-    """A joint test. `statistic` is on the chi-square scale; `df` counts the independent hypotheses."""
+    """A joint test of linear hypotheses, as `Snapshot.wald_test` returns it.
+
+    Attributes
+    ----------
+    hypotheses
+        Each hypothesis as text.
+    statistic
+        The Wald statistic, on the chi-square scale.
+    df
+        The degrees of freedom: the number of independent hypotheses.
+    p_value
+        Small if the data contradict the hypotheses. NaN if the data cannot test them.
+    """
 
     hypotheses: tuple[str, ...]
     statistic: float
@@ -40,7 +71,17 @@ class WaldTest:
 
 @dataclass(frozen=True, slots=True)
 class ModelWarning:
-    """A reason to doubt a result. `terms` are those that it concerns; empty means the whole fit."""
+    """A reason to doubt a result. It is an entry of `Snapshot.warnings`, and is never raised.
+
+    Attributes
+    ----------
+    code
+        A short, stable name for the kind of problem, such as "sparse".
+    message
+        What is wrong, in words.
+    terms
+        The terms that it concerns. Empty means the whole fit.
+    """
 
     code: str
     message: str
@@ -52,7 +93,19 @@ class ModelWarning:
 
 @dataclass(frozen=True, slots=True)
 class ConstraintResult:
-    """One scalar constraint, with the interval of its Lagrange multiplier (for the mean loss of a row)."""
+    """One scalar constraint at the estimate, as an entry of `Snapshot.constraints`.
+
+    Attributes
+    ----------
+    constraint
+        The constraint as text.
+    active
+        Whether the estimate is held at the constraint, and not merely within it.
+    multiplier
+        Its Lagrange multiplier: how fast the mean loss of a row would fall if it were relaxed.
+    std_error, lower, upper, p_value
+        The multiplier's standard error, its interval, and its two-sided test against zero.
+    """
 
     constraint: str
     active: bool

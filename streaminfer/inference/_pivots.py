@@ -1,4 +1,4 @@
-"""The laws that turn an estimate and its standard error into an interval and a p-value."""
+"""The distributions that turn an estimate and its standard error into an interval and a p-value."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ DEFAULT_ANYTIME_ROWS = 10_000
 
 
 class Pivot(Protocol):
-    """The law of `(estimate - truth) / std_error`."""
+    """The distribution of `(estimate - truth) / std_error`, a pivot: it is the same whatever the truth."""
 
     def critical_value(self, level: float) -> float:
         """The half-width of a two-sided interval, in standard errors."""
@@ -32,6 +32,8 @@ class Pivot(Protocol):
 
 @dataclass(frozen=True)
 class Normal:
+    """The standard normal, for a standard error that rests on many rows."""
+
     def critical_value(self, level: float) -> float:
         return -NormalDist().inv_cdf((1 - level) / 2)
 
@@ -46,6 +48,8 @@ class Normal:
 
 @dataclass(frozen=True)
 class Student:
+    """Student's t, which allows for the noise in a standard error from few rows or batches."""
+
     degrees_of_freedom: float
     hotelling: bool = False
     """Whether the whole covariance rests on those degrees of freedom (batch means), not just its scale."""
@@ -71,7 +75,13 @@ class Student:
 
 @dataclass(frozen=True)
 class RandomScaling:
-    """A normal over the root mean square of a Brownian bridge (Lee, Liao, Seo and Shin 2022)."""
+    """The distribution to use when the standard error comes from how far a running average has wandered.
+
+    Such a standard error stays random however many rows there are, so the ratio has heavier tails than a
+    normal: a 95% interval reaches 6.747 standard errors each way, not 1.96. In the limit the ratio is
+    `W(1) / sqrt(integral of B(r)**2 over [0, 1])`, where W is a Brownian motion and `B(r) = W(r) - r W(1)`
+    is its Brownian bridge (Lee, Liao, Seo and Shin 2022).
+    """
 
     def critical_value(self, level: float) -> float:
         return _random_scaling_quantile(level)
@@ -95,6 +105,7 @@ class RandomScaling:
 
 @functools.lru_cache(maxsize=32)
 def _random_scaling_quantile(level: float) -> float:
+    """The ratio whose two-sided p-value is `1 - level`, found by bisection."""
     low, high = 0.0, 128.0
     for _ in range(56):
         middle = (low + high) / 2
@@ -128,10 +139,11 @@ _ROWS_PER_PRIOR_ROW = 8.211968062068253
 
 @dataclass(frozen=True)
 class Anytime:
-    """The asymptotic confidence sequence of Waudby-Smith et al. (2024), tightest near `tuned_for` rows.
+    """Intervals that hold at all row counts at once, so that one may look as often as one likes.
 
-    A p-value is the reciprocal of the Gaussian mixture martingale, and so is below `1 - level` exactly
-    when the interval leaves out zero.
+    This is the asymptotic confidence sequence of Waudby-Smith et al. (2024), tightest near `tuned_for` rows.
+    A p-value is 1 over a likelihood ratio against zero that is averaged over a normal prior on the effect
+    (the Gaussian mixture martingale). It is below `1 - level` exactly when the interval leaves out zero.
     """
 
     n: int
@@ -172,7 +184,7 @@ class Anytime:
 
 
 def pivot_named(name: str, degrees_of_freedom: float | None = None, hotelling: bool = False) -> Pivot:
-    """The law that a `Fit` names."""
+    """The distribution that `Fit.pivot` names."""
     if name == "random-scaling":
         return RandomScaling()
     if name == "t" and degrees_of_freedom is not None:

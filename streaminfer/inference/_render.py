@@ -1,4 +1,4 @@
-"""Results as JSON data, terminal text and notebook HTML. Names from the data stay harmless when shown."""
+"""Tables and numbers as terminal text and notebook HTML. Names from the data stay harmless when shown."""
 
 from __future__ import annotations
 
@@ -8,17 +8,11 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 from streaminfer._text import listing
 from streaminfer.inference._fit import Alarm
-from streaminfer.inference._parts import plain
-
-if TYPE_CHECKING:
-    from streaminfer.inference._snapshot import Snapshot
 
 _LINE = 80
-_ALARMS_SHOWN = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,67 +39,6 @@ class Page:
         tables = "".join(map(_html_table, self.tables))
         # Without these classes a notebook would typeset a name between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>{tables}{notes}</div>'
-
-
-def snapshot_page(snapshot: Snapshot) -> Page:
-    title = snapshot.model if snapshot.formula is None else f"{snapshot.model}: {snapshot.formula}"
-    if snapshot.event is not None:
-        title += f"  (event: {snapshot.event})"
-    facts = [f"n = {snapshot.n:,}"]
-    if snapshot.skipped:
-        facts.append(f"{snapshot.skipped:,} skipped")
-    if snapshot.effective_n != snapshot.n:
-        facts.append(f"effective n = {snapshot.effective_n:,.0f}")
-    facts += [snapshot.method, f"{snapshot.covariance_kind} covariance"]
-    heading = [title, ", ".join(facts)]
-    if snapshot.anytime:
-        heading.append(f"Anytime intervals and p-values, tuned for {snapshot.anytime_rows:,} rows")
-
-    cells = snapshot._cells()
-    for row, fixed, std_error in zip(cells[1:], snapshot.fixed, snapshot.std_error, strict=True):
-        if fixed or (snapshot.constraints and std_error == 0):
-            row[2:] = "fixed" if fixed else "at bound", "", "", ""
-    tables = [cells] if snapshot.terms else []
-    notes = []
-    if snapshot.constraints:
-        cells = [["constraint", "multiplier", "std error", *snapshot._bounds_header(), "active"]]
-        for c in snapshot.constraints:
-            values = (c.multiplier, c.std_error, c.lower, c.upper)
-            cells.append([c.constraint, *map(number, values), "yes" if c.active else "no"])
-        tables.append(cells)
-        notes.append(
-            f"residuals: feasibility {snapshot.feasibility:.1e}, stationarity {snapshot.stationarity:.1e}"
-        )
-    if (earlier := len(snapshot.alarms) - _ALARMS_SHOWN) > 0:
-        notes.append(f"Earlier alarms not shown: {earlier:,}.")
-    notes += map(describe_alarm, snapshot.alarms[-_ALARMS_SHOWN:])
-    return Page(heading, tables, [*notes, *snapshot._warning_notes()])
-
-
-def snapshot_dict(snapshot: Snapshot) -> dict[str, Any]:
-    terms = [dataclasses.asdict(row) for row in snapshot]
-    result = {
-        "n": snapshot.n,
-        "skipped": snapshot.skipped,
-        "level": snapshot.level,
-        "method": snapshot.method,
-        "model": snapshot.model,
-        "formula": snapshot.formula,
-        "covariance": snapshot.covariance_kind,
-        "anytime": snapshot.anytime,
-        "anytime_rows": snapshot.anytime_rows,
-        "effective_n": snapshot.effective_n,
-        "event": snapshot.event,
-        "terms": terms,
-        "warnings": [dataclasses.asdict(warning) for warning in snapshot.warnings],
-        "alarms": [dataclasses.asdict(alarm) for alarm in snapshot.alarms],
-    }
-    if snapshot.constraints:
-        for term, fixed in zip(terms, snapshot.fixed, strict=True):
-            term["fixed"] = fixed
-        result["constraints"] = [dataclasses.asdict(constraint) for constraint in snapshot.constraints]
-        result |= {"feasibility": snapshot.feasibility, "stationarity": snapshot.stationarity}
-    return {key: plain(value) for key, value in result.items()}
 
 
 def printable(text: str) -> str:

@@ -17,18 +17,20 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.families._links import LOG, LOGIT, Link
 from streaminfer.inference._combinations import combine, wald_statistic, working_rows
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
+from streaminfer.inference._forest import draw_forest
+from streaminfer.inference._hypotheses import Combination, read_combination, read_hypotheses
+from streaminfer.inference._model_table import ModelTable
 from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest, exponentiated
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
-from streaminfer.inference._render import Page, snapshot_dict, snapshot_page
 from streaminfer.inference._table import COLUMNS, Table, frozen
 
 if TYPE_CHECKING:
-    from streaminfer.inference._hypotheses import Combination
+    from matplotlib.figure import Figure
 
 Design = Callable[[Mapping[str, Any]], tuple[Array, float]]
 
 
-class Snapshot(Table):
+class Snapshot(ModelTable):
     """Coefficients and their intervals, as `model.snapshot()` found them. Immutable.
 
     Attributes
@@ -68,21 +70,6 @@ class Snapshot(Table):
     (0.693, 5.0)
     """
 
-    n: int
-    skipped: int
-    effective_n: float
-    anytime: bool
-    anytime_rows: int | None
-    model: str
-    formula: str | None
-    method: str
-    covariance_kind: str
-    event: object
-    alarms: tuple[Alarm, ...]
-    constraints: tuple[ConstraintResult, ...]
-    fixed: Array
-    feasibility: float | None
-    stationarity: float | None
     _fit: Fit
     _transform: Array
     _pivot: Pivot
@@ -110,9 +97,12 @@ class Snapshot(Table):
         combination
             Text such as `"a - 2*b"` (`"a = b + 1"` means left minus right), a dict of weights by term, or
             one weight for each term.
-        """
-        from streaminfer.inference._hypotheses import read_combination
 
+        Returns
+        -------
+        Estimate
+            The combination's value and interval, at the snapshot's level. The p-value tests it against 0.
+        """
         label, weights, constant = read_combination(combination, self.terms)
         used = np.flatnonzero(weights)
         if len(used) > 1:
@@ -134,9 +124,12 @@ class Snapshot(Table):
         hypotheses
             Such as `["a = 0", "b = 2*c"]`; each is written as for `contrast`. A category's name stands for
             "all its terms are zero".
-        """
-        from streaminfer.inference._hypotheses import read_hypotheses
 
+        Returns
+        -------
+        WaldTest
+            The statistic, its degrees of freedom and the p-value of all the hypotheses holding at once.
+        """
         labels, rows, constants = zip(*read_hypotheses(hypotheses, self.terms), strict=True)
         weights = np.array(rows)
         if weights[:, list(self._fit.unbounded)].any():
@@ -150,8 +143,19 @@ class Snapshot(Table):
     def predict(self, row: Mapping[str, Any], offset: float = 0.0) -> Estimate:
         """The mean prediction at `row` (a probability, for a logistic model), with its interval.
 
-        The interval is for the mean of such rows, not for the target of a single one. `offset` is added
-        to the linear predictor, as in `predict_one`.
+        The interval is for the mean of such rows, not for the target of a single one.
+
+        Parameters
+        ----------
+        row
+            The values of the columns, by name, as for `predict_one`.
+        offset
+            Added to the linear predictor, as in `predict_one`.
+
+        Returns
+        -------
+        Estimate
+            On the scale of the target. Its `term` is "mean", and its p-value is NaN.
         """
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
@@ -180,11 +184,23 @@ class Snapshot(Table):
         return Estimate(label, *(float(columns[column][0]) for column in COLUMNS))
 
     def odds_ratios(self) -> Table:
-        """`exp` of a logistic model's coefficients and intervals, in a table that reads like this one."""
+        """A logistic model's coefficients as the factors by which they multiply the odds.
+
+        Returns
+        -------
+        Table
+            `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
+        """
         return self._ratios("Odds ratios", LOGIT, "a logistic model")
 
     def rate_ratios(self) -> Table:
-        """`exp` of a Poisson or gamma model's coefficients and intervals, as `odds_ratios` gives them."""
+        """A Poisson or gamma model's coefficients as the factors by which they multiply the mean.
+
+        Returns
+        -------
+        Table
+            `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
+        """
         return self._ratios("Rate ratios", LOG, "a Poisson or gamma model")
 
     def _ratios(self, title: str, link: Link, needed: str) -> Table:
@@ -199,18 +215,20 @@ class Snapshot(Table):
             **dict(zip(COLUMNS, values, strict=True)),
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data that is strict JSON: None stands for NaN and for infinity."""
-        return snapshot_dict(self)
+    def plot(self, *args: Any, **options: Any) -> Figure:
+        """Draw a forest plot: each term's estimate and interval against zero. Needs the `plot` extra.
 
-    def plot(self, *args: Any, **options: Any) -> Any:
-        """Draw a forest plot. Needs matplotlib (the `plot` extra)."""
-        from streaminfer.monitor._plots import forest
+        Parameters
+        ----------
+        *args, **options
+            `terms`, `scale` and `ax`, as for `streaminfer.monitor.forest`.
 
-        return forest(self, *args, **options)
-
-    def _page(self) -> Page:
-        return snapshot_page(self)
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        return draw_forest({None: self}, *args, **options)
 
 
 def make_snapshot(

@@ -11,6 +11,7 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import UnknownTermError
+from streaminfer.expressions._names import find_term
 from streaminfer.inference._parts import Estimate, ModelWarning
 from streaminfer.inference._render import Page, number, probability
 
@@ -27,7 +28,21 @@ def frozen(array: Array) -> Array:
 
 
 class Table:
-    """Estimates with their intervals: read-only arrays in the order of `terms`, and `table[term]`."""
+    """Estimates with their intervals, by term. Immutable.
+
+    `table[term]` gives one term's `Estimate`, by name or position, and iterating gives each in turn.
+
+    Attributes
+    ----------
+    terms
+        The names of the rows.
+    estimate, std_error, lower, upper, p_value
+        Read-only arrays in the order of `terms`.
+    level
+        The intervals' confidence level, such as 0.95.
+    warnings
+        Reasons to doubt the result, each a `ModelWarning`.
+    """
 
     terms: tuple[str, ...]
     level: float
@@ -61,8 +76,6 @@ class Table:
     def _position(self, term: str) -> int:
         if term in self._positions:
             return self._positions[term]
-        from streaminfer.constraints._expression import find_term
-
         return find_term(str(term), self.terms)
 
     def __getitem__(self, term: str | int) -> Estimate:
@@ -80,14 +93,26 @@ class Table:
         return map(Estimate, self.terms, *(getattr(self, column).tolist() for column in COLUMNS))
 
     def to_arrow(self) -> pyarrow.Table:
-        """One row a term, with the columns term, estimate, std_error, lower, upper and p_value."""
+        """The estimates as an Arrow table.
+
+        Returns
+        -------
+        pyarrow.Table
+            One row a term, with the columns term, estimate, std_error, lower, upper and p_value.
+        """
         import pyarrow as pa
 
         columns = {column: getattr(self, column) for column in COLUMNS}
         return pa.table({"term": pa.array(self.terms, pa.string()), **columns})
 
     def to_pandas(self) -> pandas.DataFrame:
-        """The same columns as `to_arrow`, indexed by term. Needs pandas."""
+        """The estimates as a data frame. Needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term, with the columns estimate, std_error, lower, upper and p_value.
+        """
         import pandas as pd
 
         columns = {column: getattr(self, column).copy() for column in COLUMNS}
@@ -100,17 +125,23 @@ class Table:
         return self._page().html()
 
     def _page(self) -> Page:
-        return Page(self._heading, [self._cells()], self._warning_notes())
+        return Page(self._heading, [table_cells(self)], warning_notes(self))
 
-    def _bounds_header(self) -> list[str]:
-        return [f"lower {100 * self.level:.10g}%", f"upper {100 * self.level:.10g}%"]
 
-    def _cells(self) -> list[list[str]]:
-        cells = [["term", "estimate", "std error", *self._bounds_header(), "p-value"]]
-        for row in self:
-            values = (row.estimate, row.std_error, row.lower, row.upper)
-            cells.append([row.term, *map(number, values), probability(row.p_value)])
-        return cells
+def table_cells(table: Table) -> list[list[str]]:
+    """The table as text: its header, and then a row of cells for each term."""
+    cells = [["term", "estimate", "std error", *bounds_header(table), "p-value"]]
+    for row in table:
+        values = (row.estimate, row.std_error, row.lower, row.upper)
+        cells.append([row.term, *map(number, values), probability(row.p_value)])
+    return cells
 
-    def _warning_notes(self) -> list[str]:
-        return [f"warning ({warning.code}): {warning.message}" for warning in self.warnings]
+
+def bounds_header(table: Table) -> list[str]:
+    """The headings of an interval's two ends, such as "lower 95%"."""
+    return [f"lower {100 * table.level:.10g}%", f"upper {100 * table.level:.10g}%"]
+
+
+def warning_notes(table: Table) -> list[str]:
+    """A paragraph for each warning."""
+    return [f"warning ({warning.code}): {warning.message}" for warning in table.warnings]

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from streaminfer.monitor._live import LivePage, serve
     from streaminfer.monitor._plots import forest
 
-# Loaded on first use, so that a model with alarms imports no web server.
+# Loaded on first use, so that keeping a `History` imports no web server.
 _HOMES = {
     "Alarm": "inference._fit",
     "LivePage": "monitor._live",

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from streaminfer.inference._render import printable
-from streaminfer.monitor._history import History, Result, by_group
+from streaminfer.monitor._groups import Result, by_group
+from streaminfer.monitor._history import History
 from streaminfer.monitor._view import view
 
 

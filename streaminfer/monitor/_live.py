@@ -11,12 +11,20 @@ from numbers import Integral
 from typing import Any, Self
 
 from streaminfer.errors import ConfigurationError
-from streaminfer.monitor._history import History, Result
+from streaminfer.monitor._groups import Result
+from streaminfer.monitor._history import History
 from streaminfer.monitor._routes import Routes
 
 
 class LivePage:
     """A running server, as `serve` returns it. As a context manager it closes on leaving.
+
+    Parameters
+    ----------
+    port
+        The port to listen on; 0 picks a free one.
+    host
+        The address to listen on. The page has no password, so anyone who can reach it can read it.
 
     Attributes
     ----------
@@ -57,7 +65,13 @@ class LivePage:
         self._thread.start()
 
     def publish(self, snapshot: Result) -> None:
-        """Show a snapshot, or a dict of them by group. It never waits for a client, and draws nothing."""
+        """Show a snapshot, and add it to `history`. This never waits for a client, and draws nothing.
+
+        Parameters
+        ----------
+        snapshot
+            A snapshot, or a dict of them by group.
+        """
         self._routes.publish(snapshot)
 
     def close(self) -> None:
@@ -91,6 +105,11 @@ def serve(port: int, host: str = "127.0.0.1") -> LivePage:
         The port to listen on; 0 picks a free one.
     host
         The address to listen on. The page has no password, so anyone who can reach it can read it.
+
+    Returns
+    -------
+    LivePage
+        The running server. Close it, or use it in a `with` statement, to free the port.
 
     Examples
     --------

@@ -13,7 +13,8 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.monitor._history import History, Result, by_group
+from streaminfer.monitor._groups import Result, by_group
+from streaminfer.monitor._history import History
 from streaminfer.monitor._html import page
 from streaminfer.monitor._metrics import exposition
 from streaminfer.monitor._view import view

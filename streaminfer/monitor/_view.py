@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer.inference._drawing import excludes_zero, figures, interval_name, reaches
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._parts import Estimate, plain
 from streaminfer.inference._render import printable, probability
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.monitor._history import History, Track
-from streaminfer.monitor._scales import clipped, excludes_zero, figures, interval_name, limits, reaches
+from streaminfer.monitor._history import History
+from streaminfer.monitor._scales import clipped, limits
+from streaminfer.monitor._track import Track
 
 _CHARTS_A_GROUP = 48
 _CHARTS_IN_ALL = 600

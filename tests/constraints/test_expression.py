@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streaminfer.constraints._expression import find_term, linear_form
 from streaminfer.constraints._parse import parse_constraints
 from streaminfer.errors import ConstraintError, StreamInferError, UnknownTermError
+from streaminfer.expressions._expression import linear_form
+from streaminfer.expressions._names import find_term
 
 TERMS = (
     "Intercept",

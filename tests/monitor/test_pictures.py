@@ -7,8 +7,8 @@ import pytest
 
 import streaminfer as si
 from streaminfer.errors import ConfigurationError, UnknownTermError
+from streaminfer.inference._drawing import figures
 from streaminfer.inference._parts import Estimate
-from streaminfer.monitor._scales import figures
 
 matplotlib.use("agg")
 

@@ -1,4 +1,4 @@
-"""Alarms for a change in the coefficients."""
+"""The settings of drift alarms, and the checks that run after each block."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from streaminfer._records import record
 from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Alarm
 from streaminfer.methods._base import BlockAlgorithm, Problem
-from streaminfer.methods._drift._epoch import Epoch, Mark, advance, begin
+from streaminfer.methods._drift._epoch import Epoch, Mark, advance, new_epoch
 from streaminfer.methods._drift._explain import Change, explain, is_separation, unit_moves
-from streaminfer.methods._drift._sums import DriftSums, Split
+from streaminfer.methods._drift._score_test import ScoreTest
+from streaminfer.methods._drift._sums import DriftSums
 
 
 @record("drift-watch")
@@ -115,9 +116,9 @@ class DriftWatcher(BlockAlgorithm[Watch]):
             return Watch(rows)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             try:
-                epoch, inverse = advance(state.epoch or begin(block, problem), block, problem)
+                epoch, inverse = advance(state.epoch or new_epoch(block, problem), block, problem)
                 if np.isfinite(epoch.now.sums.noise.trace() + epoch.now.sums.pull.sum() + epoch.theta.sum()):
-                    found = self._look(epoch, inverse, problem)
+                    found = self._strongest_rejection(epoch, inverse, problem)
                     if found is None or is_separation(epoch, problem, *found):
                         return Watch(rows, epoch)
                     return Watch(rows, None, explain(epoch, problem, *found))
@@ -134,13 +135,15 @@ class DriftWatcher(BlockAlgorithm[Watch]):
         names = tuple(terms[index] for index in change.terms)
         return [Alarm(after.rows, after.rows - change.rows + 1, names, change.sizes, change.std_errors)]
 
-    def _look(self, epoch: Epoch, inverse: Array, problem: Problem) -> tuple[Mark, Array] | None:
+    def _strongest_rejection(
+        self, epoch: Epoch, inverse: Array, problem: Problem
+    ) -> tuple[Mark, Array] | None:
         """The mark and the direction of the strongest test that rejects, if any does."""
         marks = epoch.due()
         if not marks:
             return None
         total = epoch.now.sums
-        split = Split(
+        test = ScoreTest(
             total, DriftSums.stacked([m.sums for m in marks]), epoch.least_dispersion(problem), inverse
         )
         # Each term is tested twice: as if it alone moved, and with the others free to move too.
@@ -151,9 +154,9 @@ class DriftWatcher(BlockAlgorithm[Watch]):
             / (2 * len(marks) * len(directions))
         )
         critical = -NormalDist().inv_cdf(tail)
-        if not split.may_exceed(directions, critical):
+        if not test.may_exceed(directions, critical):
             return None
-        statistics = split.statistics(directions)
+        statistics = test.statistics(directions)
         if not statistics.max() > critical:
             return None
         if epoch.batches is not None:
@@ -169,6 +172,6 @@ class DriftWatcher(BlockAlgorithm[Watch]):
         return marks[window], directions[index]
 
 
-def _budget(look: int) -> float:
-    """The share of the false-alarm rate that an epoch's `look`th check spends. The shares sum to 1."""
-    return math.log(20) * math.log1p(1 / (look + 19)) / (math.log(look + 19) * math.log(look + 20))
+def _budget(check: int) -> float:
+    """The share of the false-alarm rate that an epoch spends on check number `check`. The shares sum to 1."""
+    return math.log(20) * math.log1p(1 / (check + 19)) / (math.log(check + 19) * math.log(check + 20))

@@ -6,7 +6,7 @@ import numpy as np
 
 from streaminfer._block import Array, padded, widened
 from streaminfer._records import record
-from streaminfer.methods._drift._sums import DriftSums, forms
+from streaminfer.methods._drift._sums import DriftSums, row_forms
 
 _MOST_BATCHES = 128
 # Fewer rows cannot show how far dependence reaches, and a slow swing would pass for one change after another.
@@ -53,7 +53,7 @@ class Batches:
         if rows < _FEWEST_ROWS or count < _FEWEST_BATCHES:
             return np.full(len(directions), np.inf), np.ones(len(directions))
         sums = self.sums[:count] @ directions.T
-        row_variances = forms(directions, before.noise) / rows
+        row_variances = row_forms(directions, before.noise) / rows
         sums /= np.sqrt(np.where(row_variances > 0, row_variances, np.inf) * self.length)
         sums -= sums.mean(axis=0)
         squares = np.maximum((sums**2).sum(axis=0), 1e-100)
@@ -69,9 +69,8 @@ class Batches:
         # Dependence follows the mix of rows: a level that was scattered may come in a run. So a direction
         # whose mix has changed is allowed the strongest dependence that is well measured in any.
         strongest = np.argmax(np.where(informed >= count / 5, factors, 0.0))
-        mixes = (
-            forms(directions, after.hessian) / forms(directions, before.hessian) * rows / (self.rows - rows)
-        )
+        ratios = row_forms(directions, after.hessian) / row_forms(directions, before.hessian)
+        mixes = ratios * rows / (self.rows - rows)
         borrows = ~((mixes > 2 / 3) & (mixes < 3 / 2)) & (factors < factors[strongest])
         return (
             np.where(borrows, factors[strongest], factors),

@@ -1,4 +1,4 @@
-"""The rows since the last alarm, in bounded memory."""
+"""An epoch: the rows since the last alarm, in bounded memory."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from streaminfer.methods._drift._sums import DriftSums
 _LONGEST_WINDOW = 2048  # blocks
 _MARK_CELLS = 2**23
 _MOST_IGNORED = 5
-_WILD = 4.0
+_OUTLIER_RATIO = 4.0
 _RECENT_ROWS = 8000
 _RECENT_CELLS = 2**18
 
@@ -41,13 +41,17 @@ class Epoch:
     recent: tuple[Block, ...]
     """The newest rows, which date and size a change once it is noticed."""
     theta: Array
+    """The coefficients that fit the whole epoch."""
     scale: float
     """The scale of a quantile or Huber loss. It is held fixed, since the coefficients depend on it."""
     weight: float
+    """The sum of the rows' weights."""
     batches: Batches | None
+    """None if the rows are taken to be independent."""
     squares: float = 0.0
     """The sum of the rows' squared derivatives."""
     ignored: int = 0
+    """How many outliers have been left out."""
 
     def loss(self, problem: Problem) -> Family:
         loss = problem.setup.loss
@@ -55,7 +59,10 @@ class Epoch:
         return loss.at(self.scale)
 
     def least_dispersion(self, problem: Problem) -> float:
-        """Events vary at least as the model says, even while a level has had none."""
+        """A floor on the scores' variance per unit of curvature; 0 unless the targets are counts or events.
+
+        Events vary at least as the model says, even while a level has had none.
+        """
         return self.weight / self.now.rows if self.loss(problem).counts else 0.0
 
     def inflation(self, mark: Mark, directions: Array) -> tuple[Array, Array]:
@@ -70,7 +77,7 @@ class Epoch:
         return [mark for mark in self.marks if blocks % max(1, _floor_power(blocks - mark.blocks) // 2) == 0]
 
 
-def begin(block: Block, problem: Problem) -> Epoch:
+def new_epoch(block: Block, problem: Problem) -> Epoch:
     """An epoch with no rows, whose first will be `block`."""
     assert isinstance(problem.setup.loss, Family)
     theta, scale = first_guess(problem.setup.loss, block)
@@ -87,13 +94,14 @@ def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]
     past = before.sums.widened(width)
     loss, theta, ignored = epoch.loss(problem), padded(epoch.theta, width), epoch.ignored
     summary = summarise(loss, block, past, theta)
-    while len(wild := _wild_rows(loss, summary.slopes, epoch.squares, _MOST_IGNORED - ignored)):
+    while len(outliers := _outliers(loss, summary.slopes, epoch.squares, _MOST_IGNORED - ignored)):
         weights = block.weights.copy()
-        weights[wild] = 0.0
-        block, ignored = replace(block, weight=weights), ignored + len(wild)
+        weights[outliers] = 0.0
+        block, ignored = replace(block, weight=weights), ignored + len(outliers)
         summary = summarise(loss, block, past, theta if before.rows else first_guess(loss, block)[0])
     now = Mark(before.blocks + 1, before.rows + len(block), past + summary.sums)
 
+    # `b & -b` is the largest power of 2 that divides b, so the marks that stay are sparser with age.
     kept = [m for m in marks if now.blocks - m.blocks < min(4 * (m.blocks & -m.blocks), _LONGEST_WINDOW)]
     most_marks = max(3, _MARK_CELLS // (2 * width * width))
     most_blocks = max(1, min(_RECENT_ROWS, _RECENT_CELLS // width) // len(block))
@@ -107,19 +115,20 @@ def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]
     ), summary.inverse
 
 
-def _wild_rows(loss: Family, slopes: Array, past_squares: float, most: int) -> Array:
+def _outliers(loss: Family, slopes: Array, past_squares: float, most: int) -> Array:
     """At most `most` rows that each hold several times the noise of all the others so far.
 
     One such value, say a code for "unknown", would hide every later change. Only a few are ignored, so that
     rare events still count.
     """
     squares = slopes * slopes
-    if not most or loss.scaled or loss.link == LOGIT or squares.max() <= _WILD * past_squares:
+    if not most or loss.scaled or loss.link == LOGIT or squares.max() <= _OUTLIER_RATIO * past_squares:
         return np.zeros(0, dtype=int)
     order = np.argsort(-squares)
     top = order[:most]
-    return top[squares[top] > _WILD * (past_squares + squares[order[most:]].sum())]
+    return top[squares[top] > _OUTLIER_RATIO * (past_squares + squares[order[most:]].sum())]
 
 
 def _floor_power(count: int) -> int:
+    """The largest power of 2 that is at most `count`."""
     return 1 << (count.bit_length() - 1)

@@ -13,8 +13,9 @@ from streaminfer.families._links import LOGIT
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._drift._epoch import Epoch, Mark
+from streaminfer.methods._drift._score_test import ScoreTest
 from streaminfer.methods._drift._summarise import first_guess, summarise, weighted_derivatives
-from streaminfer.methods._drift._sums import DriftSums, Split
+from streaminfer.methods._drift._sums import DriftSums
 
 _MOST_TERMS = 30
 # The chance that an alarm names, after the clearest term, one that did not move.
@@ -49,11 +50,11 @@ def explain(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) -> Cha
 
     total, least = epoch.now.sums, epoch.least_dispersion(problem)
     inverse = whiten(total.hessian).inverse
-    fits = [_likelihood(Split(total, other.sums, least, inverse), direction) for other in epoch.marks]
+    fits = [_loss_reduction(ScoreTest(total, other.sums, least, inverse), direction) for other in epoch.marks]
     start, sides = _refit(epoch, problem, int(np.argmax(fits)), direction)
-    found = _name(sides, units, inflation, problem.constant)
+    found = _moved_terms(sides, units, inflation, problem.constant)
     if not found[0]:
-        found = _name(Split(total, mark.sums, least, inverse), units, inflation, problem.constant)
+        found = _moved_terms(ScoreTest(total, mark.sums, least, inverse), units, inflation, problem.constant)
     return Change(epoch.now.rows - start, *found)
 
 
@@ -69,14 +70,14 @@ def is_separation(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) 
     return all(direction @ (side.noise - 0.5 * least * side.hessian) @ direction < 0 for side in sides)
 
 
-def _likelihood(split: Split, direction: Array) -> float:
+def _loss_reduction(test: ScoreTest, direction: Array) -> float:
     """The fall in the loss from a change along `direction`. Unlike a robust z, it peaks at a large change."""
-    if not np.isfinite(split.variances(direction[None])[0]):
+    if not np.isfinite(test.variances(direction[None])[0]):
         return 0.0
-    return float((direction @ split.score) ** 2 / (direction @ split.information() @ direction))
+    return float((direction @ test.score) ** 2 / (direction @ test.information() @ direction))
 
 
-def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple[int, Split]:
+def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple[int, ScoreTest]:
     """The row near mark `best` where the change began, and the two sides of it.
 
     Where the rows since then are still at hand they are fitted afresh: sums taken at the old coefficients
@@ -86,7 +87,7 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
     rows = stacked(epoch.recent, problem.width)
     first = now.rows - len(rows)
     if marks[best].rows < first:
-        return marks[best].rows, Split(now.sums, marks[best].sums, least)
+        return marks[best].rows, ScoreTest(now.sums, marks[best].sums, least)
 
     loss = epoch.loss(problem)
     slopes, curvatures = weighted_derivatives(loss, rows, epoch.theta)
@@ -114,27 +115,27 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
         # Curvature at a tiny scale would drown the other side. This keeps the fit and its variance.
         factor = min(1.0, 1e3 * late.hessian.trace() / early.hessian.trace())
         early = DriftSums(factor * early.hessian, factor * early.pull, factor**2 * early.noise)
-    return start, Split(early + late, early, least)
+    return start, ScoreTest(early + late, early, least)
 
 
-def _name(
-    split: Split, units: Array, inflation: Callable[[Array], Array], constant: int | None
+def _moved_terms(
+    test: ScoreTest, units: Array, inflation: Callable[[Array], Array], constant: int | None
 ) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
-    """The fewest terms whose movement explains the split, by forward selection, with their changes.
+    """The fewest terms whose movement explains the difference, by forward selection, with their changes.
 
     Correlated columns can explain a change equally well. Such rivals are all named and fitted together, so
     that their standard errors show the doubt.
     """
-    information = split.information()
-    whitening = whiten(information, whiten(split.total.hessian).scale)
+    information = test.information()
+    whitening = whiten(information, whiten(test.total.hessian).scale)
     basis = whitening.basis
     # In these coordinates the changes are the least-squares coefficients of `target` on the `columns`.
-    columns, target = units @ information @ basis, split.score @ basis
+    columns, target = units @ information @ basis, test.score @ basis
     lengths = np.linalg.norm(columns, axis=1)
     usable = lengths > 1e-6 * np.linalg.norm(units * whitening.scale, axis=1)
 
     def variances(directions: Array) -> Array:
-        return split.variances(directions) * inflation(directions)
+        return test.variances(directions) * inflation(directions)
 
     def evidence(given: list[int]) -> Array:
         frame = np.linalg.qr(columns[given].T)[0]

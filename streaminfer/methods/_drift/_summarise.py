@@ -32,7 +32,9 @@ def summarise(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summ
     """Fit `past` and `block` together, starting from `theta`."""
     hessian, slopes, curvatures, inverse, step = _newton_step(loss, block, past, theta)
     moves = block.x @ step
-    if not loss.quadratic and not _close(moves / loss.parameters[1], slopes, curvatures * loss.parameters[1]):
+    if not loss.quadratic and not _one_step_suffices(
+        moves / loss.parameters[1], slopes, curvatures * loss.parameters[1]
+    ):
         theta = _minimise(loss, block, past, theta)
         hessian, slopes, curvatures, inverse, step = _newton_step(loss, block, past, theta)
         step, moves = np.zeros(len(theta)), np.zeros(len(block))
@@ -59,7 +61,7 @@ def summarise(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summ
     return Summary(DriftSums(hessian, pull, gram(scores)), slopes, theta, inverse)
 
 
-def _close(moves: Array, slopes: Array, curvatures: Array) -> bool:
+def _one_step_suffices(moves: Array, slopes: Array, curvatures: Array) -> bool:
     """Whether one Newton step is enough: it moves no row far, and its error is lost in the noise."""
     residuals = slopes + curvatures * moves
     return bool(np.abs(moves).max() <= 0.2 and curvatures @ moves**2 <= 0.1 * np.linalg.norm(residuals))
@@ -68,6 +70,7 @@ def _close(moves: Array, slopes: Array, curvatures: Array) -> bool:
 def _newton_step(
     loss: Family, block: Block, past: DriftSums, theta: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
+    """The block's Hessian, its rows' two derivatives, the inverse Hessian with `past`, and the step."""
     slopes, curvatures = weighted_derivatives(loss, block, theta)
     hessian = gram(block.x, None if loss.quadratic and block.weight is None else curvatures)
     inverse = whiten(past.hessian + hessian).inverse
@@ -76,6 +79,7 @@ def _newton_step(
 
 
 def weighted_derivatives(loss: Family, block: Block, theta: Array) -> tuple[Array, Array]:
+    """Each row's first and second derivative of the loss in its linear predictor, times its weight."""
     slopes, curvatures = loss.derivatives(block.predictor(theta), block.y)
     return (
         (slopes, curvatures) if block.weight is None else (slopes * block.weight, curvatures * block.weight)
@@ -83,7 +87,10 @@ def weighted_derivatives(loss: Family, block: Block, theta: Array) -> tuple[Arra
 
 
 def _minimise(loss: Family, block: Block, past: DriftSums, start: Array) -> Array:
-    """A pull towards `start` keeps some curvature in a term with no events, so that its first ones show."""
+    """The coefficients that fit `past` and `block` together.
+
+    A weak ridge towards `start` keeps some curvature in a term with no events, so that its first ones show.
+    """
     ridge = 0.5 * block.weights @ (block.x * block.x) / np.maximum((block.x != 0).sum(axis=0), 1)
     if loss.scaled:
         ridge *= 1e-6 * loss.derivatives(np.zeros(1), np.zeros(1))[1][0]

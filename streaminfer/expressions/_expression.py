@@ -10,12 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.constraints import _tree
-from streaminfer.constraints._names import TermIndex, find_term
-from streaminfer.constraints._tree import Call, Name, Node, Power, Product, Sum, Variable
 from streaminfer.errors import ConstraintError
-
-__all__ = ["Relation", "find_term", "linear_form", "parse_relations"]
+from streaminfer.expressions import _tree
+from streaminfer.expressions._names import TermIndex
+from streaminfer.expressions._tree import Call, Name, Node, Power, Product, Sum, Variable
 
 _MAX_LENGTH = 100_000
 _MAX_DEPTH = 32

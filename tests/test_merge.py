@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 
 import streaminfer as si
 from streaminfer.errors import MergeError
+from tests.warned import warned
 
 LINEAR = "arr_delay ~ dep_delay + distance + origin + seconds"
 LOGISTIC = "late ~ hour + distance + origin"
@@ -71,8 +72,8 @@ def test_random_shards_give_the_batch_fit(estimator, batch, formula, within, tab
 def test_linear_shards_that_each_saw_one_level(table, order):
     model = merged(si.LinearRegression, LINEAR, [table[table.origin == origin] for origin in order])
     batch = smf.ols(LINEAR, table).fit(cov_type="HC0", method="qr")
-    assert gaps(model, batch)[0] < 1e-4
-    assert codes(model) or gaps(model, batch)[1].max() < 0.1
+    assert_matches(model, batch, 1e-4)
+    assert not codes(model)
     model.refine([table])
     assert_matches(model, batch, 1e-4)
 
@@ -82,12 +83,16 @@ def test_shards_that_differ_warn_until_they_are_refined(table, column):
     shards = [shard for _, shard in table.groupby(column)]
     model = merged(si.LogisticRegression, LOGISTIC, shards)
     batch = smf.logit(LOGISTIC, table).fit(cov_type="HC0", disp=False)
-    assert codes(model) & {"drift", "sparse"}
+    assert warned(model.snapshot()) == {"drift": set()}
+    if column != "late":  # Shards of one label each have no fit of their own, and merge far from the batch's.
+        assert_matches(model, batch, 0.25)
     for tolerance in (0.25, 0.01):
         refiners = [learned(model._refiner(), shard) for shard in shards]
         model._adopt(functools.reduce(si.LogisticRegression.merge, refiners))
         assert_matches(model, batch, tolerance)
-    assert not codes(model) & {"drift", "sparse"}
+    # The rows of a shard share what the formula leaves out, unless the column that cuts them is in it.
+    assert codes(model) == (set() if column == "hour" else {"dependence"})
+    assert column == "hour" or "Intercept" in warned(model.snapshot())["dependence"]
 
 
 def test_logistic_shards_that_each_saw_one_level(table):

@@ -19,8 +19,10 @@ def codes(snapshot):
 @pytest.mark.parametrize("case", batch.CASES, ids=lambda case: f"{case.model}-{case.constraints}")
 def test_real_tables_agree_with_the_batch_fit(case):
     snapshot, gap, ratios = case.compare(case.data(12_000))
-    assert gap < 0.25 or "ties" in codes(snapshot)
-    assert np.abs(ratios - 1).max() < 0.1 or "boundary" in codes(snapshot)
+    assert gap < 0.25
+    assert np.abs(ratios - 1).max() < 0.1
+    # Delays are whole minutes. Every bound is firmly active or far away, so none earns a warning.
+    assert codes(snapshot) == (["ties"] if case.model == "Quantile" else [])
 
 
 @pytest.mark.parametrize("model", streams.MODELS)

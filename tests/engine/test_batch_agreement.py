@@ -7,17 +7,19 @@ import statsmodels.formula.api as smf
 
 import streaminfer as si
 from tests.engine.reference import MODELS, batch, codes, distance, error_ratios, fitted, named, simulate
+from tests.warned import warned
 
 FORMULA = "y ~ a + b + g"
 RANDHIE = "lncoins + idp + lpi + fmde + physlm + disea + hlthg + hlthf + hlthp"
 GLMS = ["logistic", "poisson", "gamma"]
 
 
-def assert_close_or_named(snap, reference):
-    sound = [term for term in reference.params.index if term not in named(snap, "sparse")]
+def assert_close(snap, reference, sparse=None):
+    """Every term agrees with the batch fit. The only warning is that the term `sparse` rests on few rows."""
     assert distance(snap, reference) < 0.25
     assert abs(np.median(error_ratios(snap, reference)) - 1) < 0.03
-    assert np.abs(error_ratios(snap, reference, sound) - 1).max() < 0.10
+    assert np.abs(error_ratios(snap, reference) - 1).max() < 0.10
+    assert warned(snap) == ({"sparse": {sparse}} if sparse else {})
 
 
 def test_the_main_job(flights):
@@ -84,7 +86,8 @@ def test_glms_on_shuffled_flights(flights, kind, formula):
         very_late=(table.arr_delay > 300) * 1,
         wait=table.dep_delay.clip(lower=0),
     )
-    assert_close_or_named(fitted(kind, formula, table).snapshot(), batch(kind, formula, table))
+    sparse = "carrier[T.OO]" if "carrier" in formula else None  # It has 7 of these flights.
+    assert_close(fitted(kind, formula, table).snapshot(), batch(kind, formula, table), sparse)
 
 
 @pytest.mark.parametrize(
@@ -94,8 +97,7 @@ def test_shuffled_randhie(randhie, kind, target):
     table = randhie.assign(seen=(randhie.mdvis > 0) * 1).sample(frac=1, random_state=0)
     formula = f"{target} ~ {RANDHIE}"
     snap = fitted(kind, formula, table).snapshot()
-    assert_close_or_named(snap, batch(kind, formula, table))
-    assert not snap.warnings
+    assert_close(snap, batch(kind, formula, table))
 
 
 @pytest.mark.parametrize("kind", MODELS)
@@ -105,25 +107,30 @@ def test_rare_levels(kind):
     table.loc[rng.choice(len(table), 12, replace=False), "g"] = "s"
     table.loc[rng.choice(len(table), 60, replace=False), "g"] = "t"
     snap = fitted(kind, FORMULA, table).snapshot()
-    assert_close_or_named(snap, batch(kind, FORMULA, table))
-    assert "g[T.s]" in named(snap, "sparse")
-    assert "a" not in named(snap, "sparse")
+    assert_close(snap, batch(kind, FORMULA, table), sparse="g[T.s]")
 
 
 def test_rare_events():
     table = simulate("linear", 150_000, seed=4)
     table["y"] = (np.random.default_rng(4).random(len(table)) < np.exp(-8 + table.a)) * 1
-    assert_close_or_named(fitted("logistic", FORMULA, table).snapshot(), batch("logistic", FORMULA, table))
+    assert_close(fitted("logistic", FORMULA, table).snapshot(), batch("logistic", FORMULA, table))
 
 
 @pytest.mark.parametrize("kind", GLMS)
 @pytest.mark.parametrize("order", ["a", "g", "y"])
-def test_sorted_rows_are_close_or_warn_and_passes_mend_them(kind, order):
+def test_sorted_rows_warn_where_the_fit_moves_and_passes_mend_them(kind, order):
     table = simulate(kind, 40_000, seed=5).sort_values(order, kind="stable")
     formula = "y ~ I(a ** 2) + b + g"
     model, reference = fitted(kind, formula, table), batch(kind, formula, table)
     snap = model.snapshot()
-    assert distance(snap, reference) < 0.5 or codes(snap) & {"drift", "sparse"}
+    if order == "g":  # Each level has a term of its own, so the others do not move.
+        assert_close(snap, reference)
+    else:  # The formula lacks the slope in `a`, so sorting by it moves the fit, as sorting by `y` does.
+        assert codes(snap) == {"drift", "dependence"}
+        assert named(snap, "drift") == set()
+        assert "Intercept" in named(snap, "dependence")
+    if order == "a":
+        assert distance(snap, reference) < 0.5
     for _ in range(4):
         model.refine([table])
     snap = model.snapshot()
@@ -188,7 +195,7 @@ def test_a_category_with_hundreds_of_levels(kind):
     table["site"] = pd.Series(np.random.default_rng(7).integers(0, 120, len(table))).map("s{:03}".format)
     formula = "y ~ a + site"
     model, reference = fitted(kind, formula, table), batch(kind, formula, table)
-    assert_close_or_named(model.snapshot(), reference)
+    assert_close(model.snapshot(), reference)
     np.testing.assert_allclose(model.predict_many(table[:50]), reference.predict(table[:50]), atol=0.05)
 
 

@@ -1,6 +1,7 @@
 """Data that cannot give an interval gets a warning or an error, and leaves the model usable."""
 
 import datetime
+import itertools
 import pickle
 
 import numpy as np
@@ -22,6 +23,7 @@ from tests.engine.reference import (
     named,
     simulate,
 )
+from tests.warned import warned
 
 ALL = {**MODELS, "huber": si.HuberRegression, "quantile": si.QuantileRegression}
 
@@ -92,7 +94,9 @@ def test_too_few_rows_give_no_interval(kind, n):
     model.learn_many(simulate(kind, n))
     snap = model.snapshot()
     assert not np.isfinite(snap.upper).any()
-    assert {term for warning in snap.warnings for term in warning.terms} == set(snap.terms)
+    # Three rows identify three terms, and fit exactly. Among them is one with no event.
+    code = "unidentified" if n < 3 else "separation" if kind in ("logistic", "poisson") else "sparse"
+    assert {code: terms for code, terms in warned(snap).items() if terms} == {code: set(snap.terms)}
 
 
 def test_a_level_seen_once_has_an_estimate_but_no_interval():
@@ -104,19 +108,48 @@ def test_a_level_seen_once_has_an_estimate_but_no_interval():
     assert named(snap, "sparse") == {"g[T.z]"}
 
 
-@pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("at", [0, 9000])
-@pytest.mark.parametrize("size", [1e6, 1e12, -1e30])
-def test_one_wild_value_spoils_no_other_term(kind, at, size):
+# A row with no event and a hugely negative predictor is fitted perfectly, and so says nothing.
+HARMLESS = [("logistic", 0, -1e30), ("logistic", 9000, -1e30), ("poisson", 9000, -1e30)]
+SWAMPED = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="A late value of -1e30 in one column of a linear model makes the other terms' standard errors "
+    "1e10 times too large, and brings a false warning of dependence.",
+)
+WILD = [
+    pytest.param(*case, marks=[SWAMPED] if case == ("linear", 9000, -1e30) else [])
+    for case in itertools.product(MODELS, [0, 9000], [1e6, 1e12, -1e30])
+    if case not in HARMLESS
+]
+
+
+def with_a_wild_value(kind, at, size):
+    """The snapshot when row `at` has `size` for `b`, and the other rows."""
     table = simulate(kind, 20_000)
-    clean = batch(kind, "y ~ a + b + g", table)
     table.loc[at, "b"] = size
-    snap = fitted(kind, "y ~ a + b + g", table).snapshot()
-    assert distance(snap, clean, ["a", "g[T.q]"]) < 2
-    assert (
-        "b" in {term for warning in snap.warnings for term in warning.terms}
-        or distance(snap, clean, ["b"]) < 0.25
-    )
+    return fitted(kind, "y ~ a + b + g", table).snapshot(), table.drop(index=at)
+
+
+@pytest.mark.parametrize(("kind", "at", "size"), WILD)
+def test_one_wild_value_spoils_no_other_term(kind, at, size):
+    snap, rest = with_a_wild_value(kind, at, size)
+    # The wild row holds its term at zero, so the batch fit of the others is the fit without that term.
+    reference = batch(kind, "y ~ a + g", rest)
+    assert distance(snap, reference) < 0.25
+    np.testing.assert_allclose(error_ratios(snap, reference), 1, atol=0.1)
+    # A late one makes the estimate jump.
+    assert warned(snap) == {"sparse": {"b"}} | ({"drift": set()} if at else {})
+    # The gamma loss grows only linearly with the predictor, so other rows still inform the term at 1e6.
+    assert np.isfinite(snap["b"].upper) == ((kind, size) == ("gamma", 1e6))
+
+
+@pytest.mark.parametrize(("kind", "at", "size"), HARMLESS)
+def test_a_wild_value_that_agrees_with_the_fit_changes_nothing(kind, at, size):
+    snap, rest = with_a_wild_value(kind, at, size)
+    reference = batch(kind, "y ~ a + b + g", rest)
+    assert distance(snap, reference) < 0.05
+    np.testing.assert_allclose(error_ratios(snap, reference), 1, atol=0.01)
+    assert warned(snap) == {}
 
 
 @pytest.mark.parametrize("kind", ALL)
@@ -251,6 +284,15 @@ def test_bad_settings_are_refused_at_construction(settings):
         si.LinearRegression(**settings)
 
 
+def without_a_reason(snap):
+    """The terms that have no interval, though no warning that can take an interval away concerns them."""
+    explained = set()
+    for warning in snap.warnings:
+        if warning.code in ("unidentified", "separation", "sparse", "not-converged"):
+            explained |= set(warning.terms or snap.terms)
+    return {row.term for row in snap if not np.isfinite(row.upper)} - explained
+
+
 VALUES = st.floats() | st.sampled_from([0.0, 1.0, 1e49, -1e49, 1e-300, None, "p"])
 
 
@@ -281,7 +323,7 @@ def test_no_input_makes_the_state_non_finite(kind, before, rows):
             np.isfinite(value).all() for value in vars(state.sums).values() if isinstance(value, np.ndarray)
         )
     snap = model.snapshot()
-    assert np.isfinite(snap.upper).all() or snap.warnings
+    assert without_a_reason(snap) == set()
 
 
 def test_a_term_tied_by_a_constraint_to_one_wild_row_has_no_interval():

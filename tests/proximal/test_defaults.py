@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import streaminfer as si
 from streaminfer.methods import ProxPR, ProxRM
+from tests.warned import warned
 
 ROWS = 12_000
 both = pytest.mark.parametrize("method", ["proxrm", "proxpr"])
@@ -28,10 +29,6 @@ def assert_near(snapshot, batch, distance=0.3, spread=0.05):
     for term in batch.params.index:
         assert abs(snapshot[term].estimate - batch.params[term]) < distance * batch.bse[term], term
         assert snapshot[term].std_error == pytest.approx(batch.bse[term], rel=spread), term
-
-
-def named(snapshot):
-    return {term for warning in snapshot.warnings for term in warning.terms}
 
 
 def simulate(seed=0, rows=ROWS):
@@ -127,8 +124,8 @@ def test_collinear_and_constant_terms_get_no_number(method):
     _, table = simulate()
     table = table.assign(twin=2 * table.b, zero=0.0)
     snapshot = fitted(si.LinearRegression, "y ~ a + b + twin + zero", table, method=method)
-    assert named(snapshot) == {"b", "twin", "zero"}
-    assert np.isnan([snapshot[term].upper for term in named(snapshot)]).all()
+    assert warned(snapshot) == {"unidentified": {"b", "twin", "zero"}}
+    assert np.isnan([snapshot[term].upper for term in ("b", "twin", "zero")]).all()
     assert abs(snapshot["a"].estimate - 1) < 4 * snapshot["a"].std_error < 0.4
 
 
@@ -138,7 +135,7 @@ def test_a_separated_level_gets_no_interval(method):
     table["never"] = 1.0 * (rng.random(ROWS) < 0.05)
     table["y"] = (rng.random(ROWS) < expit(table.a)) * (1 - table.never)
     snapshot = fitted(si.LogisticRegression, "y ~ a + never", table, method=method)
-    assert "never" in named(snapshot)
+    assert warned(snapshot) == {"separation": {"never"}}
     assert not np.isfinite(snapshot["never"].upper)
     assert abs(snapshot["a"].estimate - 1) < 4 * snapshot["a"].std_error < 0.8
 
@@ -149,7 +146,8 @@ def test_a_rare_level_is_named(method, rows):
     _, table = simulate()
     table["rare"] = 1.0 * table.index.isin(range(5_000, 5_000 + 500 * rows, 500))
     snapshot = fitted(si.LinearRegression, "y ~ a + rare", table, method=method)
-    assert named(snapshot) == {"rare"}
+    # The published steps, given here as objects, have hardly moved the term from zero.
+    assert warned(snapshot) == {"sparse" if isinstance(method, str) else "not-converged": {"rare"}}
     assert rows > 1 or not np.isfinite(snapshot["rare"].upper)
 
 

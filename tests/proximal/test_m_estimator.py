@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import streaminfer as si
 from streaminfer.errors import CallableError, CheckpointError, ConfigurationError, DataError, MergeError
+from tests.warned import warned
 
 
 def logistic_gradient(theta, z):
@@ -115,12 +116,18 @@ def test_separated_and_collinear_parameters_get_no_interval():
         assert not np.isfinite(snapshot.upper[2:]).any()
 
 
-def test_a_loss_with_no_minimum_or_no_curvature_gets_no_interval():
-    samples = np.random.default_rng(0).normal(size=40)
-    for gradient in (lambda t, z: z - t, lambda t, z: np.sign(t - z), lambda t, z: 1.0):
-        snapshot = fitted(si.Loss(gradient), 0.3, samples).snapshot()
-        assert snapshot.warnings
-        assert not np.isfinite(snapshot.upper).any()
+@pytest.mark.parametrize(
+    ("gradient", "expected"),
+    [
+        pytest.param(lambda t, z: z - t, ["not-converged"], id="concave"),
+        pytest.param(lambda t, z: np.sign(t - z), ["unidentified"], id="no curvature"),
+        pytest.param(lambda t, z: 1.0, ["unidentified", "not-converged"], id="a slope"),
+    ],
+)
+def test_a_loss_with_no_minimum_or_no_curvature_gets_no_interval(gradient, expected):
+    snapshot = fitted(si.Loss(gradient), 0.3, np.random.default_rng(0).normal(size=40)).snapshot()
+    assert warned(snapshot) == {code: {"x0"} for code in expected}
+    assert not np.isfinite(snapshot.upper).any()
 
 
 @pytest.mark.parametrize("rows", [500, 3_500])

@@ -10,8 +10,10 @@ from scipy.linalg import solve_continuous_lyapunov
 import streaminfer as si
 from streaminfer.errors import ConfigurationError
 from streaminfer.methods import ProxPR, ProxRM
+from tests.warned import warned
 
 ROWS, BURN_IN = 3_000, 300
+TERMS = {"Intercept", "dep_delay", "distance", "origin[T.JFK]", "origin[T.LGA]"}
 LEAST_SQUARES = si.Loss(lambda t, z: (z[:-1] @ t - z[-1]) * z[:-1], lambda t, z: np.outer(z[:-1], z[:-1]))
 
 
@@ -19,10 +21,6 @@ def fitted(method, x, y, **settings):
     model = si.LinearRegression(method=method, intercept=False, **settings)
     model.learn_many(x, y)
     return model.snapshot()
-
-
-def codes(snapshot):
-    return {warning.code for warning in snapshot.warnings}
 
 
 def simulate(rows, width, seed=0):
@@ -95,18 +93,34 @@ def test_the_correction_finds_the_last_iterates_true_variance(precondition):
 def test_raw_flights_do_not_converge(flights, kind, step):
     model = si.LinearRegression("arr_delay ~ dep_delay + distance + origin", method=kind(step, 0.6, False))
     model.learn_many(flights.sample(60_000, random_state=0))
-    assert "not-converged" in codes(model.snapshot())
+    assert warned(model.snapshot()) == {"not-converged": TERMS - {"dep_delay"}}
 
 
 @pytest.mark.parametrize("kind", [ProxRM, ProxPR])
 def test_sound_runs_are_seldom_warned(kind):
-    warned = [bool(fitted(kind(2, 0.6, False), *simulate(10_000, 5, seed)).warnings) for seed in range(40)]
-    assert sum(warned) <= 2
+    doubted = [bool(fitted(kind(2, 0.6, False), *simulate(10_000, 5, seed)).warnings) for seed in range(40)]
+    assert sum(doubted) <= 2
 
 
 def test_a_start_that_is_not_forgotten_is_warned():
     x, y = simulate(20_000, 2)
-    assert "not-converged" in codes(fitted(ProxPR(0.1, 0.6, False, burn_in=0), x, y + 100 * x[:, 0]))
+    snapshot = fitted(ProxPR(0.1, 0.6, False, burn_in=0), x, y + 100 * x[:, 0])
+    assert warned(snapshot) == {"not-converged": {"x0", "x1"}}
+
+
+def expected_warnings(estimator, step, precondition):
+    """Those of the data, which the default method gives too, and the terms that the steps leave far off."""
+    of_the_data = {"Poisson": {"sparse": {"dep_delay"}}, "Quantile": {"ties": set()}}.get(estimator, {})
+    if not precondition:  # On raw columns, least squares finds the one strong slope and no more.
+        far = TERMS - {"dep_delay"} if estimator == "Linear" else TERMS
+    elif step > 1:  # In the other models, the intervals widen enough to allow for such steps.
+        far = {
+            "Poisson": {"dep_delay", "origin[T.JFK]", "origin[T.LGA]"},
+            "Huber": {"dep_delay", "distance"},
+        }.get(estimator)
+    else:
+        far = None
+    return of_the_data | ({"not-converged": far} if far else {})
 
 
 @pytest.mark.parametrize("precondition", [False, True])
@@ -122,23 +136,30 @@ def test_no_step_size_makes_an_iterate_infinite(flights, estimator, step, precon
     model.learn_many(table)
     snapshot = model.snapshot()
     assert np.isfinite(snapshot.estimate).all()
-    assert np.isfinite(snapshot.std_error).all() or snapshot.warnings
+    expected = expected_warnings(estimator, step, precondition)
+    assert warned(snapshot) == expected
+    default = type(model)("y ~ dep_delay + distance + origin")
+    default.learn_many(table)
+    for term in TERMS - expected.get("not-converged", set()):
+        gap = abs(snapshot[term].estimate - default.snapshot()[term].estimate)
+        assert gap < 4 * snapshot[term].std_error < np.inf, term
 
 
 @pytest.mark.parametrize(
-    ("method", "word"),
+    ("method", "code", "word"),
     [
-        (ProxPR(precondition=False, burn_in=6_000), "burn-in"),
-        (ProxPR(burn_in=6_000), "burn-in"),
-        (ProxRM(0.3, 1.0, precondition=False), "too small"),
-        (ProxRM(decay=0.5), "above 1/2"),
+        (ProxPR(precondition=False, burn_in=6_000), "not-converged", "burn-in"),
+        (ProxPR(burn_in=6_000), "not-converged", "burn-in"),
+        (ProxRM(0.3, 1.0, precondition=False), "not-converged", "too small"),
+        (ProxRM(decay=0.5), "no-interval", "above 1/2"),
     ],
 )
-def test_an_estimate_without_an_interval_says_why(method, word):
+def test_an_estimate_without_an_interval_says_why(method, code, word):
     snapshot = fitted(method, *simulate(5_000, 2))
     np.testing.assert_allclose(snapshot.estimate, 1, atol=0.4)
     assert not np.isfinite(snapshot.upper).any()
-    assert any(word in warning.message for warning in snapshot.warnings)
+    assert warned(snapshot) == {code: set()}
+    assert word in snapshot.warnings[0].message
 
 
 @pytest.mark.parametrize(

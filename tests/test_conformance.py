@@ -15,6 +15,7 @@ from streaminfer.families._base import Family
 from streaminfer.methods import _registry
 from streaminfer.methods._proximal._sample_steps import implicit_step
 from streaminfer.methods._proximal._steps import sweep_rows
+from tests.warned import warned
 
 # Estimator -> a target for the predictor. Each stream is longer than its first block or buffer.
 TARGETS = {
@@ -147,10 +148,13 @@ def test_nothing_but_the_rows_and_their_order_matters(estimator, method, tmp_pat
 @every_pair
 def test_no_row_and_one_row_give_no_interval(estimator, method):
     model = build(estimator, method)
-    assert model.snapshot().warnings
+    assert warned(model.snapshot()) == {"no-data": set()}
     model.learn_one(row(model, 0))
     snapshot = model.snapshot()
-    assert snapshot.warnings
+    named = warned(snapshot)
+    # A regression's one row identifies no term. A custom loss's one Hessian may, but on too few rows.
+    reasons = ["unidentified", "sparse"] if estimator == "MEstimator" else ["unidentified"]
+    assert set().union(*(named.get(code, ()) for code in reasons)) == set(snapshot.terms)
     assert not np.isfinite(snapshot.upper - snapshot.lower).any()
 
 

@@ -3,14 +3,16 @@
 from streaminfer import connectors, distributed, errors, methods, monitor
 from streaminfer.checkpoint import load
 from streaminfer.errors import StreamInferError
-from streaminfer.estimators._gamma import GammaRegression
 from streaminfer.estimators._grouped import Grouped
-from streaminfer.estimators._huber import HuberRegression
-from streaminfer.estimators._linear import LinearRegression
-from streaminfer.estimators._logistic import LogisticRegression
 from streaminfer.estimators._m_estimator import MEstimator
-from streaminfer.estimators._poisson import PoissonRegression
-from streaminfer.estimators._quantile import QuantileRegression
+from streaminfer.estimators._regressions import (
+    GammaRegression,
+    HuberRegression,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegression,
+    QuantileRegression,
+)
 from streaminfer.families._custom import Loss
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.methods._drift._alarms import DriftAlarms

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streaminfer._loops import narrow_sums
-from streaminfer._records import record
+from streaminfer._records import later, record
+from streaminfer._roles import Roles, joined_roles
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
@@ -23,7 +24,7 @@ _SMALL_PRODUCT = 10**6
 class Block:
     """Finite, valid rows. The linear predictor is `x @ theta + offset`; a row's loss counts `weight` times.
 
-    `weight` and `offset` are None when they are all ones and all zeros. The arrays may be the caller's
+    The fields after `y` are the rows' `Roles`. The arrays may be the caller's
     own: never write to them, and copy what a state keeps (indexing with an array copies).
     """
 
@@ -31,14 +32,17 @@ class Block:
     y: Array
     weight: Array | None = None
     offset: Array | None = None
+    others: dict[str, Array] | None = later(2)
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice | Array) -> Block:
-        weight = None if self.weight is None else self.weight[rows]
-        offset = None if self.offset is None else self.offset[rows]
-        return Block(self.x[rows], self.y[rows], weight, offset)
+        return Block(self.x[rows], self.y[rows], *self.roles.at(rows))
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(self.weight, self.offset, self.others)
 
     @property
     def weights(self) -> Array:
@@ -128,11 +132,5 @@ def stacked(blocks: Sequence[Block], width: int) -> Block:
         from scipy import sparse
 
         x = sparse.vstack([widened(sparse.csr_array(block.x), width) for block in blocks], format="csr")
-    weighted = any(block.weight is not None for block in blocks)
-    offset = any(block.offset is not None for block in blocks)
-    return Block(
-        x,
-        np.concatenate([block.y for block in blocks]),
-        np.concatenate([block.weights for block in blocks]) if weighted else None,
-        np.concatenate([block.offsets for block in blocks]) if offset else None,
-    )
+    roles = joined_roles([block.roles for block in blocks], [len(block) for block in blocks])
+    return Block(x, np.concatenate([block.y for block in blocks]), *roles)

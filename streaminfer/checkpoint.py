@@ -4,14 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
+from streaminfer._model import Model
 from streaminfer._storage._contents import Contents, write
 from streaminfer._storage._file import CheckpointFile, FilePath
 
 __all__ = ["load", "save"]
 
 
-def save(model: Any, path: FilePath) -> None:
+def save(model: Model, path: FilePath) -> None:
     """Write `model` to `path`, whole or not at all. The file holds the newest raw rows.
+
+    Parameters
+    ----------
+    model
+        One of streaminfer's own estimators.
+    path
+        The file to write or replace.
 
     Raises
     ------
@@ -34,6 +42,11 @@ def load(path: FilePath, **arguments: Any) -> Any:
         The constructor arguments that hold functions, which a checkpoint never stores: `loss`,
         `constraints` when one is a `NonlinearConstraint`, and `on_alarm` (None for no callback).
         The limits `max_terms`, `max_levels` and `max_groups` can be raised here too.
+
+    Returns
+    -------
+    model
+        An estimator of the saved class, with the saved settings and all that it had learned.
 
     Raises
     ------

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from streaminfer._model import M, Model, adopt, core_of, is_model, pinned
 from streaminfer._running._feed import source_hints
 from streaminfer._sharding._cluster import connected, require_dask
 from streaminfer.errors import ConfigurationError
@@ -20,7 +21,7 @@ _SHARDS_A_THREAD = 2
 
 
 def fit(
-    model: Any,
+    model: M,
     data: Any,
     *,
     client: Any = None,
@@ -31,7 +32,7 @@ def fit(
     progress: Callable[[int, int], object] | None = None,
     on_notice: Callable[[str], object] | None = None,
     **options: Any,
-) -> Any:
+) -> M:
     """Return a new model that has learned `data` on a Dask cluster. `model` does not change.
 
     Parameters
@@ -57,8 +58,13 @@ def fit(
         Called with the shards done and their total, over all passes.
     on_notice
         Called with each remark on the data, such as a skipped line. By default they are Python warnings.
-    options
+    **options
         Those of `streaminfer.connectors.open_source`, such as `delimiter` and `on_error`.
+
+    Returns
+    -------
+    model
+        A new model of the same class and settings.
 
     Examples
     --------
@@ -89,12 +95,13 @@ def fit(
             notify(message)
         fitted = part.model
         for _ in range(passes - 1 if fitted.n else 0):
-            fitted._adopt(run.all_shards(fitted._refiner()).model)
+            adopt(fitted, run.all_shards(pinned(fitted)).model)
     return fitted if empty is model else model.merge(fitted)
 
 
-def _check(model: Any, client: Any, y: str | None, **counts: int | None) -> None:
-    if isinstance(model, type) or not hasattr(model, "_needs"):
+def _check(model: Model, client: Any, y: str | None, **counts: int | None) -> None:
+    needs = core_of(model).needs if is_model(model) else None
+    if needs is None:
         raise ConfigurationError(
             f"The first argument must be a streaminfer regression, not {type(model).__name__}. "
             "For an MEstimator, fit the shards yourself and merge them."
@@ -104,10 +111,9 @@ def _check(model: Any, client: Any, y: str | None, **counts: int | None) -> None
             raise ConfigurationError(f"{name} must be a whole number, at least 1, not {value!r}.")
     if client is not None and counts["workers"] is not None:
         raise ConfigurationError("workers starts a cluster and client uses one: give one of the two.")
-    regression = getattr(model, "model", model)
-    if regression.formula is None and not isinstance(y, str):
+    if not needs.has_formula and not isinstance(y, str):
         raise ConfigurationError("Give the model a formula, or name the target's column with y=.")
-    if regression.alarms:
+    if core_of(model).ordered:
         raise ConfigurationError("Drift alarms watch rows in their order, and shards are read side by side.")
     if counts["passes"] != 1 and model.n:
         raise ConfigurationError(

@@ -8,6 +8,7 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterable, Generator, Iterable
 from typing import Any
 
+from streaminfer._model import Model
 from streaminfer._running._job import Job
 from streaminfer._running._signals import unwinding_on_sigterm
 from streaminfer._storage._file import FilePath
@@ -19,7 +20,7 @@ _log = logging.getLogger("streaminfer")
 
 def run(
     source: Any,
-    model: Any,
+    model: Model,
     *,
     y: str | None = None,
     every: int | str | datetime.timedelta | None = None,
@@ -60,6 +61,11 @@ def run(
     **options
         For `open_source`, such as `follow=True` or `delimiter=";"`.
 
+    Yields
+    ------
+    Snapshot
+        Whenever `every` says so, and at the end if rows have come since.
+
     Examples
     --------
     >>> import streaminfer as si
@@ -91,11 +97,21 @@ def run(
     return snapshots()
 
 
-async def arun(source: Any, model: Any, **settings: Any) -> AsyncGenerator[Any, None]:
+async def arun(source: Any, model: Model, **settings: Any) -> AsyncGenerator[Any, None]:
     """`run` for asyncio, with the same arguments. `source` may also be an async iterator.
 
     The model learns on the event loop, a batch at a time, so other tasks may use it without a lock.
     Waiting for rows never blocks the loop. Cancelling the task saves the checkpoint.
+
+    Parameters
+    ----------
+    source, model, **settings
+        As for `run`.
+
+    Yields
+    ------
+    Snapshot
+        As `run` does.
 
     Examples
     --------

@@ -8,35 +8,34 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streaminfer._model import Model, core_of
 from streaminfer.errors import DataError
 from streaminfer.estimators._grouping import arrow_indices
-from streaminfer_connectors import Source
+from streaminfer_connectors import Notice, Source
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 
-def source_hints(model: Any, y: str | None) -> dict[str, Any]:
+def source_hints(model: Model, y: str | None) -> dict[str, Any]:
     """What `open_source` should know of the model: the columns to read, and their kinds."""
-    if not hasattr(model, "_needs"):
+    needs = core_of(model).needs
+    if needs is None:
         return {}
-    needs = model._needs()
     hints = {"columns": needs.columns, "text": needs.text, "numeric": needs.numeric}
-    formula = getattr(model, "model", model).formula
-    if y is None and formula is not None:
-        from streaminfer.features._formula import parse_formula
-
-        target = parse_formula(formula).target
-        y = target.columns[0] if target else None
+    y = needs.target if y is None else y
     if y is not None and needs.columns is not None and y not in needs.columns:
         hints["columns"] = (*needs.columns, y)
     return hints | {"target": y}
 
 
-def count_rejected(model: Any, count: int, reason: str) -> None:
-    """An `MEstimator` keeps no such count; its user has the notice."""
-    if hasattr(model, "_reject"):
-        model._reject(count, reason)
+def take_notices(notices: Sequence[Notice], model: Model, notify: Callable[[str], None]) -> None:
+    """Count the rows that a source has dropped, and pass on what it has to say."""
+    for notice in notices:
+        if notice.rejected:
+            core_of(model).reject(notice.rejected, notice.message)
+    for notice in notices:
+        notify(notice.message)
 
 
 def stop_for(batch: pa.RecordBatch, start: int, rows: int | None, columns: Sequence[str] | None) -> int:
@@ -69,7 +68,7 @@ class Feeder:
     """Whether refused rows are skipped and counted, rather than an error."""
 
     def learn(
-        self, model: Any, batch: pa.RecordBatch, start: int, stop: int, notify: Callable[[str], None]
+        self, model: Model, batch: pa.RecordBatch, start: int, stop: int, notify: Callable[[str], None]
     ) -> None:
         """Learn rows `start` to `stop` of the source's last batch: all that are not refused, or none."""
         rows, places = batch.slice(start, stop - start), np.arange(start, stop)
@@ -102,6 +101,6 @@ class Feeder:
             raise
         finally:
             for count, message in refused:
-                count_rejected(model, count, message)
+                core_of(model).reject(count, message)
         for count, message in refused:
             notify(f"Skipped {count:,} row{'s, the first' if count > 1 else ''} at {message}")

@@ -5,18 +5,19 @@ from __future__ import annotations
 import contextlib
 import datetime
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
+from streaminfer._model import Model, Result, adopt, core_of, is_model, pinned
 from streaminfer._running import _signals
 from streaminfer._running._every import parse_every
-from streaminfer._running._feed import Feeder, count_rejected, source_hints, stop_for
+from streaminfer._running._feed import Feeder, source_hints, stop_for, take_notices
 from streaminfer._running._notices import Notices
 from streaminfer._storage._contents import Contents, Progress, write
 from streaminfer._storage._file import CheckpointFile, FilePath
-from streaminfer.errors import CheckpointError, ConfigurationError, StreamInferError
+from streaminfer.errors import CheckpointError, ConfigurationError
 from streaminfer.inference._snapshot import check_look
-from streaminfer_connectors import Notice, Source, SourceError, open_source
+from streaminfer_connectors import Source, SourceError, open_source
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -46,7 +47,7 @@ class Job:
     def __init__(
         self,
         source: Any,
-        model: Any,
+        model: Model,
         *,
         notify: Callable[[str], None],
         y: str | None = None,
@@ -58,7 +59,7 @@ class Job:
         on_error: str | None = None,
         **options: Any,
     ) -> None:
-        if not hasattr(model, "_export") or isinstance(model, type):
+        if not is_model(model):
             raise ConfigurationError(
                 f"The second argument must be a streaminfer estimator, not {type(model).__name__}."
             )
@@ -67,7 +68,7 @@ class Job:
         if not isinstance(passes, int) or passes < 1:
             raise ConfigurationError(f"passes must be a whole number, at least 1, not {passes!r}.")
         if passes > 1:
-            _check_refinable(model)
+            pinned(model)  # Raises, with the reason, for a model that makes one pass only.
         self.model = model
         self.resumed = False
         self.empty_columns: list[str] = []
@@ -75,7 +76,7 @@ class Job:
         self.current_pass = 1
         self._every = parse_every(every)
         self._passes = passes
-        self._look = {"level": level, "anytime": anytime}
+        self._look: dict[str, Any] = {"level": level, "anytime": anytime}
         self._look_checked = not anytime
         self._wanted = source
         self._options = source_hints(model, y) | options | {"on_error": on_error}
@@ -121,7 +122,7 @@ class Job:
                 self.save()
 
     def _resume(self, contents: Contents) -> None:
-        before = self.model._export()
+        before = core_of(self.model).export()
         contents.restore(self.model)
         if contents.progress is None:
             self._notices.add(
@@ -132,7 +133,7 @@ class Job:
         try:
             self.source.seek(contents.progress.position)
         except (SourceError, LookupError, TypeError) as error:
-            self.model._restore(before)
+            core_of(self.model).restore(before)
             cause = error if isinstance(error, SourceError) else "its position is not one of this source."
             raise CheckpointError(f"Cannot resume from the checkpoint {contents.name}: {cause}") from error
         self._progress, self.resumed = contents.progress, True
@@ -149,7 +150,7 @@ class Job:
         notices = self.source.notices()
         if notices or not len(batch):
             with self._advancing(0):
-                _take(notices, self.model, self._notices.add)
+                take_notices(notices, self.model, self._notices.add)
         if len(batch) and not self.model.n:
             self._filled.update(name for name in batch.schema.names if batch[name].null_count < len(batch))
             self.empty_columns = [name for name in batch.schema.names if name not in self._filled]
@@ -178,7 +179,7 @@ class Job:
         """Once the source has ended: the further passes."""
         notices = self.source.notices()
         with self._advancing(None):
-            _take(notices, self.model, self._notices.add)
+            take_notices(notices, self.model, self._notices.add)
         self._notices.flush()
         if self.model.n:
             self.save()
@@ -193,16 +194,16 @@ class Job:
         return self.mark() != self._reported
 
     def _refine(self) -> Iterator[bool]:
-        refiner = self.model._refiner()
+        refiner = pinned(self.model)
         self.source.seek(None)
         for batch in self.source:
-            _take(self.source.notices(), refiner, _ignore)
+            take_notices(self.source.notices(), refiner, _ignore)
             if len(batch):
                 self._feeder.learn(refiner, batch, 0, len(batch), _ignore)
             yield False
-        _take(self.source.notices(), refiner, _ignore)
+        take_notices(self.source.notices(), refiner, _ignore)
         with _signals.held():
-            self.model._adopt(refiner)
+            adopt(self.model, refiner)
             self._refinements += 1
             if self._progress:
                 self._progress = Progress(self._progress.position, self.current_pass)
@@ -214,7 +215,7 @@ class Job:
         on_error = self._options["on_error"]
         return Feeder(self.source, self._y, self.source.live if on_error is None else on_error == "skip")
 
-    def snapshot(self) -> Any:
+    def snapshot(self) -> Result:
         return self.model.snapshot(**self._look)
 
     def save(self) -> None:
@@ -260,25 +261,6 @@ class Job:
             self._next_report += seconds * (1 + (now - self._next_report) // seconds)
             return True
         return False
-
-
-def _check_refinable(model: Any) -> None:
-    if not hasattr(model, "_refiner"):
-        raise ConfigurationError(f"{type(model).__name__} makes one pass only.")
-    try:
-        model._refiner()
-    except ConfigurationError:
-        raise
-    except StreamInferError:  # it has no rows yet
-        return
-
-
-def _take(notices: Sequence[Notice], model: Any, notify: Callable[[str], None]) -> None:
-    for notice in notices:
-        if notice.rejected:
-            count_rejected(model, notice.rejected, notice.message)
-    for notice in notices:
-        notify(notice.message)
 
 
 def _ignore(message: str) -> None:

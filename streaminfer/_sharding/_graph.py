@@ -9,6 +9,7 @@ from typing import Any
 import distributed
 from dask import delayed
 
+from streaminfer._model import M, Model, core_of, seeded
 from streaminfer._sharding._tasks import Part, Reading, fit_shard, merge_parts
 from streaminfer.errors import StreamInferError
 
@@ -43,9 +44,9 @@ class Run:
         self.done = 0
         self.total = passes * len(shards)
 
-    def start(self, empty: Any, earlier: Any) -> Any:
+    def start(self, empty: M, earlier: M) -> M:
         """The empty model that every shard starts from. Least squares needs no starting estimate."""
-        if len(self.shards) == 1 or getattr(empty, "model", empty)._loss.quadratic:
+        if len(self.shards) == 1 or not core_of(empty).needs_pilot:
             return empty
         pilot, used = earlier, 0
         while pilot.n < _PILOT_ROWS and used < len(self.shards):
@@ -54,14 +55,14 @@ class Run:
             tasks = self._tasks(empty, wanted, used, _PILOT_ROWS - pilot.n)
             pilot = pilot.merge(self._compute(_merged(tasks), []).model)
             used += len(wanted)
-        return pilot._seeded()
+        return seeded(pilot)
 
-    def all_shards(self, empty: Any) -> Part:
+    def all_shards(self, empty: M) -> Part[M]:
         tasks = self._tasks(empty, self.shards)
         return self._compute(_merged(tasks), tasks)
 
     def _tasks(
-        self, empty: Any, shards: list[Any], first: int = 0, most_rows: int | None = None
+        self, empty: Model, shards: list[Any], first: int = 0, most_rows: int | None = None
     ) -> list[Any]:
         reading = delayed(Reading(empty, self.y, self.options), traverse=False)
         return [
@@ -69,7 +70,7 @@ class Run:
             for number, shard in enumerate(shards, first)
         ]
 
-    def _compute(self, root: Any, leaves: list[Any]) -> Part:
+    def _compute(self, root: Any, leaves: list[Any]) -> Part[Any]:
         result, *futures = self.client.compute([root, *leaves])
         try:
             self.progress(self.done, self.total)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import pickle
 from collections.abc import Generator, Sequence
-from typing import Any
+from typing import Any, Generic
 
-from streaminfer._running._feed import Feeder
+from streaminfer._model import M, Model
+from streaminfer._running._feed import Feeder, take_notices
 from streaminfer.errors import DataError
 from streaminfer_connectors import open_source
 from streaminfer_connectors._shards import Shard
@@ -15,10 +16,10 @@ from streaminfer_connectors._shards import Shard
 _MOST_NOTICES = 20
 
 
-class Part:
+class Part(Generic[M]):
     """A model of some shards, with the first few distinct things that their sources had to say."""
 
-    def __init__(self, model: Any, notices: Sequence[str] = ()) -> None:
+    def __init__(self, model: M, notices: Sequence[str] = ()) -> None:
         self.model = model
         self.notices = list(notices)
 
@@ -30,7 +31,7 @@ class Part:
 class Reading:
     """How every shard is read, and the empty model that learns it."""
 
-    def __init__(self, model: Any, y: str | None, options: dict[str, Any]) -> None:
+    def __init__(self, model: Model, y: str | None, options: dict[str, Any]) -> None:
         import cloudpickle
 
         # As bytes, since the threads of one worker share their tasks' arguments.
@@ -43,18 +44,11 @@ class Reading:
         with piece.open() if isinstance(piece, Shard) else open_source(piece, **self.options) as source:
             feeder = Feeder(source, self.y, skip=self.options.get("on_error") == "skip")
             for batch in source:
-                _take_notices(source, part)
+                take_notices(source.notices(), part.model, part.note)
                 if len(batch):
                     feeder.learn(part.model, batch, 0, len(batch), part.note)
                 yield
-            _take_notices(source, part)
-
-
-def _take_notices(source: Any, part: Part) -> None:
-    for notice in source.notices():
-        if notice.rejected:
-            part.model._reject(notice.rejected, notice.message)
-        part.note(notice.message)
+            take_notices(source.notices(), part.model, part.note)
 
 
 def fit_shard(reading: Reading, shard: Any, number: int, most_rows: int | None = None) -> Part:
@@ -73,7 +67,7 @@ def fit_shard(reading: Reading, shard: Any, number: int, most_rows: int | None =
     return part
 
 
-def merge_parts(left: Part, right: Part) -> Part:
+def merge_parts(left: Part[M], right: Part[M]) -> Part[M]:
     both = Part(left.model.merge(right.model), left.notices)
     for message in right.notices:
         both.note(message)

@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any
 
 from streaminfer import __version__
+from streaminfer._model import Model, core_of
 from streaminfer._storage import _settings
 from streaminfer._storage._container import MalformedError, pack
 from streaminfer._storage._file import CheckpointFile
@@ -26,7 +27,7 @@ class Progress:
     passes: int = 1
 
 
-def write(file: CheckpointFile, model: Any, progress: Progress | None = None) -> None:
+def write(file: CheckpointFile, model: Model, progress: Progress | None = None) -> None:
     """The caller holds the file's lock."""
     settings = _settings.describe(model)
     encoder = Encoder()
@@ -34,7 +35,7 @@ def write(file: CheckpointFile, model: Any, progress: Progress | None = None) ->
         manifest = {
             "written_by": __version__,
             "model": encoder.encode(settings),
-            "state": encoder.encode(model._export()),
+            "state": encoder.encode(core_of(model).export()),
             "source": progress and {"position": progress.position, "passes": progress.passes},
             "result": _result(model) if _needs_functions(settings) else None,
         }
@@ -50,7 +51,7 @@ def _needs_functions(settings: _settings.Described) -> bool:
     return bool(_settings.omitted(settings, {"on_alarm": None}))
 
 
-def _result(model: Any) -> list[list[Any]] | None:
+def _result(model: Model) -> list[list[Any]] | None:
     """Label, table and JSON of each snapshot, for showing a model whose functions are not at hand."""
     try:
         result = model.snapshot()
@@ -76,7 +77,7 @@ class Contents:
             self.needs_functions = _needs_functions(self.settings)
             self.progress = _progress(self._manifest["source"])
 
-    def load(self, given: Mapping[str, Any]) -> Any:
+    def load(self, given: Mapping[str, Any]) -> Model:
         """The saved model. `given` holds constructor arguments by name."""
         known = _settings.argument_names(self.settings)
         for name in given.keys() - known:
@@ -93,21 +94,24 @@ class Contents:
         self.restore(model)
         return model
 
-    def restore(self, model: Any) -> None:
+    def restore(self, model: Model) -> None:
         """Give `model`, which must have the saved settings, the saved state. Call it once."""
         wanted = _settings.describe(model)
         with self.refusing():
             if found := _settings.difference(self.settings, wanted):
-                raise CheckpointError(f"The checkpoint {self.name} is for {found}.")
+                what = found.name if found.name in ("model", "formula") else f"{found.name} setting"
+                raise CheckpointError(
+                    f"The checkpoint {self.name} is for another {what} ({found.first}, not {found.second})."
+                )
             # Decoded only now that the model has imported the modules that define its records.
             state = self._decoder.decode(self._manifest["state"])
             self._decoder.finish()
-            before = model._export()
+            before = core_of(model).export()
             try:
-                model._restore(state)
+                core_of(model).restore(state)
                 _try_out(model)
             except BaseException:
-                model._restore(before)
+                core_of(model).restore(before)
                 raise
 
     def result(self) -> list[tuple[str | None, str, dict[str, Any]]]:
@@ -138,7 +142,7 @@ def _progress(node: Any) -> Progress | None:
     raise MalformedError("its source position has an unknown form")
 
 
-def _try_out(model: Any) -> None:
+def _try_out(model: Model) -> None:
     """Fail now, and not at some later call, if the parts of the state do not belong together."""
     if not all(isinstance(count, Integral) and int(count) >= 0 for count in (model.n, model.skipped)):
         raise MalformedError("its row counts are not counts")

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from river import base
 
 import streaminfer
 from streaminfer import methods
+from streaminfer._model import Model
 from streaminfer._records import record
 from streaminfer._storage._container import MalformedError
 from streaminfer._storage._tree import Encoder, UnstorableError
 from streaminfer.errors import CheckpointError
+from streaminfer.families._custom import Loss, gradient_function
+from streaminfer.features._formula import parse_formula
+from streaminfer.methods._drift._alarms import DriftAlarms
 from streaminfer.methods._registry import method_named
 
-_MODELS = frozenset(
-    [f"{kind}Regression" for kind in ("Linear", "Logistic", "Poisson", "Gamma", "Huber", "Quantile")]
-    + ["MEstimator", "Grouped"]
-)
 _SCIPY = {"Bounds": ("lb", "ub"), "LinearConstraint": ("A", "lb", "ub")}
 
 # These leave the rows already learned as they are, so they may change when a run resumes.
 _FREE = frozenset({"max_terms", "max_levels", "max_groups", "missing", "on_alarm"})
+# Free in a merge alone: a method that follows one path keeps its multipliers in this order.
+_ANY_ORDER = "the order of the constraints"
 
 
 @record("object")
@@ -44,8 +46,10 @@ class Omitted:
 
 
 def _class(kind: str) -> type | None:
-    if kind in _MODELS or kind == "DriftAlarms":
-        return getattr(streaminfer, kind)
+    """One of the classes that a checkpoint may name: the public ones that have settings, and SciPy's."""
+    if kind in dir(streaminfer):
+        found = getattr(streaminfer, kind)
+        return found if isinstance(found, type) and issubclass(found, base.Base) else None
     if kind in methods.__all__:
         return getattr(methods, kind)
     if kind in _SCIPY:
@@ -55,33 +59,48 @@ def _class(kind: str) -> type | None:
     return None
 
 
-def describe(model: Any) -> Described:
+def _is_model(kind: str) -> bool:
+    return issubclass(_class(kind) or object, base.Estimator)
+
+
+def describe(model: Model) -> Described:
     settings = _describe(model)
-    if not isinstance(settings, Described) or settings.kind not in _MODELS:
+    if not isinstance(settings, Described):
         raise CheckpointError(
             f"A checkpoint holds one of streaminfer's own estimators, and {type(model).__name__} is not one."
         )
     return settings
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: Any, merging: bool = False) -> Any:
+    """For a merge nothing is stored, so a function stands as its name, and a subclass as our own class."""
     kind = type(value).__name__
-    if isinstance(value, base.Base) and type(value) is _class(kind):
-        names = inspect.signature(type(value)).parameters
-        return Described(kind, {name: _describe(getattr(value, name)) for name in names})
+    for cls in type(value).__mro__[: None if merging else 1] if isinstance(value, base.Base) else ():
+        if cls is _class(cls.__name__):
+            names = inspect.signature(cls).parameters
+            return Described(cls.__name__, {name: _describe(getattr(value, name), merging) for name in names})
     if kind in _SCIPY and type(value) is _class(kind):
         return Described(kind, {name: _dense(getattr(value, name)) for name in _SCIPY[kind]})
     if isinstance(value, list | tuple):
-        return tuple(_describe(item) for item in value)
+        return tuple(_describe(item, merging) for item in value)
     if isinstance(value, Mapping):
-        return {key: _describe(item) for key, item in value.items()}
+        return {key: _describe(item, merging) for key, item in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
         return _describe(value.tolist())
     try:
         Encoder().encode(value)
     except UnstorableError:
-        return Omitted(kind)
+        return _named(value) if merging else Omitted(kind)
     return value
+
+
+def _named(value: Any) -> str:
+    """A model that has crossed a process boundary holds a copy of its functions, so their names must do."""
+    if isinstance(value, Loss):
+        return _named(gradient_function(value))
+    if hasattr(value, "fun"):  # SciPy's NonlinearConstraint
+        return f"{np.asarray(value.lb).tolist()} <= {_named(value.fun)} <= {np.asarray(value.ub).tolist()}"
+    return str(getattr(value, "__qualname__", type(value).__qualname__))
 
 
 def _dense(value: Any) -> Any:
@@ -120,9 +139,9 @@ def _holds_omitted(value: Any) -> bool:
     return isinstance(value, Omitted)
 
 
-def build(settings: Described, given: Mapping[str, Any]) -> Any:
+def build(settings: Described, given: Mapping[str, Any]) -> Model:
     """A model that has learned nothing. Arguments in `given` replace the stored ones of the same name."""
-    if settings.kind not in _MODELS:
+    if not _is_model(settings.kind):
         raise MalformedError(f"it holds the unknown model {settings.kind[:60]!r}")
     return _build(settings, given)
 
@@ -143,41 +162,51 @@ def _build(value: Any, given: Mapping[str, Any]) -> Any:
     )
 
 
-def difference(saved: Described, wanted: Described) -> str | None:
-    """The first setting in which two models differ, as in "another formula ('y ~ a', not 'y ~ b')"."""
+class Difference(NamedTuple):
+    """A setting in which two models differ, with its two values as text."""
+
+    name: str
+    first: str
+    second: str
+
+
+def difference(saved: Described, wanted: Described, free: Collection[str] = _FREE) -> Difference | None:
+    """The first setting, other than the `free` ones, in which two models differ."""
     if saved.kind != wanted.kind:
-        return f"another model ({saved.kind}, not {wanted.kind})"
+        return Difference("model", saved.kind, wanted.kind)
     # An argument that is absent from an older checkpoint was added later, and has its default.
     defaults = inspect.signature(_class(wanted.kind) or object).parameters
     for name, theirs in wanted.arguments.items():
-        if name in _FREE:
+        if name in free:
             continue
         ours = saved.arguments.get(name, _describe(defaults[name].default))
         if isinstance(ours, Described) and isinstance(theirs, Described):
-            if found := difference(ours, theirs):
+            if found := difference(ours, theirs, free):
                 return found
-        elif not _same(_normal(name, ours), _normal(name, theirs)):
-            return f"another {name} setting ({_shown(ours)}, not {_shown(theirs)})".replace(
-                "formula setting", "formula"
-            )
+        elif not _same(_normal(name, ours, _ANY_ORDER in free), _normal(name, theirs, _ANY_ORDER in free)):
+            return Difference(name, _shown(ours), _shown(theirs))
     return None
 
 
-def _normal(name: str, value: Any) -> Any:
+def merge_difference(left: Model, right: Model, free: Collection[str]) -> Difference | None:
+    """`difference` for two models that are to be merged."""
+    return difference(_describe(left, True), _describe(right, True), {*_FREE, *free, _ANY_ORDER})
+
+
+def _normal(name: str, value: Any, any_order: bool) -> Any:
     """One spelling for the arguments that have several."""
     if name == "formula" and isinstance(value, str):
-        from streaminfer.features._formula import parse_formula
-
         return parse_formula(value).text
     if name == "method" and isinstance(value, str):
         return _describe(method_named(value))
     if name == "alarms" and isinstance(value, bool):
-        return _describe(streaminfer.DriftAlarms()) if value else None
+        return _describe(DriftAlarms()) if value else None
     if name == "constraints":
         items = value if isinstance(value, tuple) else () if value is None else (value,)
-        return tuple(" ".join(item.split()) if isinstance(item, str) else item for item in items)
+        items = tuple("".join(item.split()) if isinstance(item, str) else item for item in items)
+        return tuple(sorted(items, key=repr)) if any_order else items
     if name == "reference":
-        return value or None
+        return {str(column): level for column, level in value.items()} if value else None
     return value
 
 

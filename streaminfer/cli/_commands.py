@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from streaminfer.cli._options import MODEL, OUTPUT, RESULTS, RUN, SOURCE, Command
+from streaminfer.cli._options import OUTPUT, RESULTS, RUN, SOURCE, Command, model_flags
 
 
-@click.command(cls=Command, params=[*MODEL, *RESULTS, *RUN, *SOURCE])
+@click.command(cls=Command, leading=model_flags, params=[*RESULTS, *RUN, *SOURCE])
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 def fit(sources: tuple[str, ...], **flags: Any) -> int:
     """Fit a model to rows, and print its coefficients and intervals.

@@ -9,16 +9,15 @@ from typing import Any
 
 import click
 
+from streaminfer._model import core_of
 from streaminfer._running._job import Job
 from streaminfer._running._signals import held
-from streaminfer._text import listing
 from streaminfer.cli import _settings
-from streaminfer.cli._output import Formatter
+from streaminfer.cli._output import Formatter, no_usable_row
 from streaminfer.cli._process import ALARM, Stopped, release_blas
 from streaminfer.cli._screen import ClosedPipeError, Screen, Status
 from streaminfer.cli._watch import Watch
-from streaminfer.errors import DataError
-from streaminfer.estimators._grouping import members, raised_since
+from streaminfer.estimators._grouping import raised_since
 from streaminfer.inference._parts import plain
 from streaminfer.inference._render import describe_alarm, printable
 
@@ -51,15 +50,6 @@ def run_fit(sources: tuple[str, ...], flags: dict[str, Any]) -> int:
     )
     with screen, Watch(flags["report"], flags["serve"], flags["host"], screen.say) as watch:
         return _Session(job, formatter, screen, watch, flags).run()
-
-
-def no_usable_row(source: str, skipped: int, empty_columns: list[str]) -> DataError:
-    if not skipped:
-        return DataError(f"There are no rows in {source}.")
-    cause = "each has a missing or a malformed value"
-    if empty_columns:
-        cause = f"there is no value in {listing([repr(name) for name in empty_columns])}"
-    return DataError(f"No usable row in {source}: all {skipped:,} were skipped, since {cause}.")
 
 
 class _Session:
@@ -124,16 +114,14 @@ class _Session:
                 return ALARM
             self._watch.step(job, result)
             self._screen.refresh(self._status)
-            if any(member._width >= _WIDE for member in members(job.model).values()):
+            if core_of(job.model).width >= _WIDE:
                 release_blas()
         return 0
 
     def _events(self) -> dict[str | None, Any]:
         """The alarms raised since the last call, by group."""
         earlier = self._alarms
-        self._alarms = {
-            name: member._alarms for name, member in members(self._job.model).items() if member._alarms
-        }
+        self._alarms = dict(core_of(self._job.model).alarms)
         raised = {name: raised_since(earlier.get(name, ()), now) for name, now in self._alarms.items()}
         return {name: alarms for name, alarms in raised.items() if alarms}
 

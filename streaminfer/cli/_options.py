@@ -7,7 +7,9 @@ from typing import Any
 
 import click
 
-MODELS = ("linear", "logistic", "poisson", "gamma", "huber", "quantile")
+from streaminfer.covariance._registry import COVARIANCES
+from streaminfer.families._registry import FAMILIES
+
 _COUNT = click.IntRange(min=1)
 
 
@@ -23,6 +25,17 @@ class Flag(click.Option):
 
 
 class Command(click.Command):
+    """A command whose first flags are made when it runs, so that they include all that is registered."""
+
+    def __init__(self, *arguments: Any, leading: Callable[[], list[Flag]] = list, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self._leading, self._fixed = leading, self.params
+        self.params = [*leading(), *self._fixed]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        self.params = [*self._leading(), *self._fixed]
+        return super().parse_args(ctx, args)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
@@ -44,12 +57,7 @@ def given(flags: dict[str, Any], section: list[Flag]) -> dict[str, Any]:
 
 
 _flag = _section("Model")
-MODEL = [
-    _flag("-f --formula", "TEXT", 'The model, as in "y ~ a + C(b) + log(c)". Required.', required=True),
-    _flag("-m --model", "KIND", f"{', '.join(MODELS)}. Default: linear.", type=click.Choice(MODELS)),
-    _flag("--quantile", "Q", "For --model quantile. Default: 0.5.", type=float),
-    _flag("--threshold", "C", "For --model huber, in residual scales. Default: 1.345.", type=float),
-    _flag("--event", "LABEL", "For --model logistic: the target's label that counts as the event."),
+_SHARED = [
     _flag("--weights", "COLUMN", "The column of row weights."),
     _flag(
         "--missing", "skip|raise", "A row with a null. Default: skip.", type=click.Choice(["skip", "raise"])
@@ -61,7 +69,7 @@ MODEL = [
         "or riemannian.",
     ),
     _flag("--constraint constraints", "EXPR", 'Such as "a + b = 1" or "c >= 0". Repeatable.', multiple=True),
-    _flag("--covariance", "KIND", "robust (default), classical, hac or random-scaling."),
+    _flag("--covariance", "KIND", f"{', '.join(COVARIANCES)}. Default: robust."),
     _flag("--half-life", "ROWS", "Forget: a row counts half after this many more.", type=float),
     _flag("--by", "COLUMN", "Fit one model for each value of this column."),
     _flag("--alarms", None, "Raise an alarm when the coefficients change."),
@@ -70,6 +78,37 @@ MODEL = [
     _flag("--max-levels", "N", "Of one category. Default: 2000.", type=_COUNT),
     _flag("--max-groups", "N", "For --by. Default: 1000.", type=_COUNT),
 ]
+
+
+def model_flags() -> list[Flag]:
+    """Those that all models share, after those that the registered families bring."""
+    flag, own = _section("Model"), {}
+    for name, owners in setting_owners().items():
+        (setting,) = (s for s in FAMILIES[owners[0]].settings() if s.name == name)
+        default = "" if setting.default is None else f" Default: {setting.default}."
+        text = f"For --model {' or '.join(owners)}. {setting.description}{default}"
+        own[name] = flag(f"--{name.replace('_', '-')}", setting.metavar, text, type=setting.parse)
+    return [
+        flag("-f --formula", "TEXT", 'The model, as in "y ~ a + C(b) + log(c)". Required.', required=True),
+        flag(
+            "-m --model",
+            "KIND",
+            f"{', '.join(FAMILIES)}. Default: linear.",
+            type=click.Choice(list(FAMILIES)),
+        ),
+        *own.values(),
+        *_SHARED,
+    ]
+
+
+def setting_owners() -> dict[str, list[str]]:
+    """The families that have each setting."""
+    owners: dict[str, list[str]] = {}
+    for name, family in FAMILIES.items():
+        for setting in family.settings():
+            owners.setdefault(setting.name, []).append(name)
+    return owners
+
 
 _flag = _section("Results")
 RESULTS = [

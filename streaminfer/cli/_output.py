@@ -8,6 +8,8 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from streaminfer._text import listing
+from streaminfer.errors import DataError
 from streaminfer.inference._render import Page, printable
 from streaminfer.inference._table import table_cells
 
@@ -98,6 +100,15 @@ class Formatter:
 
     def place(self, group: str | None) -> str:
         return "" if group is None else f"{self._by} = {group}: "
+
+
+def no_usable_row(source: str, skipped: int, empty_columns: list[str]) -> DataError:
+    if not skipped:
+        return DataError(f"There are no rows in {source}.")
+    cause = "each has a missing or a malformed value"
+    if empty_columns:
+        cause = f"there is no value in {listing([repr(name) for name in empty_columns])}"
+    return DataError(f"No usable row in {source}: all {skipped:,} were skipped, since {cause}.")
 
 
 def _cell(text: str) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import streaminfer as si
+from streaminfer._model import Model
 from streaminfer._storage._contents import Contents, write
 from streaminfer._storage._file import CheckpointFile
 from streaminfer.cli import _screen, _settings
@@ -70,7 +71,7 @@ def run_merge(paths: tuple[str, ...], output: str, flags: dict[str, Any]) -> int
     return present(result, getattr(merged, "by", None), flags)
 
 
-def _load(contents: Contents) -> Any:
+def _load(contents: Contents) -> Model:
     return contents.load({"on_alarm": None} if "on_alarm" in contents.omitted else {})
 
 

@@ -9,31 +9,36 @@ from typing import Any
 
 import click
 
-import streaminfer as si
-from streaminfer.cli._options import MODEL, SOURCE, given
+from streaminfer._model import Model
+from streaminfer.cli._options import SOURCE, given, model_flags, setting_owners
+from streaminfer.estimators._grouped import Grouped
+from streaminfer.estimators._regressions import regression_for
+from streaminfer.families._registry import FAMILIES
 from streaminfer.features._formula import parse_formula
+from streaminfer.methods._drift._alarms import DriftAlarms
 
-_OWN_FLAGS = {"quantile": "quantile", "threshold": "huber", "event": "logistic"}
 
-
-def build_model(flags: dict[str, Any]) -> Any:
-    settings = given(flags, MODEL)
+def build_model(flags: dict[str, Any]) -> Model:
+    settings = given(flags, model_flags())
     kind = settings.pop("model", "linear")
-    for flag, owner in _OWN_FLAGS.items():
-        if flag in settings and kind != owner:
-            raise click.UsageError(f"--{flag} goes with --model {owner}, and the model is {kind}.")
+    for name, owners in setting_owners().items():
+        if name in settings and kind not in owners:
+            flag = name.replace("_", "-")
+            raise click.UsageError(
+                f"--{flag} goes with --model {' or '.join(owners)}, and the model is {kind}."
+            )
     if parse_formula(settings["formula"]).target is None:
         raise click.UsageError("The formula needs a target on the left of '~', as in \"y ~ a + b\".")
     if "false_alarm_rate" in settings:
-        settings["alarms"] = si.DriftAlarms(settings.pop("false_alarm_rate"))
+        settings["alarms"] = DriftAlarms(settings.pop("false_alarm_rate"))
     elif flags["exit_on_alarm"]:
         settings["alarms"] = True
 
     grouping = {name: settings.pop(name) for name in ("by", "max_groups") if name in settings}
     if grouping and "by" not in grouping:
         raise click.UsageError("--max-groups goes with --by.")
-    model = getattr(si, f"{kind.title()}Regression")(**settings)
-    return si.Grouped(model, **grouping) if grouping else model
+    model = regression_for(FAMILIES[kind])(**settings)
+    return Grouped(model, **grouping) if grouping else model
 
 
 def look(flags: dict[str, Any]) -> dict[str, Any]:

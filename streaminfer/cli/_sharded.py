@@ -8,11 +8,12 @@ from typing import Any
 import click
 
 import streaminfer as si
+from streaminfer._model import Model
 from streaminfer._running._notices import Notices
 from streaminfer._storage._contents import write
 from streaminfer._storage._file import CheckpointFile
 from streaminfer.cli import _settings
-from streaminfer.cli._fit import no_usable_row
+from streaminfer.cli._output import no_usable_row
 from streaminfer.cli._process import Stopped
 from streaminfer.cli._saved import present
 from streaminfer.cli._screen import Screen, Status
@@ -22,7 +23,9 @@ from streaminfer.inference._snapshot import check_look
 _NEED_ROW_ORDER = ("every", "follow", "serve", "alarms", "false_alarm_rate", "exit_on_alarm")
 
 
-def run_sharded(sources: tuple[str, ...], model: Any, options: dict[str, Any], flags: dict[str, Any]) -> int:
+def run_sharded(
+    sources: tuple[str, ...], model: Model, options: dict[str, Any], flags: dict[str, Any]
+) -> int:
     if flags["workers"] and flags["scheduler"]:
         raise click.UsageError("--workers starts a cluster and --scheduler uses one: give one of the two.")
     for name in _NEED_ROW_ORDER:

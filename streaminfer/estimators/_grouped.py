@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-import copy
-import dataclasses
-import inspect
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from river import base
 
+from streaminfer._model import Model, core_of, is_model
 from streaminfer._text import did_you_mean, listing
-from streaminfer.errors import ConfigurationError, DataError, FormulaError, LimitError, MergeError
+from streaminfer.errors import ConfigurationError, DataError, FormulaError
+from streaminfer.estimators._estimator import TableEstimator
+from streaminfer.estimators._grouped_core import GroupedCore
 from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, group_name, raised_since
-from streaminfer.estimators._regression import Regression
 from streaminfer.features import _values as words
 from streaminfer.features._frames import read_frame, series_like
-from streaminfer.features._variables import in_order
-
-if TYPE_CHECKING:
-    from streaminfer.features._schema import Needs
+from streaminfer.inference._fit import Alarm
 
 
-class Grouped(base.Estimator):
+class Grouped(TableEstimator[GroupedCore]):
     """One regression for each value of a column, in one pass over the stream.
 
     A group's name is its value as text, and `grouped[value]` is its model. A row with no value in the
@@ -51,81 +45,80 @@ class Grouped(base.Estimator):
     {'north': 2.03, 'south': 5.03}
     """
 
-    def __init__(self, model: Regression, by: str, max_groups: int = 1000) -> None:
-        if not isinstance(model, Regression):
+    def __init__(self, model: Model, by: str, max_groups: int = 1000) -> None:
+        needs = core_of(model).needs if is_model(model) else None
+        if needs is None or isinstance(model, Grouped):
             raise ConfigurationError(f"Grouped takes one of the regressions, not {type(model).__name__}.")
         if not isinstance(by, str):
             raise ConfigurationError(f"by must be the name of one column, not {by!r}.")
         if not isinstance(max_groups, int | np.integer) or max_groups < 1:
             raise ConfigurationError(f"max_groups must be a whole number, at least 1, not {max_groups!r}.")
-        self.model: Regression = model
-        self.by: str = by
-        self.max_groups: int = max_groups
-        self._columns: tuple[str, ...] | None = model._needs().columns
-        self._members: dict[str, Regression] = {}
-        self._ungrouped: int = 0
-
-    @property
-    def n(self) -> int:
-        """The rows learned, over all groups."""
-        return sum(member.n for member in self._members.values())
-
-    @property
-    def skipped(self) -> int:
-        """The rows left out, with those that belong to no group."""
-        return self._ungrouped + sum(member.skipped for member in self._members.values())
+        self.model = model
+        self.by = by
+        self.max_groups = max_groups
+        self._columns = needs.columns
+        self._raises = getattr(model, "missing", None) == "raise"
+        self._core = GroupedCore(model, by, max_groups)
 
     @property
     def groups(self) -> Groups:
         """Each group's model by name, in sorted order."""
-        return Groups(
-            self.by,
-            self._ungrouped,
-            {name: self._members[name] for name in in_order(tuple(self._members), True)},
-        )
+        return self._core.sorted()
 
-    def __getitem__(self, value: Any) -> Regression:
+    def __getitem__(self, value: Any) -> Any:
         name = group_name(value)
-        if name not in self._members:
-            raise KeyError(f"There is no group {value!r}.{did_you_mean(name, self._members)}")
-        return self._members[name]
+        if name not in self._core.members:
+            raise KeyError(f"There is no group {value!r}.{did_you_mean(name, self._core.members)}")
+        return self._core.members[name]
 
     def __contains__(self, value: Any) -> bool:
-        return group_name(value) in self._members
+        return group_name(value) in self._core.members
 
     def learn_one(self, x: Mapping[str, Any], y: Any = None, w: float = 1.0, offset: float = 0.0) -> None:
-        """Teach one row to the model of its group."""
+        """Teach one row to the model of its group.
+
+        Parameters
+        ----------
+        x, y, w, offset
+            As for a regression's `learn_one`. The row holds the column `by`.
+        """
         if not hasattr(x, "get"):
             raise DataError(f"learn_one takes a dict, not {type(x).__name__}")
         name = group_name(x.get(self.by))
         if name is None:
-            if self.model.missing == "raise":
+            if self._raises:
                 raise DataError(words.missing(self.by))
-            self._ungrouped += 1
+            self._core.ungrouped += 1
             return
-        member = self._members.get(name)
+        member: Any = self._core.members.get(name)
         if member is None:
-            self._check_count(len(self._members) + 1, self.n + 1)
-            member = self._fresh()
-        before = member._alarms
+            self._core.check_count(len(self._core.members) + 1, self.n + 1)
+            member = self._core.fresh()
+        before = _alarms(member)
         member.learn_one(self._row(x), y, w, offset)
-        self._members[name] = member
-        if member._alarms is not before:
+        self._core.members[name] = member
+        if _alarms(member) is not before:
             self._announce({name: before})
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None, offset: Any = None) -> None:
-        """Teach each row of a table to the model of its group."""
+        """Teach each row of a table to the model of its group, or none if one is bad.
+
+        Parameters
+        ----------
+        X, y, w, offset
+            As for a regression's `learn_many`. The table holds the column `by`.
+        """
         split, columns = self._split(X, y, w, offset)
-        if len(split.missing) and self.model.missing == "raise":
+        if len(split.missing) and self._raises:
             raise DataError(words.missing(self.by), split.missing.tolist())
-        new = [name for name in split.names if name not in self._members]
-        self._check_count(len(self._members) + len(new), self.n + split.length)
-        members = self._members | {name: self._fresh() for name in new}
+        new = [name for name in split.names if name not in self._core.members]
+        self._core.check_count(len(self._core.members) + len(new), self.n + split.length)
+        members = self._core.members | {name: self._core.fresh() for name in new}
 
         states, alarms, faults = {}, {}, []
         try:
             for name, rows, table, arguments in split.parts(columns, y=y, w=w, offset=offset):
-                states[name], alarms[name] = members[name]._export(), members[name]._alarms
+                states[name], alarms[name] = core_of(members[name]).export(), _alarms(members[name])
                 try:
                     members[name].learn_many(table, **arguments)
                 except DataError as error:
@@ -138,21 +131,54 @@ class Grouped(base.Estimator):
                 raise DataError(reason, np.sort(np.concatenate([rows for rows, _ in faults])).tolist())
         except BaseException:
             for name, state in states.items():
-                members[name]._restore(state)
+                core_of(members[name]).restore(state)
             raise
-        self._members, self._ungrouped = members, self._ungrouped + len(split.missing)
+        self._core.members, self._core.ungrouped = members, self._core.ungrouped + len(split.missing)
         self._announce(alarms)
 
     def predict_one(self, x: Mapping[str, Any]) -> Any:
-        """The prediction of the row's group; for a new group, that of a model that has learned nothing."""
+        """Predict one row by the model of its group.
+
+        Parameters
+        ----------
+        x
+            The row, as a dict.
+
+        Returns
+        -------
+        prediction
+            For a new group, that of a model that has learned nothing.
+        """
         return self._member(group_name(x.get(self.by))).predict_one(self._row(x))
 
     def predict_proba_one(self, x: Mapping[str, Any]) -> Any:
-        """For a logistic model, the chance of each label in the row's group."""
+        """Predict each label's probability by the logistic model of the row's group.
+
+        Parameters
+        ----------
+        x
+            The row, as a dict.
+
+        Returns
+        -------
+        dict
+            The probability by label.
+        """
         return self._member(group_name(x.get(self.by))).predict_proba_one(self._row(x))
 
     def predict_many(self, X: Any) -> Any:
-        """Each row's prediction by its group. A row with no group has a missing one."""
+        """Predict every row of a table by the model of its group.
+
+        Parameters
+        ----------
+        X
+            The table.
+
+        Returns
+        -------
+        column
+            Of the kind that goes with `X`. A row with no group has a missing prediction.
+        """
         split, columns = self._split(X)
         parts = [
             (rows, np.asarray(self._member(name).predict_many(table)))
@@ -165,56 +191,23 @@ class Grouped(base.Estimator):
         return series_like(X, result)
 
     def snapshot(self, level: float = 0.95, anytime: bool | int = False) -> Groups:
-        """A dict of each group's snapshot. Each interval holds for its own group, not for all at once."""
-        return Groups(
-            self.by,
-            self._ungrouped,
-            {name: member.snapshot(level, anytime) for name, member in self.groups.items()},
-        )
+        """Compute each group's result. Each interval holds for its own group, not for all at once.
 
-    def merge(self, other: Grouped) -> Grouped:
-        """A new model that has learned the rows of both. They may have seen different groups."""
-        if not isinstance(other, Grouped):
-            raise MergeError(f"A grouped model cannot be merged with a {type(other).__name__}.")
-        if other.by != self.by:
-            raise MergeError(f"The models are grouped by different columns: {self.by!r} and {other.by!r}.")
-        self._fresh().merge(other._fresh())
-        names = list(self._members | other._members)
-        self._check_count(len(names), self.n + other.n)
-        both = self._with({name: self._member(name).merge(other._member(name)) for name in names})
-        both._ungrouped = self._ungrouped + other._ungrouped
-        return both
+        Parameters
+        ----------
+        level, anytime
+            As for a regression's `snapshot`.
 
-    def refine(self, batches: Iterable[Any], y: Any = None) -> None:
-        """One more pass over the same rows, as each group's own `refine` would make."""
-        refiner = self._refiner()
-        for batch in batches:
-            refiner.learn_many(batch, y)
-        self._adopt(refiner)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all groups to one checkpoint."""
-        from streaminfer import checkpoint
-
-        checkpoint.save(self, path)
-
-    def _fresh(self) -> Regression:
-        """A model for a new group. Its alarms are announced from here, once every group has its rows."""
-        settings = {
-            name: getattr(self.model, name) for name in inspect.signature(type(self.model)).parameters
-        }
-        if getattr(settings["alarms"], "on_alarm", None) is not None:
-            settings["alarms"] = copy.copy(settings["alarms"])
-            settings["alarms"].on_alarm = None
-        return type(self.model)(**settings)
+        Returns
+        -------
+        dict
+            A `Snapshot` by group name, in sorted order. Its `ungrouped` counts the rows with no group.
+        """
+        return self._core.snapshot(level, anytime)
 
     def _member(self, name: str | None) -> Any:
-        return self._members[name] if name in self._members else self._fresh()
-
-    def _with(self, members: dict[str, Regression]) -> Grouped:
-        grouped = Grouped(self.model, self.by, self.max_groups)
-        grouped._members = members
-        return grouped
+        """The group's model, with whatever ways to learn and predict its class has."""
+        return self._core.member(name)
 
     def _row(self, x: Mapping[str, Any]) -> Mapping[str, Any]:
         return x if self._columns is not None else {key: value for key, value in x.items() if key != self.by}
@@ -230,59 +223,12 @@ class Grouped(base.Estimator):
             return Split(frame, self.by), [name for name in frame.names if name in named]
         return Split(frame, self.by), [name for name in frame.names if name != self.by or name in named]
 
-    def _check_count(self, groups: int, rows: int) -> None:
-        if groups > self.max_groups:
-            cause = (
-                "It looks like an ID column: group by another" if groups > rows / 20 else "Use fewer groups"
-            )
-            raise LimitError(
-                f"Column {self.by!r} has {groups:,} different values in {rows:,} rows, and there may be "
-                f"{self.max_groups:,} groups. {cause}, or raise max_groups (--max-groups)."
-            )
-
-    def _announce(self, before: Mapping[str, Sequence[Any]]) -> None:
-        if on_alarm := getattr(self.model.alarms, "on_alarm", None):
+    def _announce(self, before: Mapping[str, Sequence[Alarm]]) -> None:
+        if on_alarm := getattr(getattr(self.model, "alarms", None), "on_alarm", None):
             for name, earlier in before.items():
-                for alarm in raised_since(earlier, self._members[name]._alarms):
+                for alarm in raised_since(earlier, _alarms(self._core.members[name])):
                     on_alarm(GroupAlarm(**vars(alarm), group=name))
 
-    def _needs(self) -> Needs:
-        needs = self.model._needs()
-        columns = None if needs.columns is None else tuple(dict.fromkeys((*needs.columns, self.by)))
-        text = needs.text if self.by in (needs.columns or needs.numeric) else (*needs.text, self.by)
-        return dataclasses.replace(needs, columns=columns, text=text)
 
-    def _reject(self, count: int, reason: str) -> None:
-        self._ungrouped += count
-
-    def _refiner(self) -> Grouped:
-        if not self._members:
-            self._fresh()._refiner()
-        return self._with({name: member._refiner() for name, member in self._members.items() if member.n})
-
-    def _seeded(self) -> Grouped:
-        return self._with({name: member._seeded() for name, member in self._members.items() if member.n})
-
-    def _adopt(self, refined: Grouped) -> None:
-        if strangers := [name for name in refined._members if refined[name].n and not self._member(name).n]:
-            raise DataError(f"A further pass must read the same rows, but met the new group {strangers[0]!r}")
-        before = self._export()
-        try:
-            for name, member in self._members.items():
-                if member.n:
-                    member._adopt(refined._member(name))
-        except BaseException:
-            self._restore(before)
-            raise
-
-    def _export(self) -> dict[str, Any]:
-        return {
-            "ungrouped": self._ungrouped,
-            "groups": {name: m._export() for name, m in self._members.items()},
-        }
-
-    def _restore(self, tree: Mapping[str, Any]) -> None:
-        members = {str(name): self._fresh() for name in tree["groups"]}
-        for name, member in members.items():
-            member._restore(tree["groups"][name])
-        self._members, self._ungrouped = members, tree["ungrouped"]
+def _alarms(member: Model) -> Sequence[Alarm]:
+    return core_of(member).alarms.get(None, ())

@@ -59,11 +59,6 @@ def raised_since(earlier: Sequence[Alarm], now: Sequence[Alarm]) -> list[Alarm]:
     return [alarm for alarm in now if alarm.row > last]
 
 
-def members(model: Any) -> Mapping[str | None, Any]:
-    """A model's regressions by group. A model without groups has the one key None."""
-    return model._members if hasattr(model, "by") else {None: model}
-
-
 def arrow_indices(rows: Array) -> Any:
     """Row numbers for Arrow's `take`. `pyarrow.array` would import pandas, which outlasts a small fit."""
     import pyarrow as pa

@@ -2,32 +2,26 @@
 
 from __future__ import annotations
 
-import copy
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from river import base
 
 from streaminfer._block import Array
 from streaminfer.errors import (
     CallableError,
-    CheckpointError,
     ConfigurationError,
     DataError,
-    MergeError,
 )
+from streaminfer.estimators._estimator import Estimator
+from streaminfer.estimators._sample_core import SampleCore
 from streaminfer.estimators._settings import resolve
 from streaminfer.families._custom import Loss
-from streaminfer.families._links import IDENTITY
-from streaminfer.methods._base import Method, Problem, on_samples
-
-if TYPE_CHECKING:
-    from streaminfer.inference._snapshot import Snapshot
+from streaminfer.inference._snapshot import Snapshot
+from streaminfer.methods._base import Method, Problem
 
 
-class MEstimator(base.Estimator):
+class MEstimator(Estimator[SampleCore]):
     """The minimiser of the mean of any smooth loss, with its confidence intervals.
 
     Parameters
@@ -68,6 +62,8 @@ class MEstimator(base.Estimator):
     Polyak-Ruppert. ICML.
     """
 
+    _free_in_merges = ("start", "names")
+
     def __init__(
         self,
         loss: Loss,
@@ -91,107 +87,60 @@ class MEstimator(base.Estimator):
         self.half_life = half_life
 
         theta = _starting_point(start)
-        self._terms = _term_names(names, len(theta))
-        self._method, setup, parsed = resolve(method, loss, constraints, covariance, half_life)
-        self._algorithm = on_samples(self._method, setup)
+        terms = _term_names(names, len(theta))
+        chosen, setup, parsed = resolve(method, loss, constraints, covariance, half_life)
         transform = np.eye(len(theta))
         bound = None
         if parsed is not None:
-            parsed.check_names(self._terms, ())
-            bound = parsed.bind(self._terms, transform, start=theta)
-        self._problem = Problem(setup, len(theta), transform, constraints=bound, start=theta)
-        self._state = self._algorithm.init(self._problem)
-        self._n = 0
-        self._skipped = 0
-
-    @property
-    def n(self) -> int:
-        """The number of samples learned."""
-        return self._n
-
-    @property
-    def skipped(self) -> int:
-        """Always 0: only the loss can read a sample, so none is judged missing."""
-        return self._skipped
+            parsed.check_names(terms, ())
+            bound = parsed.bind(terms, transform, start=theta)
+        self._core = SampleCore(
+            chosen, Problem(setup, len(theta), transform, constraints=bound, start=theta), terms
+        )
 
     def learn_one(self, z: Any = None) -> None:
-        """Learn from one sample: anything that the loss's functions understand."""
-        self._state = self._algorithm.update(self._state, z, self._problem)
-        self._n += 1
+        """Learn from one sample. Only the loss can read it, so none is ever skipped as missing.
+
+        Parameters
+        ----------
+        z
+            Anything that the loss's functions understand.
+        """
+        core = self._core
+        core.state = core.algorithm.update(core.state, z, core.problem)
+        core.n += 1
 
     def learn_many(self, zs: Iterable[Any]) -> None:
         """Learn from each sample in turn, or from none if one fails.
 
-        An array gives its rows, and a data frame or Arrow table gives its rows as dicts.
+        Parameters
+        ----------
+        zs
+            The samples. An array gives its rows, and a data frame or Arrow table gives its rows as dicts.
         """
-        update, problem, state, count = self._algorithm.update, self._problem, self._state, 0
+        core = self._core
+        update, problem, state, count = core.algorithm.update, core.problem, core.state, 0
         for z in _samples(zs):
             try:
                 state = update(state, z, problem)
             except CallableError as error:
                 raise CallableError(f"{error} (at index {count} of this batch)") from error.__cause__
             count += 1
-        self._state, self._n = state, self._n + count
+        core.state, core.n = state, core.n + count
 
     def snapshot(self, level: float = 0.95, anytime: bool | int = False) -> Snapshot:
-        """The estimate and its intervals from all samples so far. It changes nothing."""
-        from streaminfer.inference._snapshot import make_snapshot
+        """Compute the estimate and its intervals from all samples so far. It changes nothing.
 
-        return make_snapshot(
-            self._algorithm.fit(self._state, self._problem) if self._n else None,
-            terms=self._terms,
-            transform=self._problem.transform,
-            n=self._n,
-            skipped=self._skipped,
-            level=level,
-            anytime=anytime,
-            method=self._method.name,
-            model="m-estimator",
-            link=IDENTITY,
-            covariance=self._problem.setup.covariance,
-        )
+        Parameters
+        ----------
+        level, anytime
+            As for a regression's `snapshot`.
 
-    def merge(self, other: MEstimator) -> MEstimator:
-        """A new model that has learned the samples of both, which must have the same loss."""
-        if not isinstance(other, MEstimator):
-            raise MergeError(f"An MEstimator cannot be merged with a {type(other).__name__}.")
-        if self._algorithm.merging is None or self.half_life is not None:
-            raise MergeError("Only models with the prox-newton method and no half_life can be merged.")
-        mine, theirs = self._identity(), other._identity()
-        for key, value in mine.items():
-            if value != theirs[key]:
-                raise MergeError(f"The models differ in {key}: {value!r} and {theirs[key]!r}.")
-        both = copy.copy(self)
-        both._state = self._algorithm.merging(self._state, other._state, self._problem)
-        both._n = self._n + other._n
-        return both
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint. It holds no code, so `streaminfer.load` must be given the loss again."""
-        from streaminfer import checkpoint
-
-        checkpoint.save(self, path)
-
-    def _identity(self) -> dict[str, Any]:
-        constraints = self._problem.constraints
-        gradient = self.loss._gradient
-        return {
-            # A model that has crossed a process boundary holds a copy of its function, so names must do.
-            "loss": getattr(gradient, "__qualname__", type(gradient).__qualname__),
-            "names": self._terms,
-            "method": self._method.name,
-            "constraints": () if constraints is None else constraints.labels,
-            "covariance": self.covariance,
-            "half_life": self.half_life,
-        }
-
-    def _export(self) -> dict[str, Any]:
-        return {"n": self._n, "skipped": self._skipped, "terms": self._terms, "state": self._state}
-
-    def _restore(self, tree: Mapping[str, Any]) -> None:
-        if tuple(tree["terms"]) != self._terms:
-            raise CheckpointError(f"The checkpoint has parameters {tree['terms']}, not {self._terms}.")
-        self._n, self._skipped, self._state = tree["n"], tree["skipped"], tree["state"]
+        Returns
+        -------
+        Snapshot
+        """
+        return self._core.snapshot(level, anytime)
 
 
 def _starting_point(start: Any) -> Array:

@@ -5,47 +5,46 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from streaminfer.errors import ConfigurationError, DataError, MergeError
-from streaminfer.estimators._engine import Engine, Track
-from streaminfer.estimators._learned import Learned
+from streaminfer._records import Record
+from streaminfer.errors import DataError, MergeError
+from streaminfer.estimators._blocks import MethodFeeder, Progress
+from streaminfer.estimators._state import RegressionState
 from streaminfer.features._coding import express
 from streaminfer.features._labels import with_labels
 from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import ABSENT, Variables
+from streaminfer.methods._base import Merging
 
 
-def why_sums_do_not_add(engine: Engine) -> str | None:
-    if engine.method.merging is None:
-        return f"{engine.name} follows one path through the rows; only prox-newton keeps sums that add up"
-    if engine.setup.half_life is not None:
-        return "with half_life a row's weight depends on its place in one stream"
-    return None
+def _merging(feeder: MethodFeeder) -> Merging[Any]:
+    assert feeder.algorithm.merging is not None, "the caller has asked whether the model can merge"
+    return feeder.algorithm.merging
 
 
-def merged(engine: Engine, left: Learned, right: Learned) -> Learned:
+def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) -> RegressionState:
     """Both streams. Each side's unfinished block is closed first, which makes the operation associative."""
     sides = [
-        (side.variables, engine.closed(side.track, side.variables)) for side in (left, right) if side.track.n
+        (side.variables, feeder.closed(side.track, side.variables)) for side in (left, right) if side.track.n
     ]
-    variables, track = sides[0] if sides else (Variables(), Track())
+    variables, track = sides[0] if sides else (Variables(), Progress())
     if len(sides) == 2:
-        variables = _union(engine.schema, left.variables, right.variables)
-        engine.schema.check_size(variables, left.track.n + right.track.n)
-        engine.check(variables)
-        layout = track.layout.extended(variables, engine.schema.pieces(variables))
-        states = [_translated(engine, *side, variables, layout) for side in sides]
+        variables = _union(feeder.schema, left.variables, right.variables)
+        feeder.schema.check_size(variables, left.track.n + right.track.n)
+        feeder.check(variables)
+        layout = track.layout.extended(variables, feeder.schema.pieces(variables))
+        states = [_translated(feeder, *side, variables, layout) for side in sides]
         had_offsets = any(side.had_offsets for _, side in sides)
-        track = Track(
+        track = Progress(
             layout,
-            engine.method.merging.merged(states[0], states[1], layout.width),
+            _merging(feeder).merged(states[0], states[1], layout.width),
             left.track.n + right.track.n,
             (),
             had_offsets,
         )
-    return Learned(
+    return RegressionState(
         variables,
-        unpinned(engine, track),
+        unpinned(feeder, track),
         watch_start=track.n,
         rejected=left.rejected + right.rejected,
         rejection=left.rejection or right.rejection,
@@ -78,9 +77,11 @@ def _union(schema: Schema, left: Variables, right: Variables) -> Variables:
     return replace(both, labels=labels, dates=tuple(dict.fromkeys(left.dates + right.dates)))
 
 
-def _translated(engine: Engine, own: Variables, track: Track, variables: Variables, layout: Layout) -> Any:
+def _translated(
+    feeder: MethodFeeder, own: Variables, track: Progress, variables: Variables, layout: Layout
+) -> Record:
     """One side's state in the working columns of `layout`."""
-    schema = engine.schema
+    schema = feeder.schema
     old, new = track.layout.described(), layout.described()
     forward, backward = express(new, old, track.layout.level_map), express(old, new, layout.level_map)
     if forward is None or backward is None or track.state is None:
@@ -93,36 +94,36 @@ def _translated(engine: Engine, own: Variables, track: Track, variables: Variabl
         raise MergeError(
             "One model saw a single label, and applied its offsets to the wrong one: name the event."
         )
-    return engine.method.merging.mapped(track.state, sign * forward, sign * backward)
+    return _merging(feeder).mapped(track.state, sign * forward, sign * backward)
 
 
-def pinned(engine: Engine, learned: Learned) -> Learned:
+def pinned(feeder: MethodFeeder, learned: RegressionState) -> RegressionState:
     """No rows, but the variables of `learned`, and a state that folds rows in at its estimate."""
-    if reason := why_sums_do_not_add(engine):
-        raise ConfigurationError(f"This model cannot make further passes: {reason}.")
     if not learned.track.n:
-        return Learned()
-    view = engine.view(learned.track, learned.variables)
-    if not view.layout.width:
-        return Learned()
-    return Learned(
+        return RegressionState()
+    inputs = feeder.inputs(learned.track, learned.variables)
+    if not inputs.layout.width:
+        return RegressionState()
+    return RegressionState(
         learned.variables,
-        Track(view.layout, engine.method.merging.pinned(view.state, view.tail, view.problem)),
+        Progress(inputs.layout, _merging(feeder).pinned(inputs.state, inputs.tail, inputs.problem)),
     )
 
 
-def seeded(engine: Engine, learned: Learned) -> Learned:
+def seeded(feeder: MethodFeeder, learned: RegressionState) -> RegressionState:
     """No rows, and a state that starts from the estimate of `learned`."""
     if not learned.track.n:
-        return Learned()
-    track = engine.closed(learned.track, learned.variables)
+        return RegressionState()
+    track = feeder.closed(learned.track, learned.variables)
     if not track.layout.width:
-        return Learned()
-    problem = engine.view(track, learned.variables).problem
-    return Learned(learned.variables, Track(track.layout, engine.method.merging.seeded(track.state, problem)))
+        return RegressionState()
+    problem = feeder.inputs(track, learned.variables).problem
+    return RegressionState(
+        learned.variables, Progress(track.layout, _merging(feeder).seeded(track.state, problem))
+    )
 
 
-def unpinned(engine: Engine, track: Track) -> Track:
+def unpinned(feeder: MethodFeeder, track: Progress) -> Progress:
     if track.state is None:
         return track
-    return replace(track, state=engine.method.merging.released(track.state))
+    return replace(track, state=_merging(feeder).released(track.state))

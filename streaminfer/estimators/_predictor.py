@@ -9,32 +9,35 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.estimators._engine import Engine, Track
+from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.features._rows import Rows
 from streaminfer.features._shortcut import row_format
 from streaminfer.features._variables import Variables
 
 # Past this many waiting rows, one block product is quicker than a step for each.
 _MOST_STEPS = 200
-_LAST_THREE = struct.Struct("3d").unpack_from
+_TARGET_WEIGHT_OFFSET = struct.Struct("3d").unpack_from
 
 
 class Predictor:
     """A cache: what it gives depends on the rows learned alone, not on when it was built."""
 
-    def __init__(self, engine: Engine, track: Track, variables: Variables, staged: Sequence[Rows]) -> None:
+    def __init__(
+        self, feeder: MethodFeeder, track: Progress, variables: Variables, staged: Sequence[Rows]
+    ) -> None:
         n = track.n + sum(map(len, staged))
-        self._numeric, self._size = len(variables.numeric), row_format(variables).size
+        self._numeric, self._size = len(variables.numeric), row_format(feeder.schema, variables).size
         self._features = struct.Struct(f"{len(variables.names)}d").unpack_from
+        self._target_at = 8 * len(variables.names)
         self._seen = self._expires = (n - track.n) * self._size
-        self._sign = engine.schema.sign(variables)
+        self._sign = feeder.schema.sign(variables)
         self._tracker = None
 
-        last, following = engine.method.anchors(n, engine.setup)
+        last, following = feeder.algorithm.anchors(n, feeder.setup)
         settled = max(last - track.done, 0)
-        view = engine.view(track, variables, staged, max(settled, 1))
-        self._layout = layout = view.layout
-        first = engine.schema.ordered_levels(layout, variables)
+        inputs = feeder.inputs(track, variables, staged, max(settled, 1))
+        self._layout = layout = inputs.layout
+        first = feeder.schema.ordered_levels(layout, variables)
         self._references = [variables.codes[name][first[name][0]] for name in layout.categories]
         # With numeric columns alone, the tracker reads a packed row as it is.
         self._direct = layout.width > 0 and layout.origin is not None
@@ -46,7 +49,9 @@ class Predictor:
                 if layout.origin is None
                 else (layout.width - self._numeric, layout.origin)
             )
-            self._tracker = engine.method.tracker(view.state, view.tail, settled, view.problem, lead, origin)
+            self._tracker = feeder.algorithm.tracker(
+                inputs.state, inputs.tail, settled, inputs.problem, lead, origin
+            )
             self._theta, self._at = self._tracker.theta, self._tracker.at
             self._expires = (following - track.n) * self._size
 
@@ -60,7 +65,7 @@ class Predictor:
         # An interrupt part-way must not leave a row half counted.
         self._tracker, self._seen = None, -1
         while start < end:
-            y, weight, offset = _LAST_THREE(staged, start + size - 24)
+            y, weight, offset = _TARGET_WEIGHT_OFFSET(staged, start + self._target_at)
             if self._direct:
                 if not tracker.add(staged, start, y, weight, self._sign * offset):
                     return False

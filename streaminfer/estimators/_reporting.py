@@ -11,8 +11,8 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
-from streaminfer.estimators._engine import Engine
-from streaminfer.estimators._learned import Learned
+from streaminfer.estimators._blocks import MethodFeeder
+from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
 from streaminfer.features._findings import variable_findings
 from streaminfer.features._labels import outcomes
@@ -38,7 +38,7 @@ class _Design:
         variables = self.variables
         if self.schema.text is None:
             for name in x:
-                if str(name) not in variables.positions and name != self.schema.weights:
+                if str(name) not in variables.positions and name not in self.schema.role_columns:
                     raise DataError(f"The model has no column {name!r}.{did_you_mean(name, variables.names)}")
         row = read_point(self.schema.strict(), variables, x, 0.0)
         assert row is not None
@@ -49,20 +49,30 @@ class _Design:
 
 
 def snapshot_of(
-    engine: Engine, learned: Learned, staged: Sequence[Rows], skipped: int, level: float, anytime: bool | int
+    feeder: MethodFeeder,
+    learned: RegressionState,
+    staged: Sequence[Rows],
+    method: str,
+    level: float,
+    anytime: bool | int,
 ) -> Snapshot:
     check_look(level, anytime)
-    schema, variables, loss = engine.schema, learned.variables, engine.setup.loss
+    schema, variables, loss = feeder.schema, learned.variables, feeder.setup.loss
     assert isinstance(loss, Family)
+    skipped = learned.skipped
     n = learned.track.n + sum(map(len, staged))
     terms: tuple[str, ...] = ()
     fit, design, transform = None, None, np.zeros((0, 0))
     findings = list(variable_findings(schema, variables, n))
-    if n and (view := engine.view(learned.track, variables, staged)).layout.width:
-        fit = engine.method.fit(view.state, view.tail, view.problem)
-        design, terms, transform = _Design(schema, variables, view.layout), view.terms, view.problem.transform
-        if engine.constraints is not None:
-            findings += engine.constraints.findings(terms, schema.references(view.layout, variables))
+    if n and (inputs := feeder.inputs(learned.track, variables, staged)).layout.width:
+        fit = feeder.algorithm.fit(inputs.state, inputs.tail, inputs.problem)
+        design, terms, transform = (
+            _Design(schema, variables, inputs.layout),
+            inputs.terms,
+            inputs.problem.transform,
+        )
+        if feeder.constraints is not None:
+            findings += feeder.constraints.findings(terms, schema.references(inputs.layout, variables))
     elif skipped and not n:
         findings.append(Finding("no-data", f"No row has been learned: all {skipped:,} so far were skipped."))
     if learned.rejected:
@@ -80,10 +90,10 @@ def snapshot_of(
         skipped=skipped,
         level=level,
         anytime=anytime,
-        method=engine.name,
+        method=method,
         model=loss.name,
         link=loss.link,
-        covariance=engine.setup.covariance,
+        covariance=feeder.setup.covariance,
         formula=formula.text if formula else None,
         event=outcomes(variables.labels, schema.event)[1] if schema.two_labels else None,
         findings=findings,

@@ -120,6 +120,11 @@ class Loss:
             return np.full(len(theta), np.nan)
 
 
+def gradient_function(loss: Loss) -> Callable[[Array, Any], Any]:
+    """The function that the user gave."""
+    return loss._gradient
+
+
 def _lopsided(matrix: Array, slack: Array | float = 0.0) -> bool:
     size = np.sqrt(np.abs(matrix.diagonal()))
     allowed = 0.01 * (np.abs(matrix) + np.abs(matrix.T) + size * size[:, None]) + slack

@@ -142,9 +142,9 @@ class Layout:
         """The rows of all `parts`, in working columns."""
         if self.origin is None or any(len(part.numbers) < len(self.numeric) for part in parts):
             rows = parts[0] if len(parts) == 1 else joined(parts)
-            return Block(self._matrix(rows), rows.y, rows.weight, rows.offset)
+            return Block(self._matrix(rows), rows.y, *rows.roles)
 
-        rows = parts[0] if len(parts) == 1 else joined([Rows((), (), p.y, p.weight, p.offset) for p in parts])
+        rows = parts[0] if len(parts) == 1 else joined([Rows((), (), p.y, *p.roles) for p in parts])
         lead, stop = self.width - len(self.numeric), 0
         columns = np.empty((self.width, len(rows)), order=memory_order(max(parts, key=len).numbers))
         for part in parts:
@@ -153,7 +153,7 @@ class Layout:
         columns[:lead] = 1.0
         if any(self.shifts):
             columns -= self.origin[:, None]
-        return Block(columns.T, rows.y, rows.weight, rows.offset)
+        return Block(columns.T, rows.y, *rows.roles)
 
     def _matrix(self, rows: Rows) -> Matrix:
         count = len(rows)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,9 +12,10 @@ from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
 from streaminfer.features._labels import plain, with_labels
-from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT
+from streaminfer.features._rows import LARGEST_VALUE
 from streaminfer.features._schema import Schema
 from streaminfer.features._terms import Factor
+from streaminfer.features._values import as_number, is_date
 from streaminfer.features._variables import ABSENT, Variables, level_of
 
 
@@ -28,6 +28,8 @@ class Row(NamedTuple):
     y: float
     weight: float
     offset: float
+    others: Sequence[float] = ()
+    """The values of the schema's further roles."""
 
 
 def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: Any, offset: Any) -> Row | None:
@@ -36,8 +38,13 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     variables = schema.with_dot(variables, row, None)
     formula = schema.formula(variables)
     target = formula.target if formula else None
-    if schema.weights is not None:
-        w = row.pop(schema.weights, None) if formula is None else row.get(schema.weights)
+    # Only the weight may have no column.
+    roles = [
+        (role, role.column or "w", w if role.column is None else row.get(role.column))
+        for role in schema.roles
+    ]
+    if formula is None:
+        row = {name: value for name, value in row.items() if name not in schema.role_columns}
     if target is not None and y is not None:
         row[target.columns[0]] = y
     if formula is None:
@@ -46,7 +53,7 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
         read = {column: row.get(column) for column in formula.columns}
         if not n:
             _refuse_misspelling(schema, formula.columns, row)
-    given = {schema.weights or "w": w, "offset": offset} | ({} if target else {"y": y})
+    given = {name: value for _, name, value in roles} | {"offset": offset} | ({} if target else {"y": y})
     if _has_gap(schema, read) or _has_gap(schema, given):
         return None
 
@@ -61,7 +68,7 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     for name in variables.categories:
         if name not in levels:
             variables = variables.with_levels(name, [ABSENT])
-    if dates := [c for c, v in read.items() if c not in variables.dates and c not in levels and _is_date(v)]:
+    if dates := [c for c, v in read.items() if c not in variables.dates and c not in levels and is_date(v)]:
         variables = replace(variables, dates=(*variables.dates, *dates))
 
     name = target.name if target else "y"
@@ -69,17 +76,17 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
         y = _computed(target, read) if target.compute else read[target.columns[0]]
     if schema.two_labels:
         if isinstance(y, float | np.floating):
-            _number(name, y)
+            as_number(name, y)
         labels = with_labels(variables.labels, [y], schema.event)
         variables = variables if labels == variables.labels else replace(variables, labels=labels)
         y = float(plain(y) == labels[1])
-    elif not schema.target_range[0] <= (y := _number(name, y)) <= schema.target_range[1]:
+    elif not schema.target_range[0] <= (y := as_number(name, y)) <= schema.target_range[1]:
         raise DataError(words.bad_target(name, schema.target_rule, y))
-    if not 0 <= (w := _number(schema.weights or "w", w)) <= LARGEST_WEIGHT:
-        raise DataError(words.bad_weight(schema.weights or "w", w))
+    w, *others = (role.read_value(name, value) for role, name, value in roles)
     if variables is not before:
         schema.check_size(variables, n + 1)
-    return _assembled(variables, numbers, levels, y, w, _offset(schema, variables, read, offset))
+    offset = _offset(schema, variables, read, offset)
+    return Row(variables, *_in_order(variables, numbers, levels), y, w, offset, others)
 
 
 def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row | None:
@@ -94,7 +101,9 @@ def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row
     if _has_gap(schema, read):
         return None
     numbers, levels = _features(schema, variables, read)
-    return _assembled(variables, numbers, levels, 0.0, 1.0, _offset(schema, variables, read, offset))
+    return Row(
+        variables, *_in_order(variables, numbers, levels), 0.0, 1.0, _offset(schema, variables, read, offset)
+    )
 
 
 def _named(x: Any) -> dict[str, Any]:
@@ -122,28 +131,8 @@ def _has_gap(schema: Schema, values: dict[str, Any]) -> bool:
     return False
 
 
-def _is_date(value: Any) -> bool:
-    return not isinstance(value, float | int | str) and words.as_days(value) is not None
-
-
-def _number(name: str, value: Any) -> float:
-    if _is_date(value):
-        value = words.as_days(value)
-    if isinstance(value, str | bytes | complex):
-        raise DataError(words.not_a_number(name, value))
-    try:
-        number = float(value)
-    except OverflowError:
-        number = math.inf
-    except (TypeError, ValueError):
-        raise DataError(words.not_a_number(name, value)) from None
-    if not abs(number) <= LARGEST_VALUE:
-        raise DataError(words.too_large(name, number))
-    return number
-
-
 def _computed(factor: Factor, row: dict[str, Any]) -> float:
-    inputs = {column: _number(column, row[column]) for column in factor.columns}
+    inputs = {column: as_number(column, row[column]) for column in factor.columns}
     if factor.compute is None:
         return inputs[factor.columns[0]]
     with np.errstate(all="ignore"):
@@ -159,11 +148,11 @@ def _level(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
         return str(value)
     if isinstance(value, bool | np.bool_):
         return str(int(value)) if factor.categorical and str(int(value)) in known else str(value)
-    number = _number(column, value)
+    number = as_number(column, value)
     if number in (0, 1) and known and set(known) <= {"False", "True"}:
         return str(bool(number))
     if factor.categorical:
-        return words.date_level(number) if _is_date(value) else level_of(number)
+        return words.date_level(number) if is_date(value) else level_of(number)
     if level_of(number) not in known:
         raise DataError(words.mixed(column, value))
     return level_of(number)
@@ -176,7 +165,7 @@ def _features(
     plain_model = schema.text is None
     for name, factor in (dict.fromkeys(row) if plain_model else schema.factors(variables)).items():
         if factor is None and type(value := row[name]) is float and name not in variables.codes:
-            numbers[name] = value if abs(value) <= LARGEST_VALUE else _number(name, value)
+            numbers[name] = value if abs(value) <= LARGEST_VALUE else as_number(name, value)
             continue
         factor = factor or Factor(name, (name,))
         if name in variables.positions:
@@ -195,13 +184,14 @@ def _features(
 def _offset(schema: Schema, variables: Variables, row: dict[str, Any], offset: Any) -> float:
     formula = schema.formula(variables)
     return sum(
-        (_computed(factor, row) for factor in (formula.offsets if formula else ())), _number("offset", offset)
+        (_computed(factor, row) for factor in (formula.offsets if formula else ())),
+        as_number("offset", offset),
     )
 
 
-def _assembled(
-    variables: Variables, numbers: dict[str, float], levels: dict[str, str], y: float, w: float, offset: float
-) -> Row:
+def _in_order(
+    variables: Variables, numbers: dict[str, float], levels: dict[str, str]
+) -> tuple[list[float], list[int]]:
     values = [numbers.get(name, 0.0) for name in variables.numeric]
     codes = [known.get(levels.get(name, ABSENT), -1) for name, known in variables.codes.items()]
-    return Row(variables, values, codes, y, w, offset)
+    return values, codes

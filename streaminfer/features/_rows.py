@@ -8,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._records import record
+from streaminfer._records import later, record
+from streaminfer._roles import Roles, joined_roles
 
 # Fourth powers of values, times squared weights, must stay far from overflow.
 LARGEST_VALUE = 1e50
@@ -28,6 +29,7 @@ class Rows:
     y: Array
     weight: Array | None = None
     offset: Array | None = None
+    others: dict[str, Array] | None = later(2)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -36,9 +38,11 @@ class Rows:
         def pick(vectors: Any) -> Any:
             return vectors[:, rows] if isinstance(vectors, np.ndarray) else tuple(v[rows] for v in vectors)
 
-        weight = None if self.weight is None else self.weight[rows]
-        offset = None if self.offset is None else self.offset[rows]
-        return Rows(pick(self.numbers), pick(self.codes), self.y[rows], weight, offset)
+        return Rows(pick(self.numbers), pick(self.codes), self.y[rows], *self.roles.at(rows))
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(self.weight, self.offset, self.others)
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
@@ -48,8 +52,6 @@ def joined(parts: Sequence[Rows]) -> Rows:
     numbers = np.empty((width, total), order=memory_order(max(parts, key=len).numbers))
     codes = np.zeros((max(len(part.codes) for part in parts), total), dtype=np.int32)
     y = np.empty(total)
-    weight = np.ones(total if any(part.weight is not None for part in parts) else 0)
-    offset = np.zeros(total if any(part.offset is not None for part in parts) else 0)
     stop = 0
     for part in parts:
         start, stop = stop, stop + len(part)
@@ -57,13 +59,8 @@ def joined(parts: Sequence[Rows]) -> Rows:
         numbers[len(part.numbers) :, start:stop] = 0.0
         fill(codes[:, start:stop], part.codes)
         y[start:stop] = part.y
-        if part.weight is not None:
-            weight[start:stop] = part.weight
-        if part.offset is not None:
-            offset[start:stop] = part.offset
-    return Rows(
-        numbers, codes, y, weight if (weight != 1.0).any() else None, offset if offset.any() else None
-    )
+    roles = joined_roles([part.roles for part in parts], [len(part) for part in parts])
+    return Rows(numbers, codes, y, *roles.simplified())
 
 
 def memory_order(vectors: Any) -> Literal["C", "F"]:

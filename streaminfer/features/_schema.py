@@ -16,6 +16,7 @@ from streaminfer.features._coding import Piece, express, pieces_of
 from streaminfer.features._formula import parse_formula
 from streaminfer.features._labels import mirrored
 from streaminfer.features._layout import Layout, reported_columns
+from streaminfer.features._roles import Role, Weight
 from streaminfer.features._rows import Rows
 from streaminfer.features._terms import Factor, Formula
 from streaminfer.features._variables import ABSENT, Variables, in_order, level_of
@@ -23,13 +24,8 @@ from streaminfer.features._variables import ABSENT, Variables, in_order, level_o
 _parsed = functools.lru_cache(maxsize=64)(parse_formula)
 
 
-@dataclass(frozen=True)
-class Needs:
-    """The columns that a model reads (None for all), and those known to be categories or numbers."""
-
-    columns: tuple[str, ...] | None
-    text: tuple[str, ...]
-    numeric: tuple[str, ...]
+def _distinct(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,8 @@ class Schema:
 
     text: str | None = None
     intercept: bool = True
-    weights: str | None = None
+    roles: tuple[Role, ...] = (Weight("weight"),)
+    """The weight first."""
     reference: Mapping[str, Any] = field(default_factory=dict)
     skip_missing: bool = True
     max_terms: int = 2500
@@ -67,20 +64,29 @@ class Schema:
         formula = self.formula(variables)
         return {factor.name: factor for term in formula.terms for factor in term} if formula else {}
 
-    def needs(self) -> Needs:
-        weights = () if self.weights is None else (self.weights,)
+    @functools.cached_property
+    def role_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(role.column for role in self.roles if role.column is not None))
+
+    @property
+    def target_column(self) -> str | None:
         formula = self.formula(Variables())
-        if formula is None:
-            return Needs(None, (), weights)
-        factors = [factor for term in formula.terms for factor in term]
-        numbers = [factor for factor in factors if factor.compute] + list(formula.offsets)
-        if formula.target and (formula.target.compute or not self.two_labels):
+        return formula.target.columns[0] if formula and formula.target else None
+
+    def columns(self) -> tuple[tuple[str, ...] | None, tuple[str, ...], tuple[str, ...]]:
+        """The columns that are read (None for all), and those known to be categories and to be numbers."""
+        formula = self.formula(Variables())
+        factors = [factor for term in formula.terms for factor in term] if formula else []
+        numbers = [factor for factor in factors if factor.compute] + list(formula.offsets if formula else ())
+        if formula and formula.target and (formula.target.compute or not self.two_labels):
             numbers.append(formula.target)
-        return Needs(
-            None if formula.has_dot else tuple(dict.fromkeys(formula.columns + weights)),
-            tuple(dict.fromkeys(factor.columns[0] for factor in factors if factor.categorical)),
-            tuple(dict.fromkeys([*(column for factor in numbers for column in factor.columns), *weights])),
-        )
+        text = [factor.columns[0] for factor in factors if factor.categorical]
+        numeric = [column for factor in numbers for column in factor.columns]
+        for role in self.roles:
+            if role.column is not None:
+                (numeric if role.numeric else text).append(role.column)
+        read = None if formula is None or formula.has_dot else _distinct(formula.columns + self.role_columns)
+        return read, _distinct(text), _distinct(numeric)
 
     def with_dot(self, variables: Variables, columns: Iterable[str], target: str | None) -> Variables:
         """`variables` with the formula's `.`, if still open, standing for the `columns` with no other job."""
@@ -90,7 +96,7 @@ class Schema:
         columns = list(columns)
         self.require(formula.mentioned, columns)
         taken = [*formula.offsets, *([formula.target] if formula.target else [])]
-        busy = {self.weights, target, *(column for factor in taken for column in factor.columns)}
+        busy = {*self.role_columns, target, *(column for factor in taken for column in factor.columns)}
         return replace(variables, dot=tuple(column for column in columns if column not in busy))
 
     def require(self, wanted: Iterable[str], present: Iterable[str]) -> None:

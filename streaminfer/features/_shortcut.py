@@ -13,8 +13,11 @@ import numpy as np
 
 from streaminfer._loops import Plan, readers
 from streaminfer._loops._plain import Pack, Point
+from streaminfer._roles import Roles
+from streaminfer.features._roles import Role
 from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT, Rows
 from streaminfer.features._schema import Schema
+from streaminfer.features._values import is_missing
 from streaminfer.features._variables import Variables
 
 
@@ -25,22 +28,19 @@ def _never(*arguments: Any) -> None:
 NO_SHORTCUT: tuple[Pack, Point] = _never, _never
 
 
-def row_format(variables: Variables) -> struct.Struct:
-    """A row as doubles: numbers, codes, target, weight and offset."""
-    return struct.Struct(f"{len(variables.names) + 3}d")
+def row_format(schema: Schema, variables: Variables) -> struct.Struct:
+    """A row in slots of 8 bytes: numbers, codes, target, weight and offset as doubles, then further roles."""
+    return struct.Struct(f"{len(variables.names) + 3}d{''.join(role.code for role in schema.roles[1:])}")
 
 
-def unpacked(data: bytes, variables: Variables) -> Rows:
+def unpacked(data: bytes, schema: Schema, variables: Variables) -> Rows:
     """The rows that were packed into `data`."""
-    table = np.frombuffer(data).reshape(-1, len(variables.names) + 3).T
-    numeric, weight, offset = len(variables.numeric), table[-2], table[-1]
-    return Rows(
-        table[:numeric],
-        table[numeric:-3].astype(np.int32),
-        table[-3].copy(),
-        weight.copy() if (weight != 1.0).any() else None,
-        offset.copy() if offset.any() else None,
-    )
+    numeric, width, further = len(variables.numeric), len(variables.names), schema.roles[1:]
+    table = np.frombuffer(data).reshape(-1, width + 3 + len(further)).T
+    y, weight, offset, *slots = table[width:].copy()
+    others = {role.name: slot.view(role.code) for role, slot in zip(further, slots, strict=True)}
+    roles = Roles(weight, offset, others or None).simplified()
+    return Rows(table[:numeric], table[numeric:width].astype(np.int32), y, *roles)
 
 
 def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any]) -> tuple[Pack, Point]:
@@ -58,7 +58,8 @@ def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any])
         return own.get(column, column)
 
     labels = {label: float(code) for code, label in enumerate(variables.labels) if label is not None}
-    return readers(
+    weight, *further = schema.roles
+    pack, point = readers(
         Plan(
             tuple(map(key, variables.numeric)),
             tuple(map(key, variables.categories)),
@@ -66,16 +67,32 @@ def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any])
                 _by_value(codes, name in factors and factors[name].categorical)
                 for name, codes in variables.codes.items()
             ),
-            -1 if formula else len(variables.names) + (schema.weights is not None),
+            -1 if formula else len(variables.names) + len(schema.role_columns),
             key(target.columns[0]) if target else None,
             labels if schema.two_labels else None,
-            None if schema.weights is None else key(schema.weights),
+            None if weight.column is None else key(weight.column),
             float(schema.target_range[0]),
             float(schema.target_range[1]),
             LARGEST_VALUE,
             LARGEST_WEIGHT,
         )
     )
+    return _with_roles(pack, [(role, own.get(str(role.column), role.column)) for role in further]), point
+
+
+def _with_roles(pack: Pack, keyed: list[tuple[Role, Any]]) -> Pack:
+    """`pack`, followed by the value of each further role, which a row holds under its key."""
+    if not keyed:
+        return pack
+    slots = struct.Struct("".join(role.code for role, _ in keyed)).pack
+
+    def pack_all(x: Any, y: Any, w: Any, offset: Any) -> bytes | None:
+        data = pack(x, y, w, offset)
+        if data is None or any(is_missing(x.get(key)) for _, key in keyed):
+            return None
+        return data + slots(*[role.read_value(str(key), x[key]) for role, key in keyed])
+
+    return pack_all
 
 
 def _by_value(codes: dict[str, int], declared: bool) -> dict[Any, int]:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer._roles import Roles
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
 from streaminfer.features._column_reader import ColumnReader, all_within_limit
 from streaminfer.features._frames import Series, read_frame
 from streaminfer.features._labels import plain, with_labels
-from streaminfer.features._rows import LARGEST_WEIGHT, Rows
+from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
 from streaminfer.features._terms import Factor, Formula
 from streaminfer.features._variables import ABSENT, Variables
@@ -48,12 +49,14 @@ def read_table(
     reader = ColumnReader(schema, frame)
     variables = schema.with_dot(variables, frame.names, y if isinstance(y, str) else None)
     formula = schema.formula(variables)
-    w = schema.weights if w is None else w
     target_name, target = _target(reader, formula, y)
-    weight = None if w is None else _weight(reader, w)
-    offsets = _offset(reader, formula, offset)
-    roles = {role for role in (y, w, offset, schema.weights) if isinstance(role, str)}
-    features = _features(reader, variables, [name for name in frame.names if name not in roles])
+    roles: dict[str, Array | None] = {}
+    for role in schema.roles:
+        if (given := w if role.name == "weight" and w is not None else role.column) is not None:
+            roles[role.name] = role.read_column(*reader.argument(given, "w"), reader)
+    roles["offset"] = _offset(reader, formula, offset)
+    taken = {*schema.role_columns, *(name for name in (y, w, offset) if isinstance(name, str))}
+    features = _features(reader, variables, [name for name in frame.names if name not in taken])
 
     kept = reader.complete_rows()
     count = frame.length if kept is None else int(kept.sum())
@@ -68,7 +71,7 @@ def read_table(
         variables, values = _two_labels(schema, variables, target_name, target, kept)
     if variables is not before:
         schema.check_size(variables, n + count)
-    rows = Rows(features.vectors(variables, frame.length), (), values, weight, offsets)
+    rows = Rows(features.vectors(variables, frame.length), (), values, *Roles.named(roles))
     rows = rows if kept is None else rows[pick]
     return variables, replace(rows, codes=codes) if codes else rows, frame.length - count
 
@@ -190,13 +193,6 @@ def _two_labels(
     return variables if labels == variables.labels else replace(variables, labels=labels), ones.astype(
         np.float64
     )
-
-
-def _weight(reader: ColumnReader, w: Any) -> Array:
-    name, series = reader.argument(w, "w")
-    values = reader.numbers(name, series)
-    reader.fault((values < 0) | (values > LARGEST_WEIGHT), lambda i: words.bad_weight(name, values[i]))
-    return values
 
 
 def _offset(reader: ColumnReader, formula: Formula | None, offset: Any) -> Array | None:

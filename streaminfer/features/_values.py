@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import datetime
+import math
 from typing import Any
 
 import numpy as np
 
+from streaminfer.errors import DataError
 from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -31,6 +33,27 @@ def as_days(value: Any) -> float | None:
     elif isinstance(value, datetime.date):
         value = value - _EPOCH.date()
     return value / _DAY if isinstance(value, datetime.timedelta) else None
+
+
+def is_date(value: Any) -> bool:
+    return not isinstance(value, float | int | str) and as_days(value) is not None
+
+
+def as_number(name: str, value: Any) -> float:
+    """A value of the column `name` as a checked float."""
+    if is_date(value):
+        value = as_days(value)
+    if isinstance(value, str | bytes | complex):
+        raise DataError(not_a_number(name, value))
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    except (TypeError, ValueError):
+        raise DataError(not_a_number(name, value)) from None
+    if not abs(number) <= LARGEST_VALUE:
+        raise DataError(too_large(name, number))
+    return number
 
 
 def date_level(days: float) -> str:

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from streaminfer._block import Block, no_rows
-from streaminfer._records import record
+from streaminfer._records import Record, record
 from streaminfer.features._layout import Layout
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
-from streaminfer.methods._base import Problem, Setup
+from streaminfer.methods._base import BlockAlgorithm, Problem, RowAlgorithm, Setup
 
 if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
 
 _MOST_PARTS = 16
 
+A = TypeVar("A", bound=BlockAlgorithm[Any])
+
 
 @record("track")
-class Track:
+class Progress:
     """One method's progress: its state after `done` rows, and the rows of its unfinished block."""
 
     layout: Layout = Layout()
-    state: Any = None
+    state: Record | None = None
     done: int = 0
     pending: tuple[Rows, ...] = ()
     had_offsets: bool = False
@@ -36,33 +38,30 @@ class Track:
 
 
 @dataclass(frozen=True)
-class View:
-    """A track as it stands now, with its unfinished block in working columns."""
+class FitInputs:
+    """What an algorithm needs for a result now: its state, and the unfinished block in working columns."""
 
     layout: Layout
     terms: tuple[str, ...]
     problem: Problem
-    state: Any
+    state: Record | None
     tail: Block
 
 
-class Engine:
-    """Runs a method, or anything that updates like one, over tracks. It holds settings and a cache only."""
+class BlockFeeder(Generic[A]):
+    """Feeds rows to an algorithm in its own blocks. It holds settings and a cache only."""
 
-    def __init__(
-        self, schema: Schema, method: Any, setup: Setup, constraints: Constraints | None, name: str = ""
-    ) -> None:
-        self.name = name
-        self.schema, self.method, self.setup, self.constraints = schema, method, setup, constraints
+    def __init__(self, schema: Schema, algorithm: A, setup: Setup, constraints: Constraints | None) -> None:
+        self.schema, self.algorithm, self.setup, self.constraints = schema, algorithm, setup, constraints
         self._last: tuple[Layout, float, tuple[str, ...], Problem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}
 
-    def room(self, track: Track) -> int:
-        """How many more rows complete the track's block."""
+    def room(self, track: Progress) -> int:
+        """How many more rows complete the unfinished block."""
         layout = track.layout
-        size = self.method.block_size(track.done, layout.width, layout.sparse)
+        size = self.algorithm.block_size(track.done, layout.width, layout.sparse)
         return size - (track.n - track.done)
 
     def problem(self, layout: Layout, variables: Variables) -> tuple[tuple[str, ...], Problem]:
@@ -86,45 +85,45 @@ class Engine:
             if self.schema.text is not None:
                 self.constraints.check_names(terms, variables.categories)
 
-    def view(
-        self, track: Track, variables: Variables, more: Sequence[Rows] = (), settled: int | None = None
-    ) -> View:
+    def inputs(
+        self, track: Progress, variables: Variables, more: Sequence[Rows] = (), settled: int | None = None
+    ) -> FitInputs:
         """`track` followed by `more`. A first layout is centred on the first `settled` rows, or on all."""
         parts, layout, tail = [*track.pending, *more], track.layout, no_rows(track.layout.width)
         if parts:
             if not all(map(layout.covers, parts)):
                 parts = [rows := parts[0] if len(parts) == 1 else joined(parts)]
-                centre_on = rows[:settled] if self.method.centred else None
+                centre_on = rows[:settled] if self.algorithm.centred else None
                 layout = self.schema.grown(layout, variables, rows, centre_on)
             tail = layout.block(*parts)
             if tail.offset is not None and self.schema.sign(variables) < 0:
                 tail = replace(tail, offset=-tail.offset)
         terms, problem = self.problem(layout, variables)
-        state = self.method.init(problem) if track.state is None and layout.width else track.state
-        return View(layout, terms, problem, state, tail)
+        state = self.algorithm.init(problem) if track.state is None and layout.width else track.state
+        return FitInputs(layout, terms, problem, state, tail)
 
     def closed(
         self,
-        track: Track,
+        track: Progress,
         variables: Variables,
         more: Sequence[Rows] = (),
         watch: Callable[..., None] | None = None,
-    ) -> Track:
+    ) -> Progress:
         """`track` after its pending rows and `more` as one block, shown to `watch(before, after, terms)`."""
-        view = self.view(track, variables, more)
-        if not len(view.tail):
+        inputs = self.inputs(track, variables, more)
+        if not len(inputs.tail):
             return track
-        state = view.state
-        if view.layout.width:
-            state = self.method.update(state, view.tail, view.problem)
+        state = inputs.state
+        if inputs.layout.width:
+            state = self.algorithm.update(state, inputs.tail, inputs.problem)
             if watch is not None:
-                watch(view.state, state, view.terms)
-        had_offsets = track.had_offsets or view.tail.offset is not None
-        return Track(view.layout, state, track.done + len(view.tail), (), had_offsets)
+                watch(inputs.state, state, inputs.terms)
+        had_offsets = track.had_offsets or inputs.tail.offset is not None
+        return Progress(inputs.layout, state, track.done + len(inputs.tail), (), had_offsets)
 
     def pushed(
-        self, track: Track, variables: Variables, rows: Rows, watch: Callable[..., None] | None = None
-    ) -> Track:
+        self, track: Progress, variables: Variables, rows: Rows, watch: Callable[..., None] | None = None
+    ) -> Progress:
         """`track` after `rows`, of which it keeps no reference."""
         start = 0
         while len(rows) - start >= (room := self.room(track)):
@@ -134,3 +133,6 @@ class Engine:
             return track
         kept = track.pending if len(track.pending) < _MOST_PARTS else ()
         return replace(track, pending=(*kept, joined([*track.pending[len(kept) :], rows[start:]])))
+
+
+MethodFeeder: TypeAlias = BlockFeeder[RowAlgorithm[Any]]

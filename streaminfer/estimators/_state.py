@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from streaminfer._records import record
-from streaminfer.estimators._engine import Track
+from streaminfer.estimators._blocks import Progress
 from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Alarm
 
 
 @record("regression")
-class Learned:
+class RegressionState:
     variables: Variables = Variables()
-    track: Track = Track()
-    watch: Track = Track()
-    """The drift alarms' own track; it stays empty without them."""
+    track: Progress = Progress()
+    watch: Progress = Progress()
+    """The drift alarms' own progress; it stays empty without them."""
     alarms: tuple[Alarm, ...] = ()
     watch_start: int = 0
     """The rows learned before the watch began."""

@@ -1,0 +1,213 @@
+"""The one mutable thing in a regression: what it has learned, and the rows waiting to join that."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from streaminfer._model import Needs
+from streaminfer.errors import CheckpointError, ConfigurationError, DataError
+from streaminfer.estimators import _merging
+from streaminfer.estimators._blocks import BlockFeeder, MethodFeeder
+from streaminfer.estimators._predictor import Predictor
+from streaminfer.estimators._reporting import snapshot_of
+from streaminfer.estimators._state import RegressionState
+from streaminfer.families._base import Family
+from streaminfer.features._row_reader import read_row
+from streaminfer.features._rows import Rows
+from streaminfer.features._shortcut import NO_SHORTCUT, make_shortcut, row_format, unpacked
+from streaminfer.features._variables import Variables
+from streaminfer.inference._fit import Alarm
+from streaminfer.inference._snapshot import Snapshot
+from streaminfer.methods._drift._alarms import DriftWatcher, Watch
+
+_MOST_ALARMS = 100
+
+
+class RegressionCore:
+    """A `Core`. Single rows are packed into `staged` until a block is due; all else goes through `state`.
+
+    Every change is worked out in full and then stored by `restore`, so a call that raises changes nothing.
+    """
+
+    def __init__(self, method: str, feeder: MethodFeeder, watcher: BlockFeeder[DriftWatcher] | None) -> None:
+        self.method, self.feeder, self.watcher, self.schema = method, feeder, watcher, feeder.schema
+        self._shortcut_for: Variables | None = None
+        self.restore(RegressionState())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RegressionCore, (self.method, self.feeder, self.watcher), self.export()
+
+    def __setstate__(self, state: RegressionState) -> None:
+        self.restore(state)
+
+    @property
+    def n(self) -> int:
+        return self.state.track.n + len(self.staged) // self._format.size
+
+    @property
+    def skipped(self) -> int:
+        return self.state.skipped
+
+    @property
+    def width(self) -> int:
+        return self.state.track.layout.width
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(*self.schema.columns(), self.schema.target_column, self.schema.text is not None)
+
+    @property
+    def alarms(self) -> Mapping[str | None, tuple[Alarm, ...]]:
+        return {None: self.state.alarms} if self.state.alarms else {}
+
+    @property
+    def ordered(self) -> bool:
+        return self.watcher is not None
+
+    @property
+    def needs_pilot(self) -> bool:
+        loss = self.feeder.setup.loss
+        return not (isinstance(loss, Family) and loss.quadratic)
+
+    def export(self) -> RegressionState:
+        state = self.state
+        # The staged rows never complete a block, so they only join those that wait for one.
+        for rows in self.staged_rows():
+            state = replace(state, track=self.feeder.pushed(state.track, state.variables, rows))
+            if self.watcher is not None:
+                state = replace(state, watch=self.watcher.pushed(state.watch, state.variables, rows))
+        return state
+
+    def restore(self, state: object) -> None:
+        if not isinstance(state, RegressionState):
+            raise CheckpointError("The checkpoint does not hold the state of a regression.")
+        room = self.feeder.room(state.track)
+        if self.watcher is not None:
+            room = min(room, self.watcher.room(state.watch))
+        self._format = row_format(self.schema, state.variables)
+        if state.variables is not self._shortcut_for:
+            (self.pack, self.point), self._shortcut_for = NO_SHORTCUT, None
+        self.predictor: Predictor | None = None
+        # `limit` is the length of `staged` at which the next row completes a block.
+        self.state: RegressionState = state
+        self.staged, self.limit = bytearray(), (room - 1) * self._format.size
+
+    def staged_rows(self) -> list[Rows]:
+        return [unpacked(bytes(self.staged), self.schema, self.state.variables)] if self.staged else []
+
+    def snapshot(self, level: float, anytime: bool | int) -> Snapshot:
+        return snapshot_of(self.feeder, self.state, self.staged_rows(), self.method, level, anytime)
+
+    def skip(self, count: int) -> None:
+        self.state = replace(self.state, skipped=self.state.skipped + count)
+
+    def reject(self, count: int, reason: str) -> None:
+        state = self.state
+        self.state = replace(
+            state,
+            skipped=state.skipped + count,
+            rejected=state.rejected + count,
+            rejection=state.rejection or reason,
+        )
+
+    def learn_row(self, x: Any, y: Any, w: Any, offset: Any) -> None:
+        """Learn one row that the shortcut did not take, or that completes a block."""
+        schema, variables = self.schema, self.state.variables
+        row = read_row(schema, variables, self.n, x, y, w, offset)
+        if row is None:
+            self.skip(1)
+            return
+        data = row_format(schema, row.variables).pack(
+            *row.numbers, *row.codes, row.y, row.weight, row.offset, *row.others
+        )
+        if row.variables is not variables:
+            self.learn(row.variables, [*self.staged_rows(), unpacked(data, schema, row.variables)])
+        elif len(self.staged) < self.limit:
+            self.staged += data
+        else:
+            self.learn(variables, [unpacked(b"".join([self.staged, data]), schema, variables)])
+        self.prepare_shortcut(x)
+
+    def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0) -> None:
+        """Learn `parts`, which begin with the staged rows. `variables` include what they bring."""
+        state, schema, watcher = self.state, self.schema, self.watcher
+        if variables is not state.variables:
+            self.feeder.check(variables)
+            if state.track.had_offsets and schema.sign(variables) != schema.sign(state.variables):
+                raise DataError(
+                    "The target's second label shows that the first was the event, but offsets were already "
+                    "applied the other way. Start again with event= (--event) set"
+                )
+        track, watch, start = state.track, state.watch, state.watch_start
+        raised: list[Alarm] = []
+
+        def look(before: Watch, after: Watch, terms: tuple[str, ...]) -> None:
+            for alarm in watcher.algorithm.raised(before, after, terms) if watcher else ():
+                raised.append(replace(alarm, row=alarm.row + start, start=alarm.start + start))
+
+        for rows in parts:
+            track = self.feeder.pushed(track, variables, rows)
+            if watcher is not None:
+                watch = watcher.pushed(watch, variables, rows, look)
+        alarms = (*state.alarms, *raised)[-_MOST_ALARMS:]
+        self.restore(
+            replace(
+                state,
+                variables=variables,
+                track=track,
+                watch=watch,
+                alarms=alarms,
+                skipped=state.skipped + skipped,
+            )
+        )
+        if watcher is not None and (callback := watcher.algorithm.settings.on_alarm) is not None:
+            for alarm in raised:
+                callback(alarm)
+
+    def prepare_shortcut(self, example: Any) -> None:
+        variables = self.state.variables
+        if self._shortcut_for is not variables and type(example) is dict:
+            self.pack, self.point = make_shortcut(self.schema, variables, example)
+            self._shortcut_for = variables
+
+    def current_predictor(self) -> Predictor:
+        if self.predictor is None or not self.predictor.caught_up(self.staged):
+            self.predictor = Predictor(
+                self.feeder, self.state.track, self.state.variables, self.staged_rows()
+            )
+        return self.predictor
+
+    def why_not_mergeable(self) -> str | None:
+        if self.feeder.algorithm.merging is None:
+            return f"{self.method} follows one path through the rows; only prox-newton keeps sums that add up"
+        if self.feeder.setup.half_life is not None:
+            return "with half_life a row's weight depends on its place in one stream"
+        return None
+
+    def absorb(self, other: RegressionCore) -> None:
+        self.restore(_merging.merged(self.feeder, self.export(), other.export()))
+
+    def seed(self) -> None:
+        self.restore(_merging.seeded(self.feeder, self.export()))
+
+    def pin(self) -> None:
+        if reason := self.why_not_mergeable():
+            raise ConfigurationError(f"This model cannot make further passes: {reason}.")
+        state = _merging.pinned(self.feeder, self.export())
+        self.watcher = None
+        self.restore(state)
+
+    def adopt(self, refined: RegressionCore) -> None:
+        mine, theirs = self.export(), refined.export()
+        same = (
+            theirs.variables.codes == mine.variables.codes and theirs.variables.names == mine.variables.names
+        )
+        if refined.n != self.n or not same:
+            raise DataError(
+                f"A further pass must read the same rows, but it read {refined.n:,} and the first {self.n:,}"
+                + ("" if same else ", with other columns or levels")
+            )
+        track = _merging.unpinned(self.feeder, self.feeder.closed(theirs.track, theirs.variables))
+        self.restore(replace(mine, track=track))

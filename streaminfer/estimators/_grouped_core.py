@@ -1,0 +1,139 @@
+"""What a `Grouped` model has learned: a model for each group."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from streaminfer._model import Model, Needs, adopt, core_of, pinned, seeded
+from streaminfer.errors import (
+    CheckpointError,
+    DataError,
+    LimitError,
+)
+from streaminfer.estimators._grouping import Groups
+from streaminfer.features._variables import in_order
+from streaminfer.inference._fit import Alarm
+
+
+class GroupedCore:
+    """A `Core`. `template` has the settings that each group gets, and learns nothing itself."""
+
+    def __init__(self, template: Model, by: str, max_groups: int) -> None:
+        self.template, self.by, self.max_groups = template, by, max_groups
+        self.members: dict[str, Model] = {}
+        self.ungrouped = 0
+
+    def __copy__(self) -> GroupedCore:
+        core = GroupedCore(self.template, self.by, self.max_groups)
+        core.members = {name: copy.copy(member) for name, member in self.members.items()}
+        core.ungrouped = self.ungrouped
+        return core
+
+    @property
+    def n(self) -> int:
+        return sum(member.n for member in self.members.values())
+
+    @property
+    def skipped(self) -> int:
+        return self.ungrouped + sum(member.skipped for member in self.members.values())
+
+    @property
+    def width(self) -> int:
+        return max((core_of(member).width for member in self.members.values()), default=0)
+
+    @property
+    def needs(self) -> Needs:
+        needs = core_of(self.template).needs or Needs()
+        columns = None if needs.columns is None else tuple(dict.fromkeys((*needs.columns, self.by)))
+        text = needs.text if self.by in (needs.columns or needs.numeric) else (*needs.text, self.by)
+        return dataclasses.replace(needs, columns=columns, text=text)
+
+    @property
+    def alarms(self) -> Mapping[str | None, tuple[Alarm, ...]]:
+        raised = ((name, core_of(member).alarms) for name, member in self.members.items())
+        return {name: alarms[None] for name, alarms in raised if alarms}
+
+    @property
+    def ordered(self) -> bool:
+        return core_of(self.template).ordered
+
+    @property
+    def needs_pilot(self) -> bool:
+        return core_of(self.template).needs_pilot
+
+    def fresh(self) -> Model:
+        """A model for a new group. `Grouped` announces its alarms, once every group has its rows."""
+        kind = type(self.template)
+        settings = {name: getattr(self.template, name) for name in inspect.signature(kind).parameters}
+        if getattr(settings.get("alarms"), "on_alarm", None) is not None:
+            settings["alarms"] = copy.copy(settings["alarms"])
+            settings["alarms"].on_alarm = None
+        return kind(**settings)
+
+    def member(self, name: str | None) -> Model:
+        return self.members[name] if name is not None and name in self.members else self.fresh()
+
+    def sorted(self) -> Groups:
+        names = in_order(tuple(self.members), True)
+        return Groups(self.by, self.ungrouped, {name: self.members[name] for name in names})
+
+    def check_count(self, groups: int, rows: int) -> None:
+        if groups > self.max_groups:
+            cause = (
+                "It looks like an ID column: group by another" if groups > rows / 20 else "Use fewer groups"
+            )
+            raise LimitError(
+                f"Column {self.by!r} has {groups:,} different values in {rows:,} rows, and there may be "
+                f"{self.max_groups:,} groups. {cause}, or raise max_groups (--max-groups)."
+            )
+
+    def snapshot(self, level: float, anytime: bool | int) -> Groups:
+        snapshots = {name: member.snapshot(level, anytime) for name, member in self.sorted().items()}
+        return Groups(self.by, self.ungrouped, snapshots)
+
+    def reject(self, count: int, reason: str) -> None:
+        self.ungrouped += count
+
+    def export(self) -> dict[str, Any]:
+        groups = {name: core_of(member).export() for name, member in self.members.items()}
+        return {"ungrouped": self.ungrouped, "groups": groups}
+
+    def restore(self, state: object) -> None:
+        if not isinstance(state, dict):
+            raise CheckpointError("The checkpoint does not hold the state of a grouped model.")
+        members = {str(name): self.fresh() for name in state["groups"]}
+        for name, member in members.items():
+            core_of(member).restore(state["groups"][name])
+        self.members, self.ungrouped = members, state["ungrouped"]
+
+    def why_not_mergeable(self) -> str | None:
+        return core_of(self.template).why_not_mergeable()
+
+    def absorb(self, other: GroupedCore) -> None:
+        names = list(self.members | other.members)
+        self.check_count(len(names), self.n + other.n)
+        self.members = {name: self.member(name).merge(other.member(name)) for name in names}
+        self.ungrouped += other.ungrouped
+
+    def seed(self) -> None:
+        self.members, self.ungrouped = {name: seeded(m) for name, m in self.members.items() if m.n}, 0
+
+    def pin(self) -> None:
+        pinned(self.fresh())  # Raises for a model that makes one pass only, even if there is no group yet.
+        self.members, self.ungrouped = {name: pinned(m) for name, m in self.members.items() if m.n}, 0
+
+    def adopt(self, refined: GroupedCore) -> None:
+        if strangers := [name for name, m in refined.members.items() if m.n and not self.member(name).n]:
+            raise DataError(f"A further pass must read the same rows, but met the new group {strangers[0]!r}")
+        before = {name: core_of(member).export() for name, member in self.members.items() if member.n}
+        try:
+            for name in before:
+                adopt(self.members[name], refined.member(name))
+        except BaseException:
+            for name, state in before.items():
+                core_of(self.members[name]).restore(state)
+            raise

@@ -1,0 +1,57 @@
+"""Columns that have another job than to be a term or the target, and how their values are read."""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+from streaminfer._block import Array
+from streaminfer.errors import DataError
+from streaminfer.features import _values as words
+from streaminfer.features._frames import Series
+from streaminfer.features._rows import LARGEST_WEIGHT
+
+
+class Columns(Protocol):
+    """A table's reader, which notes the gaps and faults of what is read through it."""
+
+    def numbers(self, name: str, series: Series) -> Array: ...
+
+    def distinct(self, name: str, series: Series) -> Series: ...
+
+    def fault(self, rows: Array, message: Any) -> None: ...
+
+
+@dataclass(frozen=True)
+class Role(abc.ABC):
+    """Its values travel with the rows (see `streaminfer._roles`). A row that lacks one is skipped."""
+
+    name: str
+    column: str | None = None
+    """None if the values come as an argument of the call."""
+
+    numeric: ClassVar[bool] = True
+    """Whether a source should read the column as numbers, and not as text."""
+    code: ClassVar[str] = "d"
+    """The type of a value, as `struct` and NumPy write it: d for a double, q for a 64-bit integer."""
+
+    @abc.abstractmethod
+    def read_value(self, name: str, value: Any) -> float:
+        """One row's value, which is not missing. A `DataError` calls the column `name`."""
+
+    @abc.abstractmethod
+    def read_column(self, name: str, series: Series, reader: Columns) -> Array:
+        """The same for every row of a table."""
+
+
+class Weight(Role):
+    def read_value(self, name: str, value: Any) -> float:
+        if not 0 <= (weight := words.as_number(name, value)) <= LARGEST_WEIGHT:
+            raise DataError(words.bad_weight(name, weight))
+        return weight
+
+    def read_column(self, name: str, series: Series, reader: Columns) -> Array:
+        values = reader.numbers(name, series)
+        reader.fault((values < 0) | (values > LARGEST_WEIGHT), lambda i: words.bad_weight(name, values[i]))
+        return values

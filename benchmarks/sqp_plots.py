@@ -27,13 +27,13 @@ def kkt_matrix(hessian, jacobian):
 def trace(problem, method, variance, samples, marks):
     """The three `CURVES` at `marks`, and the errors of the first primal and dual coordinates at each step."""
     model = problem.model(method)
-    bound, truth = model._problem.constraints, np.append(problem.solution, problem.multipliers)
+    bound, truth = model._core.problem.constraints, np.append(problem.solution, problem.multipliers)
     lagrangian = problem.hessian(problem.solution) + bound.hessian(problem.solution, problem.multipliers)
     exact = kkt_matrix(lagrangian, bound.jacobian(problem.solution))
     curves, errors = [], []
     for t, z in enumerate(problem.noise(variance, samples, np.random.default_rng(0)), start=1):
         model.learn_one(z)
-        iterate = model._state.iterate
+        iterate = model._core.state.iterate
         x, dual, first = iterate.theta, iterate.multipliers, problem.free[0]
         errors.append((x[first] - problem.solution[first], dual[0] - problem.multipliers[0]))
         if t in marks:

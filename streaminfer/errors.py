@@ -44,8 +44,13 @@ class UnknownTermError(StreamInferError, KeyError):
 class DataError(StreamInferError):
     """Rows hold a value that the model cannot learn from.
 
-    `reason` names the column and the value. `rows` are the positions, within the call, of the rows
-    with this fault; it is empty when the fault is not that of particular rows.
+    Parameters
+    ----------
+    reason
+        Names the column and the value. It is also an attribute, as `rows` is.
+    rows
+        The positions, within the call, of the rows with this fault; empty when the fault is not that of
+        particular rows.
     """
 
     def __init__(self, reason: str, rows: Sequence[int] = ()) -> None:

@@ -1,31 +1,24 @@
-"""What holds for every supported pair of loss and method. A new line in the method table joins by itself."""
+"""What holds for every supported pair of loss and method. What is newly registered joins by itself."""
 
 import functools
 import pickle
 
 import numpy as np
 import pytest
-from scipy.special import expit
 
 import streaminfer as si
 from streaminfer import methods
 from streaminfer._block import Block
 from streaminfer.errors import CallableError, ConfigurationError, DataError
 from streaminfer.families._base import Family
+from streaminfer.families._registry import FAMILIES, estimator_name
 from streaminfer.methods import _registry
 from streaminfer.methods._proximal._sample_steps import implicit_step
 from streaminfer.methods._proximal._steps import sweep_rows
 from tests.warned import warned
 
-# Estimator -> a target for the predictor. Each stream is longer than its first block or buffer.
-TARGETS = {
-    "LinearRegression": lambda rng, eta: eta + rng.normal(size=len(eta)),
-    "LogisticRegression": lambda rng, eta: 1.0 * (rng.random(len(eta)) < expit(eta)),
-    "PoissonRegression": lambda rng, eta: 1.0 * rng.poisson(np.exp(eta)),
-    "GammaRegression": lambda rng, eta: rng.gamma(2.0, np.exp(eta) / 2),
-    "HuberRegression": lambda rng, eta: eta + rng.standard_t(3, len(eta)),
-    "QuantileRegression": lambda rng, eta: eta + rng.standard_t(3, len(eta)),
-}
+REGRESSIONS = {estimator_name(family): family for family in FAMILIES.values()}
+# Each stream is longer than its first block or buffer.
 ROWS, SAMPLES = 5_500, 2_130
 TRUTH = {"Intercept": 0.2, "a": 0.6, "b": 0.4, "group[T.q]": -0.3}
 CONSTRAINTS = [None, "a + b = 1", "a >= 0"]
@@ -54,7 +47,7 @@ def stream(estimator):
         return np.c_[x, rng.poisson(np.exp(x @ [0.6, 0.4]))]
     a, b, group = rng.normal(size=ROWS) / 2, rng.normal(size=ROWS) / 2, rng.choice(["q", "p"], ROWS)
     eta = 0.2 + 0.6 * a + 0.4 * b - 0.3 * (group == "q")
-    return {"a": a, "b": b, "group": group, "y": TARGETS[estimator](rng, eta)}
+    return {"a": a, "b": b, "group": group, "y": REGRESSIONS[estimator].simulate(eta, rng)}
 
 
 def build(estimator, method):
@@ -100,7 +93,7 @@ def assert_same(snapshot, expected):
     assert snapshot.warnings == expected.warnings
 
 
-PAIRS = [(e, m) for e in (*TARGETS, "MEstimator") for m in METHODS if build(e, m) is not None]
+PAIRS = [(e, m) for e in (*REGRESSIONS, "MEstimator") for m in METHODS if build(e, m) is not None]
 every_pair = pytest.mark.parametrize(("estimator", "method"), PAIRS)
 
 
@@ -159,10 +152,10 @@ def test_no_row_and_one_row_give_no_interval(estimator, method):
 
 
 def predictor_loss(estimator) -> Family:
-    return getattr(si, estimator)()._make_loss().at(0.7)
+    return REGRESSIONS[estimator]().at(0.7)
 
 
-@pytest.mark.parametrize("estimator", TARGETS)
+@pytest.mark.parametrize("estimator", REGRESSIONS)
 def test_derivatives_agree_with_finite_differences(estimator):
     loss, y, step = predictor_loss(estimator), stream(estimator)["y"][:200], 1e-6
     eta = np.random.default_rng(1).normal(size=200) * 2
@@ -183,7 +176,7 @@ def test_a_custom_hessian_agrees_with_finite_differences():
 
 @pytest.mark.parametrize("metric", [None, np.array([[2.0, 0.5], [0.5, 1.0]])])
 @pytest.mark.parametrize("size", [1e-3, 1.0, 1e3, 1e6])
-@pytest.mark.parametrize("estimator", TARGETS)
+@pytest.mark.parametrize("estimator", REGRESSIONS)
 def test_each_implicit_step_is_optimal(estimator, size, metric):
     loss, data, rng = predictor_loss(estimator), stream(estimator), np.random.default_rng(2)
     rows = Block(np.c_[data["a"], data["b"]], data["y"], rng.uniform(0.5, 2, ROWS), rng.normal(size=ROWS))[

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import streaminfer as si
+from streaminfer._model import adopt, pinned
 from streaminfer.errors import MergeError
 from tests.warned import warned
 
@@ -87,8 +88,8 @@ def test_shards_that_differ_warn_until_they_are_refined(table, column):
     if column != "late":  # Shards of one label each have no fit of their own, and merge far from the batch's.
         assert_matches(model, batch, 0.25)
     for tolerance in (0.25, 0.01):
-        refiners = [learned(model._refiner(), shard) for shard in shards]
-        model._adopt(functools.reduce(si.LogisticRegression.merge, refiners))
+        refiners = [learned(pinned(model), shard) for shard in shards]
+        adopt(model, functools.reduce(si.LogisticRegression.merge, refiners))
         assert_matches(model, batch, tolerance)
     # The rows of a shard share what the formula leaves out, unless the column that cuts them is in it.
     assert codes(model) == (set() if column == "hour" else {"dependence"})

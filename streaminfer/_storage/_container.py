@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, TypeAlias
 from streaminfer.errors import CheckpointError
 
 MAGIC = b"\x89streaminfer\r\n\x1a\n"
-VERSION = 1
+VERSION = 2
 """The newest format that this release reads."""
 HEADER = struct.Struct("<16sIQQ")
 DIGEST_SIZE = hashlib.sha256().digest_size

@@ -24,6 +24,17 @@ def _streaminfer() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit code."""
+    """Run the command line.
+
+    Parameters
+    ----------
+    arguments
+        The words after `streaminfer`; by default, those of the process.
+
+    Returns
+    -------
+    int
+        The exit code.
+    """
     with prepare():
         return exit_code(lambda: _streaminfer.main(arguments, "streaminfer", standalone_mode=False))

@@ -63,7 +63,8 @@ class Estimator(base.Estimator, Generic[C]):
         if reason := self._core.why_not_mergeable() or other._core.why_not_mergeable():
             raise MergeError(f"The models cannot be merged: {reason}.")
         if found := merge_difference(self, other, self._free_in_merges):
-            raise MergeError(f"The models differ in {found.name}: {found.first} and {found.second}.")
+            how = "are grouped by different columns" if found.name == "by" else f"differ in {found.name}"
+            raise MergeError(f"The models {how}: {found.first} and {found.second}.")
         both = copy.copy(self)
         both._core.absorb(other._core)
         return both

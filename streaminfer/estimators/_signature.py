@@ -12,7 +12,7 @@ _HEADING = "Parameters\n----------\n"
 
 
 def declare_settings(cls: type[Any], parent: type[Any], settings: Sequence[Setting]) -> None:
-    """Give `cls` the constructor of `parent` and its documented parameters, with `settings` after the formula."""
+    """Give `cls` the arguments of `parent` and their documentation, with `settings` after the formula."""
     this, formula, *shared, _ = inspect.signature(parent.__init__).parameters.values()
     own = [inspect.Parameter(s.name, inspect.Parameter.KEYWORD_ONLY, default=s.default) for s in settings]
     signature = inspect.Signature([this, formula, *own, *shared], return_annotation=None)

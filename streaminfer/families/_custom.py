@@ -56,11 +56,33 @@ class Loss:
         return f"Loss({', '.join(names)})"
 
     def gradient(self, theta: Array, z: Any) -> Array:
-        """The gradient, checked: a wrong shape, a NaN or an exception becomes a `CallableError`."""
+        """Call the gradient function. A wrong shape, a NaN or an exception becomes a `CallableError`.
+
+        Parameters
+        ----------
+        theta, z
+            The parameters, and one sample.
+
+        Returns
+        -------
+        array
+            One derivative for each parameter.
+        """
         return _checked(self._gradient, "gradient", theta, z, (len(theta),))
 
     def hessian(self, theta: Array, z: Any) -> Array:
-        """The Hessian, checked as the gradient is."""
+        """Call the Hessian function, checked as the gradient is, or difference the gradient without one.
+
+        Parameters
+        ----------
+        theta, z
+            The parameters, and one sample.
+
+        Returns
+        -------
+        array
+            The symmetric matrix of second derivatives.
+        """
         if self._hessian is None:
             return self._differenced(np.asarray(theta, dtype=float), z)
         shape = (len(theta), len(theta))

@@ -14,6 +14,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import sparse
 
 import streaminfer as si
+from streaminfer._storage._container import VERSION
 from streaminfer._storage._tree import Decoder, Encoder
 from streaminfer.errors import CheckpointError
 from tests.checkpoints import make
@@ -69,7 +70,7 @@ def test_each_refusal_names_its_cause(path, good):
     refused(path, good + b"\n", "damaged: it has")
     refused(path, b"a,b\n1,2\n", "not a streaminfer checkpoint")
     refused(path, pickle.dumps([1]), "not a streaminfer checkpoint")
-    refused(path, sealed(b"anything", version=2), "version 2, which is newer")
+    refused(path, sealed(b"anything", version=VERSION + 1), f"version {VERSION + 1}, which is newer")
     refused(path, sealed(b"[" * 100_000), "damaged")
     refused(path, sealed(manifest, data[:-8]), "runs past the end")
     refused(path, sealed(manifest, data + bytes(8)), "nothing refers to")

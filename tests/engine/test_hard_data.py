@@ -322,7 +322,7 @@ def test_no_input_makes_the_state_non_finite(kind, before, rows):
             model.learn_one(row, y)
         except DataError:
             assert before == 0
-    state = model._export().track.state
+    state = model._core.export().track.state
     if state is not None:
         assert all(
             np.isfinite(value).all() for value in vars(state.sums).values() if isinstance(value, np.ndarray)

@@ -37,13 +37,13 @@ LEVELS = st.sampled_from(["p", "q", "new", 1, 2.0, True])
 def test_the_shortcut_agrees_with_the_full_reader(loops, row, changes, kind):
     model = kind("y ~ a + g + C(k)", weights="w")
     model.learn_many({"a": [1, 2], "g": ["p", "q"], "k": [1, 2], "w": [1, 1], "y": [0, 1]})
-    variables, row = model._export().variables, row | changes
+    variables, row = model._core.export().variables, row | changes
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_shortcut, "readers", loops.readers)
-        pack, point = _shortcut.make_shortcut(model._schema, variables, row)
+        pack, point = _shortcut.make_shortcut(model._core.schema, variables, row)
     data = pack(row, None, 1.0, 0.25)
     try:
-        full = read_row(model._schema, variables, 2, row, None, 1.0, 0.25)
+        full = read_row(model._core.schema, variables, 2, row, None, 1.0, 0.25)
     except si.StreamInferError:
         full = None
     if full is None or full.variables is not variables:

@@ -41,7 +41,7 @@ def test_a_million_quiet_rows_raise_nothing_and_neither_grow_the_state_nor_dull_
     model, sizes = si.LinearRegression(alarms=True), []
     for seed in range(4):
         model.learn_many(*stream(250_000, seed))
-        sizes.append(len(pickle.dumps(model._learner.learned.watch)))
+        sizes.append(len(pickle.dumps(model._core.state.watch)))
     assert not model.snapshot().alarms
     assert sizes[-1] < 1.05 * sizes[0]
     X, y = stream(2500, seed=4)

@@ -18,7 +18,7 @@ def iterates(problem, method, samples):
     model = problem.model(method)
     for z in samples:
         model.learn_one(z)
-        yield model._state.iterate
+        yield model._core.state.iterate
 
 
 def test_stosqp_is_na_and_mahoneys_algorithm():
@@ -122,7 +122,7 @@ def test_the_random_output_is_an_earlier_iterate_drawn_uniformly():
         )
         path = []
         for z in samples:
-            path.append(model._state.iterate.theta.tolist())
+            path.append(model._core.state.iterate.theta.tolist())
             model.learn_one(z)
         positions.append(path.index(model.snapshot().estimate.tolist()))
     assert np.mean(positions) == pytest.approx(19.5, abs=3 * 11.5 / 60**0.5)

@@ -86,7 +86,7 @@ class DriftAlarms(base.Base):
             raise ConfigurationError(f"on_alarm must be a function of one alarm, not {on_alarm!r}.")
         self.false_alarm_rate: float = false_alarm_rate
         self.every: int = every
-        self.on_alarm = on_alarm
+        self.on_alarm: Callable[[Alarm], object] | None = on_alarm
 
 
 def watcher_for(alarms: DriftAlarms | bool) -> DriftWatcher:

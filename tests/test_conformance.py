@@ -13,8 +13,7 @@ from streaminfer.errors import CallableError, ConfigurationError, DataError
 from streaminfer.families._base import Family
 from streaminfer.families._registry import FAMILIES, estimator_name
 from streaminfer.methods import _registry
-from streaminfer.methods._proximal._sample_steps import implicit_step
-from streaminfer.methods._proximal._steps import sweep_rows
+from streaminfer.methods._proximal._proxrm import implicit_step, sweep_rows
 from tests.warned import warned
 
 REGRESSIONS = {estimator_name(family): family for family in FAMILIES.values()}

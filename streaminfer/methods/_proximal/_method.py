@@ -1,25 +1,25 @@
-"""What proxRM and proxPR share: their settings, and the way to the code for each kind of loss."""
+"""What proxRM and proxPR share: their settings, and the checks on them."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from streaminfer._block import Array, Block
+from streaminfer.covariance._random_scaling import RandomScaling
+from streaminfer.covariance._robust import Robust
 from streaminfer.errors import ConfigurationError
-from streaminfer.families._base import Family
-from streaminfer.inference._fit import Finding, Fit
-from streaminfer.methods._base import Data, Method, Problem, Setup
-from streaminfer.methods._proximal import _blocks, _samples
-from streaminfer.methods._proximal._plan import Plan
+from streaminfer.methods._base import Method, Setup
+from streaminfer.methods._proximal._rows import ImplicitOnRows
+from streaminfer.methods._proximal._samples import ImplicitOnSamples
+from streaminfer.methods._proximal._settings import Recursion, Settings
 
 
 class ImplicitMethod(Method):
-    _averaged: ClassVar[bool]
+    _recursion: ClassVar[Recursion]
 
     def __init__(
         self,
@@ -48,19 +48,17 @@ class ImplicitMethod(Method):
         self.finite_step_correction = finite_step_correction
 
         rows = None if burn_in is None else int(burn_in)
-        plan = Plan(self._averaged, float(step), 1.0, bool(precondition), rows, bool(finite_step_correction))
-        self._plan = replace(plan, decay=float(decay or _default_decay(plan)))
-        if precondition and not plan.averaged and self._plan.decay == 1 and step <= 0.5:
+        settings = Settings(
+            self._recursion, float(step), 1.0, bool(precondition), rows, bool(finite_step_correction)
+        )
+        self._settings = replace(settings, decay=float(decay or _default_decay(settings)))
+        if precondition and not settings.averaged and self._settings.decay == 1 and step <= 0.5:
             raise ConfigurationError(
                 "With decay=1, step must exceed 1/2, or the iterate forgets its start too slowly."
             )
 
-    @property
-    def _centred(self) -> bool:
-        return self._plan.precondition
-
     def _check(self, setup: Setup) -> None:
-        plan, kind = self._plan, setup.covariance
+        settings, kind = self._settings, setup.covariance
         if setup.constrained:
             raise ConfigurationError(
                 f'{self.name} has no theory under constraints: use the default method, "prox-newton".'
@@ -70,50 +68,29 @@ class ImplicitMethod(Method):
                 f"{self.name} needs steps that shrink for ever, so it cannot forget: for half_life use the "
                 'default method, "prox-newton".'
             )
-        if (kind.from_iterates or kind.allows_dependence) and not plan.averaged:
+        if (kind.from_iterates or kind.allows_dependence) and not settings.averaged:
             raise ConfigurationError(
                 f'covariance="{kind.name}" holds for averaged iterates, not for the last: '
                 'use method="proxpr".'
             )
-        if not (kind.plug_in or kind.from_iterates) and not plan.precondition:
+        if not (kind.plug_in or kind.from_iterates) and not settings.precondition:
             raise ConfigurationError(
                 f'covariance="{kind.name}" needs precondition=True: the plain recursion keeps only the '
-                'plug-in estimates of "robust" and, for proxpr, "random-scaling".'
+                f'plug-in estimates of "{Robust.name}" and, for proxpr, "{RandomScaling.name}".'
             )
 
-    def _block_size(self, n: int, width: int) -> int:
-        return _blocks.block_size(n, self._plan)
+    def _on_rows(self, setup: Setup) -> ImplicitOnRows:
+        return ImplicitOnRows(self._settings)
 
-    def _init(self, problem: Problem) -> Any:
-        kind = _blocks if isinstance(problem.setup.loss, Family) else _samples
-        return kind.init(self._plan, problem)
-
-    def _update(self, state: Any, data: Data, problem: Problem) -> Any:
-        if isinstance(data, Block):
-            return _blocks.update(state, data, self._plan, problem)
-        for z in data:
-            state = _samples.update(state, z, self._plan, problem)
-        return state
-
-    def _fit(self, state: Any, tail: Block | None, problem: Problem) -> Fit:
-        if isinstance(state, _samples.State):
-            fit = _samples.fit(state, self._plan, problem)
-        else:
-            fit = _blocks.fit(state, tail, self._plan, problem)
-        if self._plan.decay > 0.5:
-            return fit
-        message = "Intervals need a decay above 1/2; with this one there is only an estimate."
-        return Fit(fit.estimate, None, fit.null, fit.scale, findings=(Finding("no-interval", message),))
-
-    def _estimate(self, state: Any, tail: Block | None, problem: Problem) -> Array:
-        return _blocks.estimate(state, tail, self._plan, problem)
+    def _on_samples(self, setup: Setup) -> ImplicitOnSamples:
+        return ImplicitOnSamples(self._settings)
 
 
-def _default_decay(plan: Plan) -> float:
-    if plan.weighted:
+def _default_decay(settings: Settings) -> float:
+    if settings.weighted:
         return 0.95
-    return 1.0 if plan.precondition and not plan.averaged else 2 / 3
+    return 1.0 if settings.precondition and not settings.averaged else 2 / 3
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from streaminfer._block import Array, Block, Matrix, block_sums, dense
+from streaminfer._records import record
 from streaminfer.families._base import Family
 
 
@@ -33,9 +35,9 @@ class Steps(Protocol):
         """The sum of `scores`."""
 
     def moments(self) -> tuple[Array, Array, Array]:
-        """The sums of `H`, `H t - g` and `g g'` at `t_(k-1)`."""
+        """The sums of `H`, `H t - g` and `g g'` at `t_(k-1)`. The first and last are the paper's (12)."""
 
-    def own_moments(self) -> tuple[Array, Array]:
+    def finite_step_moments(self) -> tuple[Array, Array]:
         """The sums of `H (1 + size H)^-1`, by which a step really contracts, and of `g g'` at `t_k`."""
 
     def loads(self) -> tuple[Array, Array]:
@@ -44,7 +46,11 @@ class Steps(Protocol):
 
 @dataclass(frozen=True)
 class RowSteps:
-    """The steps over a block. The derivatives are weighted, and are in the predictor."""
+    """The steps over a block. The derivatives are weighted, and are in the predictor.
+
+    `linear` is `x @ theta` before a row's step, where `slope` and `curvature` are taken too. `landed` is the
+    slope after it, and `load` is the trace of `size P H`.
+    """
 
     x: Matrix
     start: Array
@@ -72,21 +78,28 @@ class RowSteps:
         hessian, score_moment, total = block_sums(self.x, self.curvature, self.slope**2, pull)
         return hessian, total, score_moment
 
-    def own_moments(self) -> tuple[Array, Array]:
+    def finite_step_moments(self) -> tuple[Array, Array]:
         return block_sums(self.x, self.curvature / (1.0 + self.load), self.landed**2, self.landed)[:2]
 
     def loads(self) -> tuple[Array, Array]:
         return self.load, self.load
 
 
-def sweep_rows(loss: Family, rows: Block, start: Array, sizes: Array, metric: Array | None) -> RowSteps:
-    """One implicit step for each row, preconditioned by `metric` if there is one."""
-    from streaminfer.methods._proximal._sweep import compiled, unchecked_sweep
+def run_compiled(
+    loop: Callable[..., tuple[Array, Array, Array]],
+    loss: Family,
+    rows: Block,
+    start: Array,
+    sizes: Array,
+    metric: Array | None,
+) -> RowSteps:
+    """The steps that `loop` takes over `rows`, preconditioned by `metric` if there is one."""
+    from streaminfer.methods._proximal._compiler import compiled, unchecked_loop
 
     x, weight = _packed(dense(rows.x)), rows.weight
     directions = x if metric is None else _packed(rows.x @ metric)
     vectors = map(_packed, (rows.y, rows.offsets, sizes if weight is None else sizes * weight, start))
-    end, mean, (linear, slope, curvature, landed, reach) = unchecked_sweep(
+    end, mean, (linear, slope, curvature, landed, reach) = unchecked_loop(loop)(
         compiled(loss.scalar), loss.quadratic, *map(float, loss.parameters), x, directions, *vectors
     )
     load = reach * curvature
@@ -98,3 +111,54 @@ def sweep_rows(loss: Family, rows: Block, start: Array, sizes: Array, metric: Ar
 
 def _packed(array: Array) -> Array:
     return np.ascontiguousarray(array, dtype=np.float64)
+
+
+@record("proximal-step")
+class Step:
+    """The derivatives are at `start`, and `landed` is the gradient at `end`."""
+
+    size: float
+    start: Array
+    end: Array
+    gradient: Array
+    hessian: Array
+    landed: Array
+
+
+class SampleSteps:
+    """Several steps, as `Steps`."""
+
+    def __init__(self, steps: Sequence[Step], metric: Array | None) -> None:
+        self._steps, self._metric = steps, metric
+        self.sizes = self._all("size")
+        self.end = steps[-1].end
+        self.mean = self.iterates().mean(axis=0)
+
+    def _all(self, field: str) -> Array:
+        return np.array([getattr(step, field) for step in self._steps])
+
+    def iterates(self) -> Array:
+        return self._all("end")
+
+    def scores(self) -> Array:
+        return self._all("landed")
+
+    def score(self) -> Array:
+        return self.scores().sum(axis=0)
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        hessians, gradients = self._all("hessian"), self._all("gradient")
+        pull = np.einsum("kij,kj->i", hessians, self._all("start")) - gradients.sum(axis=0)
+        return hessians.sum(axis=0), pull, gradients.T @ gradients
+
+    def finite_step_moments(self) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(self._all("hessian"))
+        shrunk = values / np.maximum(1.0 + self.sizes[:, None] * values, 0.25)
+        scores = self.scores()
+        return (vectors * shrunk[:, None, :] @ vectors.transpose(0, 2, 1)).sum(axis=0), scores.T @ scores
+
+    def loads(self) -> tuple[Array, Array]:
+        products = self._all("hessian") * self.sizes[:, None, None]
+        products = products if self._metric is None else self._metric @ products
+        traces = np.maximum(np.einsum("kii->k", products), 1e-300)
+        return traces, np.minimum(np.einsum("kij,kji->k", products, products), traces**2) / traces

@@ -1,4 +1,4 @@
-"""The fits of a proximal run that do not use the sandwich: random scaling, and the burn-in."""
+"""Random scaling: a covariance from how far the running mean of the iterates has wandered."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from streaminfer._block import Array
 from streaminfer.inference._diagnostics import variances
-from streaminfer.inference._fit import Finding, Fit
+from streaminfer.inference._fit import Fit
 from streaminfer.methods._convergence import open_terms, with_doubt
 from streaminfer.methods._proximal._path import Path
 
@@ -25,8 +25,3 @@ def randomly_scaled(fit: Fit, path: Path, rows: int, transform: Array) -> Fit:
     fit = replace(fit, covariance=covariance, pivot="random-scaling", running_mean=False, findings=findings)
     message = "the iterates have moved too little for random scaling to measure their noise."
     return with_doubt(fit, message, frozen, unbounded=frozen)
-
-
-def burning(estimate: Array, burn_in: int | None) -> Fit:
-    message = f"There is no interval until the burn-in of {burn_in:,} rows is over."
-    return Fit(estimate, None, findings=(Finding("not-converged", message),))

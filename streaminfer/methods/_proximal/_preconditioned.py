@@ -1,4 +1,7 @@
-"""The same recursion in coordinates where the mean Hessian is the identity."""
+"""Two safeguards: a warm start, and steps in coordinates where the mean Hessian is the identity.
+
+Both come from the guide, the default method that runs beside the steps. So does the sandwich.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,11 @@ from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._convergence import far_terms, with_doubt
-from streaminfer.methods._proximal import _checks as checks
+from streaminfer.methods._proximal import _finite_step
+from streaminfer.methods._proximal._no_interval import during_burn_in
 from streaminfer.methods._proximal._path import Path
-from streaminfer.methods._proximal._plan import Plan
+from streaminfer.methods._proximal._random_scaling import randomly_scaled
+from streaminfer.methods._proximal._settings import LastIterate, Settings, Spectrum
 from streaminfer.methods._proximal._steps import Steps
 
 # Rows are novel if, in some direction, those before them hold less than this share of the information.
@@ -27,7 +32,7 @@ _FAR = (
 
 
 @record("proximal-reference")
-class Reference:
+class Preconditioner:
     """The guide's estimate and summed Hessian after `n` rows. `basis basis'` is the inverse of `hessian`."""
 
     n: int
@@ -36,8 +41,8 @@ class Reference:
     basis: Array
 
     @staticmethod
-    def of(n: int, theta: Array, hessian: Array) -> Reference:
-        return Reference(n, theta, hessian, whiten(hessian).basis)
+    def of(n: int, theta: Array, hessian: Array) -> Preconditioner:
+        return Preconditioner(n, theta, hessian, whiten(hessian).basis)
 
     @property
     def metric(self) -> Array:
@@ -49,9 +54,11 @@ class Reference:
 
 
 @record("proximal-whitened")
-class Whitened:
+class PreconditionedRun:
+    """The iterate and its average. The first rows are a batch step, which is the warm start."""
+
     iterate: Array
-    reference: Reference
+    reference: Preconditioner
     average: Path | None = None
     """None during the burn-in."""
     wandering: Path | None = None
@@ -60,39 +67,43 @@ class Whitened:
     """That of the iterate, in units of one row's sandwich."""
 
     @staticmethod
-    def starting(theta: Array) -> Whitened:
+    def starting(theta: Array) -> PreconditionedRun:
         width = len(theta)
-        return Whitened(theta, Reference(0, theta, np.zeros((width, width)), np.zeros((width, 0))))
+        return PreconditionedRun(
+            theta, Preconditioner(0, theta, np.zeros((width, width)), np.zeros((width, 0)))
+        )
 
     @property
     def n(self) -> int:
         return self.reference.n
 
-    def widened(self, width: int) -> Whitened:
+    def widened(self, width: int) -> PreconditionedRun:
         extra, old = width - len(self.iterate), self.reference
         if not extra:
             return self
         basis = np.pad(old.basis, ((0, extra), (0, 0)))
-        return Whitened(
+        return PreconditionedRun(
             padded(self.iterate, width),
-            Reference(old.n, padded(old.theta, width), padded(old.hessian, width), basis),
+            Preconditioner(old.n, padded(old.theta, width), padded(old.hessian, width), basis),
             self.average and self.average.widened(width),
             self.wandering and self.wandering.widened(width),
             self.variance,
         )
 
-    def shifted(self, theta: Array) -> Whitened:
+    def shifted(self, theta: Array) -> PreconditionedRun:
         """With the estimates moved as far as it takes to bring the reference to `theta`."""
         shift = theta - self.reference.theta
         average = self.average and replace(self.average, mean=self.average.mean + shift)
         return replace(self, iterate=self.iterate + shift, average=average)
 
-    def is_novel(self, new: Reference) -> bool:
+    def is_novel(self, new: Preconditioner) -> bool:
         """Whether the rows up to `new` say too much for steps with the old preconditioner to take it in."""
         shares = np.linalg.eigvalsh(new.basis.T @ self.reference.hessian @ new.basis)
         return not len(shares) or shares[0] < _NOVEL
 
-    def jumped(self, new: Reference, scores: Array | None, plan: Plan) -> Whitened:
+    def after_batch_step(
+        self, new: Preconditioner, scores: Array | None, settings: Settings
+    ) -> PreconditionedRun:
         """After rows that are taken in one batch step. `scores` are theirs at its end, for random scaling."""
         old = self.reference
 
@@ -100,74 +111,71 @@ class Whitened:
             return new.theta + new.solve(old.hessian @ (theta - old.theta))
 
         variance = 1 / new.n + (self.variance * old.n - 1) * old.n / new.n**2
-        if plan.burning(new.n):
-            return Whitened(carried(self.iterate), new, variance=variance)
+        if settings.in_burn_in(new.n):
+            return PreconditionedRun(carried(self.iterate), new, variance=variance)
         before = self.average or Path(0, self.iterate)
         average = Path(before.count + new.n - old.n, carried(before.mean))
         wandering = self.wandering and replace(self.wandering, mean=average.mean)
         if scores is not None:
             piece = replace(Path.of(-scores @ new.metric), mean=average.mean)
             wandering = wandering + piece if wandering else piece
-        return Whitened(carried(self.iterate), new, average, wandering, variance)
+        return PreconditionedRun(carried(self.iterate), new, average, wandering, variance)
 
-    def after(self, steps: Steps, new: Reference, plan: Plan, problem: Problem) -> Whitened:
-        variance = self.variance if plan.averaged else _variance_after(self.variance, steps)
-        if plan.burning(new.n) or not plan.averaged:
-            return Whitened(steps.end, new, variance=variance)
+    def after(
+        self, steps: Steps, new: Preconditioner, settings: Settings, problem: Problem
+    ) -> PreconditionedRun:
+        variance = self.variance if settings.averaged else _finite_step.variance_after(self.variance, steps)
+        if settings.in_burn_in(new.n) or not settings.averaged:
+            return PreconditionedRun(steps.end, new, variance=variance)
         piece = Path(len(steps.sizes), steps.mean)
         average, wandering = self.average + piece if self.average else piece, self.wandering
-        if plan.weighted and self.average:
-            # Weighted by curvature. The sum of the scores is that of the steps over their sizes, which
-            # the plain mean leaves out: it is a weight of 1 / size on the last iterate.
-            pull = self.reference.hessian @ (self.average.mean - steps.mean) - steps.score()
-            average = Path(average.count, steps.mean + new.solve(pull))
+        if settings.weighted and self.average:
+            mean = _finite_step.weighted_average(self.average.mean, self.reference.hessian, steps, new.solve)
+            average = Path(average.count, mean)
         if problem.setup.covariance.from_iterates:
-            points = steps.iterates() - (steps.scores() @ self.reference.metric if plan.weighted else 0.0)
+            points = steps.iterates() - (steps.scores() @ self.reference.metric if settings.weighted else 0.0)
             wandering = wandering + Path.of(points) if wandering else Path.of(points)
-        return Whitened(steps.end, new, average, wandering, variance)
+        return PreconditionedRun(steps.end, new, average, wandering, variance)
 
-    def preview(self, steps: Steps | None, plan: Plan) -> Array:
+    def estimate(self, steps: Steps | None, settings: Settings) -> Array:
         """The estimate after `steps`, with the Hessian taken to have grown evenly."""
-        if not plan.averaged or self.average is None:
+        output = settings.recursion.output
+        if isinstance(output, LastIterate) or self.average is None:
             return self.iterate if steps is None else steps.end
         if steps is None:
             return self.average.mean
         mean = steps.mean - (
-            self.reference.metric @ steps.score() / len(steps.sizes) if plan.weighted else 0.0
+            self.reference.metric @ steps.score() / len(steps.sizes) if settings.weighted else 0.0
         )
-        return (self.average + Path(len(steps.sizes), mean)).mean
+        return output.average((self.average, Path(len(steps.sizes), mean)))
 
-    def fit(self, guide: Fit | None, plan: Plan, problem: Problem) -> Fit:
+    def fit(self, guide: Fit | None, settings: Settings, problem: Problem) -> Fit:
         assert guide is not None
-        estimate, n, transform = self.preview(None, plan), self.n, problem.transform
-        if plan.burning(n):
-            return checks.burning(estimate, plan.burn_in)
+        estimate, n, transform = self.estimate(None, settings), self.n, problem.transform
+        if settings.in_burn_in(n):
+            return during_burn_in(estimate, settings.burn_in)
         if guide.covariance is None:
-            return replace(guide, estimate=estimate, running_mean=plan.averaged)
-        rows = self.average.count if plan.averaged and self.average else n
-        if plan.averaged:
-            factor, share = n / rows, 0.0 if plan.weighted else 1.4 - rows / n
-        else:
-            factor = max(n * self.variance if plan.correction else _limiting_factor(n, plan), 1.0)
+            return replace(guide, estimate=estimate, running_mean=settings.averaged)
+        rows = self.average.count if settings.averaged and self.average else n
+        if isinstance(output := settings.recursion.output, LastIterate):
+            factor = max(
+                n * self.variance if settings.correction else _limiting_factor(output, n, settings), 1.0
+            )
             share = 1 - 1 / factor
+        else:
+            factor, share = n / rows, 0.0 if settings.weighted else 1.4 - rows / n
         fit = replace(
-            guide, estimate=estimate, covariance=factor * guide.covariance, running_mean=plan.averaged
+            guide, estimate=estimate, covariance=factor * guide.covariance, running_mean=settings.averaged
         )
         fit = with_doubt(fit, _FAR, far_terms(fit, guide.estimate, share, transform))
         if self.wandering and self.wandering.count >= min(rows, _SHORTEST_BRIDGE):
-            return checks.randomly_scaled(fit, self.wandering, rows, transform)
+            return randomly_scaled(fit, self.wandering, rows, transform)
         return fit
 
 
-def _variance_after(variance: float, steps: Steps) -> float:
-    """Follow `v <- (1 - size * contraction) v + size^2 * noise`, with these steps' own two factors."""
-    traces, loads = steps.loads()
-    shares = traces / (1.0 + loads) ** 2 / max(traces.sum(), 1e-300)
-    contraction, noise = shares @ (2.0 + loads), shares.sum()
-    kept = np.cumprod(np.maximum(1.0 - contraction * steps.sizes[::-1], 0.0))[::-1]
-    return float(variance * kept[0] + noise * steps.sizes**2 @ np.append(kept[1:], 1.0))
-
-
-def _limiting_factor(n: int, plan: Plan) -> float:
-    """The Lyapunov covariance over the sandwich, where the mean Hessian is the identity."""
-    return plan.step**2 / (2 * plan.step - 1) if plan.decay == 1 else n * plan.step_size(n) / 2
+def _limiting_factor(output: LastIterate, n: int, settings: Settings) -> float:
+    """The published covariance over the sandwich. Where the mean Hessian is the identity, it is a number."""
+    one = np.ones((1, 1))
+    covariance = output.covariance(Spectrum(one[0], one), one, n, settings.step, settings.decay)
+    assert covariance is not None  # Too small a step is refused at construction.
+    return n * covariance.item()

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 from streaminfer.errors import ConfigurationError
 
 
-def require(name: str, value: Any, low: float, high: float, ends: str = "()") -> None:
+def require(name: str, value: object, low: float, high: float, ends: str = "()") -> None:
     """Refuse a parameter outside the interval from `low` to `high`, whose brackets are `ends`."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
@@ -19,6 +18,6 @@ def require(name: str, value: Any, low: float, high: float, ends: str = "()") ->
     )
 
 
-def require_count(name: str, value: Any, least: int) -> None:
+def require_count(name: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ConfigurationError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -216,7 +216,6 @@ def test_no_step_size_makes_the_estimate_infinite(step, safeguards):
         (lambda: si.MEstimator(MEAN, [0], method="stosqp", covariance="hac"), "regression"),
         (lambda: si.LinearRegression(method="merit-sqp", half_life=100), "cannot forget"),
         (lambda: si.LinearRegression(method="stosqp", covariance="random-scaling"), "random scaling"),
-        (lambda: si.LinearRegression(method=si.methods.StoSQP(safeguards=False)), "MEstimator"),
     ],
 )
 def test_refusals_give_the_reason(make, message):

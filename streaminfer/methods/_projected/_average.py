@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +11,13 @@ from streaminfer._block import Array, padded
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._solve import convexified, violation
-from streaminfer.inference._fit import Finding, Fit
+from streaminfer.inference._fit import Fit
 from streaminfer.methods._base import Problem
-from streaminfer.methods._convergence import far_terms, with_doubt, without_interval
+from streaminfer.methods._convergence import far_terms, with_doubt
+from streaminfer.methods._projected._rule import ProjectedRule
 from streaminfer.methods._projected._steps import Iterates, face_of, nearest, pinned
 
-if TYPE_CHECKING:
-    from streaminfer.methods._projected._base import ProjectedMethod
-
-# The variance of the gap between a sound average and the batch fit, at most, as a share of the fit's own.
+# The variance of the gap between a converged average and the batch fit, at most, as a share of the fit's own.
 _GAP_SHARE = 0.6
 _LARGEST = 1e100
 
@@ -42,7 +39,7 @@ class Average:
         return Average(iterates, self.mean + (iterates.theta - self.mean) * (count / max(total, 1)), total)
 
     @property
-    def is_sound(self) -> bool:
+    def is_finite(self) -> bool:
         dual, guard = self.iterates.dual, self.iterates.guard
         parts = self.mean, self.iterates.theta, dual.theta, dual.force, guard.total, [guard.squared_pulls]
         return bool(np.abs(np.concatenate(parts)).max() < _LARGEST)
@@ -60,7 +57,7 @@ def curvature_at(fit: Fit, problem: Problem) -> Array:
 
 
 def as_published(
-    method: ProjectedMethod, old: Average | None, k: int, gradient: Callable[[Array], Array], problem: Problem
+    method: ProjectedRule, old: Average | None, k: int, gradient: Callable[[Array], Array], problem: Problem
 ) -> Average:
     """After the paper's step on the kth row. A step that overflows is not taken."""
     constraints, width = constraints_of(problem), problem.width
@@ -69,11 +66,11 @@ def as_published(
         old = Average.starting(nearest(padded(start, width), np.eye(width), constraints), 0, constraints)
     with np.errstate(all="ignore"):
         new = old.joined(*method._published_step(old.iterates, k, gradient, constraints))
-    return new if new.is_sound else old
+    return new if new.is_finite else old
 
 
 def reported(
-    method: ProjectedMethod,
+    method: ProjectedRule,
     batch: Fit,
     mean: Array,
     hessian: Array,
@@ -99,16 +96,16 @@ def reported(
     residual -= residual @ face.inverse @ constraints.jacobian(estimate)[face.rows]
     feasibility = float(violation(constraints.value(estimate), constraints.equality).max())
     solved = replace(solved, feasibility=feasibility, stationarity=float(np.abs(residual).max()))
-    fit = replace(batch, estimate=estimate, constraints=solved)
+    fit = method._with_covariance(replace(batch, estimate=estimate, constraints=solved), constraints)
+    if fit.covariance is None:
+        return fit
 
-    if reason := method._no_interval(constraints):
-        return without_interval(fit, Finding("no-interval", reason))
     far = far_terms(fit, batch.estimate, _GAP_SHARE if same_noise else 2.0, problem.transform)
     if solved.limits is not None:
         far &= solved.limits[0] < solved.limits[1]
     if same_noise:
         # The gap vanishes faster than the standard error. Until it has, the interval must allow for it.
-        fit = replace(fit, covariance=batch.covariance + np.outer(gap, gap))
+        fit = replace(fit, covariance=fit.covariance + np.outer(gap, gap))
     advice = (
         "The rows may be sorted: use the default method." if method.precondition else "Use precondition=True."
     )

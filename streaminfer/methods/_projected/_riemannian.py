@@ -1,18 +1,59 @@
-"""Riemannian stochastic gradient steps on the manifold that dual averaging picks."""
+"""Riemannian stochastic gradient steps on the manifold that dual averaging picks.
+
+Line numbers are those of Algorithm 1 in Duchi and Ruan (2021). The preconditioned steps, which are ours, are
+in `_steps.py`.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.constraints._base import BoundConstraints
+from streaminfer.constraints._solve import minimise_quadratic
 from streaminfer.errors import ConfigurationError
+from streaminfer.inference._fit import Fit
 from streaminfer.methods._parameters import require
 from streaminfer.methods._projected._base import ProjectedMethod
-from streaminfer.methods._projected._steps import Expansion, Iterates, Run, dual_step, manifold_step
+from streaminfer.methods._projected._dual_averaging import dual_averaging_update
+from streaminfer.methods._projected._steps import (
+    Iterates,
+    Run,
+    dual_step,
+    manifold_step,
+    nearest,
+    pinned,
+    tangent_space,
+)
+
+
+def riemannian_update(
+    old: Iterates, alpha: float, gradient: Array, q: float, constraints: BoundConstraints
+) -> Iterates:
+    """Lines 3 to 6. `old.theta` is the paper's `y`, and `old.dual` its dual-averaging iterate."""
+    active, guard, identity = old.dual.active, old.guard, np.eye(len(gradient))
+    # Line 3: the manifold on which the constraints that dual averaging finds active hold as equalities.
+    manifold = pinned(constraints, active)
+
+    # Line 4: a step in the tangent space, projected back; or the dual iterate, if the manifold is new.
+    y = old.dual.theta
+    if np.array_equal(active, old.manifold):
+        tangent = tangent_space(constraints, old.theta, active)
+        y = nearest(
+            minimise_quadratic(identity, alpha * gradient, old.theta, tangent).theta, identity, manifold
+        )
+
+    # Lines 5 and 6: stay within 3 epsilon of the dual iterates' weighted mean. A stray iterate returns to
+    # the manifold's nearest point to that mean, where the paper takes a nearby point of least norm.
+    if guard.steps:
+        centre, epsilon = guard.total / guard.steps, guard.steps**-q
+        if not (y - centre) @ (y - centre) <= (3 * epsilon) ** 2:
+            y = nearest(centre, identity, manifold)
+    return replace(old, theta=y, manifold=active)
 
 
 class Riemannian(ProjectedMethod):
@@ -74,6 +115,8 @@ class Riemannian(ProjectedMethod):
         if q is not None:
             require("q", q, 0, self._largest_q)
 
+    # The published method.
+
     @property
     def _largest_q(self) -> float:
         # Algorithm 1 prints (1 - 2 beta) / ((1 - beta) rho), which is negative. Its proof asks for this.
@@ -84,23 +127,35 @@ class Riemannian(ProjectedMethod):
     def _q(self) -> float:
         return self.q or self._largest_q / 2
 
+    def _published_step(
+        self, old: Iterates, k: int, gradient: Callable[[Array], Array], constraints: BoundConstraints
+    ) -> tuple[Iterates, bool]:
+        """Of the first k rows, `k ** rho` are the dual-averaging times of line 1; the rest go to line 2."""
+        rho = self.rho or 1.0
+        clock = math.floor(k**rho)
+        if clock > math.floor((k - 1) ** rho):
+            old = dual_averaging_update(old, self._alpha(clock), gradient(old.dual.theta), constraints)
+            if self.rho is not None:
+                return old, False
+        return riemannian_update(old, self._alpha(k), gradient(old.theta), self._q, constraints), True
+
+    def _alpha(self, k: float) -> float:
+        """Line 1."""
+        return float(self.step * k**-self.decay)
+
+    def _with_covariance(self, sandwich: Fit, constraints: BoundConstraints) -> Fit:
+        """Theorem 5: the mean iterate has the sandwich `(PHP)^+ Sigma (PHP)^+`, under any constraints.
+
+        P projects on the tangent space, H is the Lagrangian's Hessian and Sigma the gradients' covariance.
+        The paper prints `P H^+ P` for `(PHP)^+`, which is the same only if H maps that space to itself.
+        All methods get this sandwich from `constraints/_inference.py`.
+        """
+        return sandwich
+
+    # Our preconditioned form.
+
     def _advance(
         self, old: Iterates, runs: tuple[Run, Run], metric: Array, constraints: BoundConstraints
     ) -> Iterates:
         new = dual_step(old, runs[0], metric, constraints)
-        return manifold_step(new, runs[1], metric, constraints, self._q, published=False)
-
-    def _published_step(
-        self, old: Iterates, k: int, gradient: Callable[[Array], Array], constraints: BoundConstraints
-    ) -> tuple[Iterates, bool]:
-        def run(clock: int, theta: Array) -> Expansion:
-            alpha = self._alpha(clock)
-            return Expansion(alpha, alpha * alpha, alpha * gradient(theta))
-
-        metric, rho = np.eye(len(old.theta)), self.rho or 1.0
-        clock = math.floor(k**rho)
-        if clock > math.floor((k - 1) ** rho):
-            old = dual_step(old, run(clock, old.dual.theta), metric, constraints)
-            if self.rho is not None:
-                return old, False
-        return manifold_step(old, run(k, old.theta), metric, constraints, self._q, published=True), True
+        return manifold_step(new, runs[1], metric, constraints, self._q)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from streaminfer._block import Array
 from streaminfer._records import record
 from streaminfer.constraints._solve import convexified
 from streaminfer.errors import CallableError
+from streaminfer.families._base import SampleLoss
 from streaminfer.inference._fit import Fit
-from streaminfer.methods._base import Problem
+from streaminfer.methods._base import Problem, SampleAlgorithm
 from streaminfer.methods._newton import _samples as newton
 from streaminfer.methods._projected._average import (
     Average,
@@ -21,15 +22,13 @@ from streaminfer.methods._projected._average import (
     curvature_at,
     reported,
 )
+from streaminfer.methods._projected._rule import ProjectedRule
 from streaminfer.methods._projected._steps import Expansion
 
-if TYPE_CHECKING:
-    from streaminfer.methods._projected._base import ProjectedMethod
-
-# The iterates start from the fit of this many samples, or of twice as many while that fit is in doubt.
+# The iterates start from the fit of this many samples, or of twice as many while that fit is unreliable.
 _FIRST_START = 256
-_DOUBTS = ("not-converged", "unidentified", "sparse")
-_LAST_DOUBT = 8192
+_UNRELIABLE = ("not-converged", "unidentified", "sparse")
+_LATEST_START = 8192
 
 
 @record("projected-run")
@@ -43,7 +42,7 @@ class Pending:
 
 
 @record("projected-samples")
-class SampleState:
+class ProjectedSampleState:
     sums: newton.NewtonSampleState
     hessian: Array
     """The mean over `seen` samples, at the iterates."""
@@ -54,35 +53,41 @@ class SampleState:
     """What the constraints add to the Hessian of the Lagrangian, as of when the stream last doubled."""
 
 
-def init(problem: Problem) -> SampleState:
-    return SampleState(newton.init(problem), np.zeros((problem.width, problem.width)))
+class ProjectedOnSamples(SampleAlgorithm[ProjectedSampleState]):
+    def __init__(self, method: ProjectedRule) -> None:
+        self.method = method
+
+    def init(self, problem: Problem) -> ProjectedSampleState:
+        return ProjectedSampleState(newton.init(problem), np.zeros((problem.width, problem.width)))
+
+    def update(self, state: ProjectedSampleState, z: object, problem: Problem) -> ProjectedSampleState:
+        state = replace(state, sums=newton.learn(state.sums, z, problem))
+        try:
+            if self.method.precondition:
+                return _preconditioned(self.method, state, z, problem)
+            loss = cast(SampleLoss, problem.setup.loss)
+            average = as_published(
+                self.method, state.average, state.sums.n, lambda at: loss.gradient(at, z), problem
+            )
+            return replace(_with_hessian(state, loss.hessian(average.iterates.theta, z), 1), average=average)
+        except CallableError:
+            if not self.method.precondition:
+                raise
+            # The default method took the sample, so it is valid: an iterate has left the loss's domain.
+            return replace(state, average=None, pending=None)
+
+    def fit(self, state: ProjectedSampleState, problem: Problem) -> Fit:
+        batch = newton.fit(state.sums, problem)
+        if batch.covariance is not None and state.pending is not None:
+            state = _stepped(self.method, state, problem)
+        mean = batch.estimate if state.average is None else state.average.mean
+        return reported(self.method, batch, mean, state.hessian, problem, same_noise=not state.sums.random)
 
 
-def update(method: ProjectedMethod, state: SampleState, z: Any, problem: Problem) -> SampleState:
-    state = replace(state, sums=newton.update(state.sums, (z,), problem))
-    try:
-        if method.precondition:
-            return _preconditioned(method, state, z, problem)
-        loss: Any = problem.setup.loss
-        average = as_published(method, state.average, state.sums.n, lambda at: loss.gradient(at, z), problem)
-        return replace(_with_hessian(state, loss.hessian(average.iterates.theta, z), 1), average=average)
-    except CallableError:
-        if not method.precondition:
-            raise
-        # The sample is sound, since the default method took it: an iterate has left the loss's domain.
-        return replace(state, average=None, pending=None)
-
-
-def fit(method: ProjectedMethod, state: SampleState, problem: Problem) -> Fit:
-    batch = newton.fit(state.sums, problem)
-    if batch.covariance is not None and state.pending is not None:
-        state = _stepped(method, state, problem)
-    mean = batch.estimate if state.average is None else state.average.mean
-    return reported(method, batch, mean, state.hessian, problem, same_noise=not state.sums.random)
-
-
-def _preconditioned(method: ProjectedMethod, state: SampleState, z: Any, problem: Problem) -> SampleState:
-    loss: Any = problem.setup.loss
+def _preconditioned(
+    method: ProjectedRule, state: ProjectedSampleState, z: object, problem: Problem
+) -> ProjectedSampleState:
+    loss = cast(SampleLoss, problem.setup.loss)
     n = state.sums.n
     doubled = n >= _FIRST_START and n & (n - 1) == 0
     if state.average is None:
@@ -105,27 +110,27 @@ def _preconditioned(method: ProjectedMethod, state: SampleState, z: Any, problem
     )
 
 
-def _started(state: SampleState, problem: Problem) -> SampleState:
+def _started(state: ProjectedSampleState, problem: Problem) -> ProjectedSampleState:
     constraints, sums = constraints_of(problem), state.sums
     batch = newton.fit(sums, problem)
-    doubtful = sums.n < _LAST_DOUBT and any(finding.code in _DOUBTS for finding in batch.findings)
-    if doubtful or batch.covariance is None:
+    unreliable = sums.n < _LATEST_START and any(finding.code in _UNRELIABLE for finding in batch.findings)
+    if unreliable or batch.covariance is None:
         return state
-    loss: Any = problem.setup.loss
+    loss = cast(SampleLoss, problem.setup.loss)
     buffered = () if sums.random else sums.buffer or ()
     hessian = sum((loss.hessian(batch.estimate, z) for z in buffered), sums.sums.hessian) / sums.n
     curvature = curvature_at(batch, problem)
-    return SampleState(
+    return ProjectedSampleState(
         sums, hessian, sums.n, Average.starting(batch.estimate, sums.n, constraints), None, curvature
     )
 
 
-def _with_hessian(state: SampleState, total: Array, count: int) -> SampleState:
+def _with_hessian(state: ProjectedSampleState, total: Array, count: int) -> ProjectedSampleState:
     seen = state.seen + count
     return replace(state, hessian=state.hessian + (total - count * state.hessian) / seen, seen=seen)
 
 
-def _stepped(method: ProjectedMethod, state: SampleState, problem: Problem) -> SampleState:
+def _stepped(method: ProjectedRule, state: ProjectedSampleState, problem: Problem) -> ProjectedSampleState:
     """After the pending run's step, which is implicit in the run's quadratic expansion."""
     pending, average = state.pending, state.average
     assert pending is not None and average is not None
@@ -139,4 +144,4 @@ def _stepped(method: ProjectedMethod, state: SampleState, problem: Problem) -> S
     with np.errstate(all="ignore"):
         iterates = method._advance(average.iterates, (dual, own), metric, constraints_of(problem))
         average = average.joined(iterates, pending.count)
-    return replace(state, average=average if average.is_sound else None, pending=None)
+    return replace(state, average=average if average.is_finite else None, pending=None)

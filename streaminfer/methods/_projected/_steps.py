@@ -1,4 +1,4 @@
-"""One step of either method, on a run of rows or samples, in any metric.
+"""The iterates of both methods, and our preconditioned steps: on a run of rows or samples, in any metric.
 
 The paper keeps `z`, the weighted sum of the gradients, and takes `x = argmin <z, x> + |x|^2 / 2`. Kept here
 instead are `x` and `force = -z - x`, the part of the sum that the constraints bear. The iterates are the
@@ -41,6 +41,14 @@ class Guard:
     squared_pulls: float = 0.0
     """Of the squared length of `alpha * gradient`."""
 
+    def added(self, theta: Array, steps: float, squared_steps: float, squared_pull: float) -> Guard:
+        return Guard(
+            self.total + steps * theta,
+            self.steps + steps,
+            self.squared_steps + squared_steps,
+            self.squared_pulls + squared_pull,
+        )
+
 
 @record("projected-iterates")
 class Iterates:
@@ -75,17 +83,17 @@ class Run(Protocol):
 
 @dataclass(frozen=True)
 class Expansion:
-    """A run given by its gradient, and perhaps its Hessian, at the point that it steps from."""
+    """A run given by its gradient and Hessian at the point that it steps from."""
 
     steps: float
     squared_steps: float
     gradient: Array
-    hessian: Array | None = None
+    hessian: Array
 
     def descend(
         self, theta: Array, force: Array, metric: Array, constraints: BoundConstraints
     ) -> tuple[Array, Array]:
-        stiffer = metric if self.hessian is None else convexified(metric + self.hessian, np.diagonal(metric))
+        stiffer = convexified(metric + self.hessian, np.diagonal(metric))
         landed = minimise_quadratic(stiffer, self.gradient - force, theta, constraints).theta
         return landed, self.gradient + (stiffer - metric) @ (landed - theta)
 
@@ -107,7 +115,7 @@ def pinned(constraints: BoundConstraints, active: Array) -> BoundConstraints:
     return manifold
 
 
-def _tangent_space(constraints: BoundConstraints, theta: Array, active: Array) -> BoundConstraints:
+def tangent_space(constraints: BoundConstraints, theta: Array, active: Array) -> BoundConstraints:
     normals = constraints.jacobian(theta)[active]
     plane = Group([""] * len(normals), [True] * len(normals), (normals, -normals @ theta))
     return Bound([plane], np.eye(len(theta)))
@@ -117,42 +125,37 @@ def nearest(theta: Array, metric: Array, constraints: BoundConstraints) -> Array
     return minimise_quadratic(metric, np.zeros(len(theta)), theta, constraints).theta
 
 
+def relieved(dual: Dual, metric: Array, constraints: BoundConstraints) -> Dual:
+    """Our safeguard: drop the force against curved equalities, which could carry `x` through their centre."""
+    if not (constraints.equality & ~constraints.linear).any():
+        return dual
+    face = face_of(constraints, dual.theta, dual.active, metric)
+    borne = (dual.force @ face.inverse) * ~constraints.equality[face.rows]
+    return replace(dual, force=borne @ constraints.jacobian(dual.theta)[face.rows])
+
+
 def dual_step(old: Iterates, run: Run, metric: Array, constraints: BoundConstraints) -> Iterates:
-    """The paper's update (17)."""
-    dual, guard = old.dual, old.guard
-    theta, pull = run.descend(dual.theta, dual.force, metric, constraints)
-    force, active = (
-        dual.force - pull - metric @ (theta - dual.theta),
-        touching(constraints, theta, dual.theta),
-    )
-    if (constraints.equality & ~constraints.linear).any():
-        # Force stored against a curved equality could carry the iterate through its centre.
-        face = face_of(constraints, theta, active, metric)
-        borne = (force @ face.inverse) * ~constraints.equality[face.rows]
-        force = borne @ constraints.jacobian(theta)[face.rows]
+    """The preconditioned form of the paper's update (17)."""
+    theta, pull = run.descend(old.dual.theta, old.dual.force, metric, constraints)
+    force = old.dual.force - pull - metric @ (theta - old.dual.theta)
+    dual = relieved(Dual(theta, force, touching(constraints, theta, old.dual.theta)), metric, constraints)
     scale = np.sqrt(np.diagonal(metric))
     length = float(pull / scale @ np.linalg.solve(metric / scale / scale[:, None], pull / scale))
-    guard = Guard(
-        guard.total + run.steps * theta,
-        guard.steps + run.steps,
-        guard.squared_steps + run.squared_steps,
-        guard.squared_pulls + length,
-    )
-    return replace(old, dual=Dual(theta, force, active), guard=guard)
+    return replace(old, dual=dual, guard=old.guard.added(theta, run.steps, run.squared_steps, length))
 
 
 def manifold_step(
-    old: Iterates, run: Run, metric: Array, constraints: BoundConstraints, q: float, published: bool
+    old: Iterates, run: Run, metric: Array, constraints: BoundConstraints, q: float
 ) -> Iterates:
-    """Lines 3 to 6 of the paper's Algorithm 1."""
+    """The preconditioned form of the paper's Algorithm 1, with a ball in units of the gradients' size."""
     active, guard = old.dual.active, old.guard
     manifold, theta = pinned(constraints, active), old.dual.theta
     if np.array_equal(active, old.manifold):
-        tangent = _tangent_space(constraints, old.theta, active)
+        tangent = tangent_space(constraints, old.theta, active)
         theta = nearest(run.descend(old.theta, np.zeros(len(theta)), metric, tangent)[0], metric, manifold)
     if guard.steps:
         centre = guard.total / guard.steps
-        unit = 1.0 if published else np.sqrt(guard.squared_pulls / guard.squared_steps)
+        unit = np.sqrt(guard.squared_pulls / guard.squared_steps)
         if not (theta - centre) @ metric @ (theta - centre) <= (3 * unit * guard.steps**-q) ** 2:
             theta = nearest(centre, metric, manifold)
     return replace(old, theta=theta, manifold=active)

@@ -1,4 +1,10 @@
-"""Stochastic SQP with a step decomposition, for constraints that may be redundant or infeasible."""
+"""Stochastic SQP with a step decomposition, for constraints that may be redundant or infeasible.
+
+Equation numbers are those of Berahas et al. (2021).
+
+The paper gives no covariance: the interval of the mean iterate is ours, in `_interval.py`. The safeguards are
+in `_guarded.py` for samples and in `_rows.py` for regressions.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +13,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streaminfer._block import Array
+from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._parameters import require
 from streaminfer.methods._sqp._geometry import Frame, norm
-from streaminfer.methods._sqp._iterate import Direction, Merit
+from streaminfer.methods._sqp._iterate import Direction, Iterate, Merit
 from streaminfer.methods._sqp._penalty import TINY, PenaltySQP
 
 
@@ -47,7 +54,8 @@ class DecomposedSQP(PenaltySQP):
         A step size exceeds its least value by at most this times beta_k squared (theta).
     safeguards
         Whether to step in the Hessian's metric and guard the early steps, so that no tuning is needed.
-        False runs the recursion as published, with the identity for H_k, on an `MEstimator`.
+        False runs the recursion as published, with the identity for H_k. On a regression that is slow
+        and needs scaled columns.
     seed
         Seeds the nudge that moves a start off a singular point of the constraints.
 
@@ -120,38 +128,50 @@ class DecomposedSQP(PenaltySQP):
     def _norm(self, values: Array | Sequence[float]) -> float:
         return math.hypot(*values)
 
-    def _normal_step(self, frame: Frame, values: Array) -> Array | None:
+    def _published_step(self, old: Iterate, gradient: Array, constraints: BoundConstraints) -> Iterate:
+        """One iteration of Algorithm 1, with the identity for H_k."""
+        values, frame = constraints.value(old.theta), Frame(constraints.jacobian(old.theta), balance=False)
         slope, violation = norm(values @ frame.jacobian), norm(values)
-        # Repeated constraints differ by rounding error, which is no reason to stop.
+        # Lines 2 and 3: stop at an infeasible stationary point, but not for a violation of rounding size.
         if violation > 1e-8 and slope <= 1e-14 * violation * frame.singular.sum():
-            return None
-        return frame.normal_step(values, self.normal_radius * slope)
+            return old
+        normal = frame.normal_step(values, self.normal_radius * slope)  # (5): v_k.
+        tangential = -(frame.tangent @ (gradient @ frame.tangent))  # (7) and (9): u_k and y_k.
+        multipliers = frame.multipliers(gradient + normal)
+        direction = self._direction(frame, values, gradient, normal)
+        alpha, merit = self._step_size(self._beta(old.clock), 0.0, direction, old.merit)
+        theta = old.theta + alpha * (normal + tangential)
+        return replace(old, theta=theta, multipliers=multipliers, merit=merit)
 
     def _step_size(
         self, beta: float, chance: float, direction: Direction, merit: Merit
     ) -> tuple[float, Merit]:
-        """Equations 11 to 22, with the longer of the steps of equations 21 and 41."""
+        """The adaptive parameters, and the longest step size that (42) allows, projected as in (22)."""
         tangential, normal, pull, violation, reduction = direction
         tau, xi, chi, zeta, length = merit.tau, merit.xi, merit.chi, merit.zeta, tangential + normal
+        # (11) and (12): the merit parameter.
         spare = (1 - self.sufficient_reduction) * reduction
         if 0 < spare < tau * pull:
             tau = max(min((1 - self.merit_decrease) * tau, spare / pull), TINY)
+        # (15) and (16): the thresholds of a mainly tangential direction.
         if tangential >= chi * normal and length / 2 < zeta * tangential / 4:
             chi, zeta = (
                 min((1 + self.dominance_increase) * chi, 1 / TINY),
                 (1 - self.curvature_decrease) * zeta,
             )
+        # (13): the reduction in the model of the merit function.
         decrease = reduction - tau * (pull - tangential)
         if not (length > TINY and decrease > 0):
             return beta, merit
+        # (17) and (18): the ratio parameter.
         weight = tau if tangential >= chi * normal else 1.0
         if xi * weight * length > decrease:
             xi = min((1 - self.ratio_decrease) * xi, decrease / (weight * length))
         bend = tau * merit.loss_lipschitz + merit.jacobian_lipschitz
         plain, share = beta * decrease / (bend * length), 2 * (1 - self.sufficient_decrease)
-        sufficient = min(share * plain, 1.0)
-        minimising = max(min(plain, 1.0), plain - 2 * violation / (bend * length))
-        least = min(share, 1.0) * beta * xi * weight / bend
+        sufficient = min(share * plain, 1.0)  # (21)
+        minimising = max(min(plain, 1.0), plain - 2 * violation / (bend * length))  # (41)
+        least = min(share, 1.0) * beta * xi * weight / bend  # (22)
         if (tau, xi, chi, zeta) != (merit.tau, merit.xi, merit.chi, merit.zeta):
             merit = replace(merit, tau=float(tau), xi=float(xi), chi=chi, zeta=zeta)
         return min(max(sufficient, minimising, least), least + self.interval_width * beta**2), merit

@@ -11,7 +11,6 @@ binds and the recursion is the published one.
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,10 +19,8 @@ from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._sqp._draws import next_draw, uniform
 from streaminfer.methods._sqp._geometry import Frame, eigen, norm, restore, trust_shift, values_at
 from streaminfer.methods._sqp._iterate import Direction, Iterate
+from streaminfer.methods._sqp._rule import SQPRule
 from streaminfer.methods._sqp._sketch import sketched
-
-if TYPE_CHECKING:
-    from streaminfer.methods._sqp._base import StochasticSQP
 
 _FLATTEST = 1e-12  # Curvature below this share of the largest is rounding error.
 _SLOW_TICK = 0.05
@@ -38,9 +35,13 @@ def start(iterate: Iterate, constraints: BoundConstraints) -> Iterate:
     nudged = theta + 1e-3 * np.maximum(np.abs(theta), 1.0) * noise
     with np.errstate(all="ignore"):
         # From a singular point, such as the centre of a sphere, no first-order step leads away.
-        if _rank(constraints, theta) < min(len(theta), len(constraints.labels)):
+        if is_singular(constraints, theta):
             theta = max(theta, nudged, key=lambda point: _rank(constraints, point))
         return dataclasses.replace(iterate, theta=restore(constraints, theta), piloting=True)
+
+
+def is_singular(constraints: BoundConstraints, theta: Array) -> bool:
+    return _rank(constraints, theta) < min(len(theta), len(constraints.labels))
 
 
 def _rank(constraints: BoundConstraints, theta: Array) -> int:
@@ -49,7 +50,7 @@ def _rank(constraints: BoundConstraints, theta: Array) -> int:
 
 
 def advance(
-    method: StochasticSQP,
+    method: SQPRule,
     old: Iterate,
     n: int,
     gradient: Array,

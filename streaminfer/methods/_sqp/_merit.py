@@ -1,4 +1,8 @@
-"""Stochastic SQP with an adaptive merit parameter."""
+"""Stochastic SQP with an adaptive merit parameter. Equation numbers are those of Curtis et al. (2021).
+
+The paper gives no covariance: the interval of the mean iterate is ours, in `_interval.py`. The safeguards are
+in `_guarded.py` for samples and in `_rows.py` for regressions.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._sqp._geometry import Frame
-from streaminfer.methods._sqp._iterate import Direction, Merit
+from streaminfer.methods._sqp._iterate import Direction, Iterate, Merit
 from streaminfer.methods._sqp._penalty import TINY, PenaltySQP
 
 
@@ -38,7 +43,8 @@ class MeritSQP(PenaltySQP):
         A step size exceeds its least value by at most this times beta_k squared (theta).
     safeguards
         Whether to step in the Hessian's metric and guard the early steps, so that no tuning is needed.
-        False runs the recursion as published, with the identity for H_k, on an `MEstimator`.
+        False runs the recursion as published, with the identity for H_k. On a regression that is slow
+        and needs scaled columns.
     seed
         Seeds the draw of `output="random"`.
 
@@ -90,23 +96,36 @@ class MeritSQP(PenaltySQP):
     def _norm(self, values: Array | Sequence[float]) -> float:
         return float(np.abs(values).sum())
 
-    def _normal_step(self, frame: Frame, values: Array) -> Array:
-        return frame.normal_step(values)
+    def _published_step(self, old: Iterate, gradient: Array, constraints: BoundConstraints) -> Iterate:
+        """Algorithm 1, lines 2 to 12, with the identity for H_k."""
+        values, frame = constraints.value(old.theta), Frame(constraints.jacobian(old.theta), balance=False)
+        # (9): d_k, as its normal and tangential parts, and y_k.
+        normal = frame.normal_step(values)
+        tangential = -(frame.tangent @ (gradient @ frame.tangent))
+        multipliers = frame.multipliers(gradient + normal)
+        direction = self._direction(frame, values, gradient, normal)
+        alpha, merit = self._step_size(self._beta(old.clock), 0.0, direction, old.merit)
+        theta = old.theta + alpha * (normal + tangential)  # Line 12.
+        return replace(old, theta=theta, multipliers=multipliers, merit=merit)
 
     def _step_size(
         self, beta: float, chance: float, direction: Direction, merit: Merit
     ) -> tuple[float, Merit]:
-        """Equations 12 to 14, and lines 9 and 10 of Algorithm 1."""
+        """Algorithm 1, lines 3 to 11."""
         tangential, normal, pull, violation, reduction = direction
         tau, xi, length = merit.tau, merit.xi, tangential + normal
+        # (12) and (13): the merit parameter.
         spare = (1 - self.sufficient_reduction) * reduction
         if 0 < spare < tau * (pull + normal):
             tau = max((1 - self.merit_decrease) * spare / (pull + normal), TINY)
+        # (10): the reduction in the model of the merit function.
         decrease = reduction - tau * (pull - tangential + length / 2)
         if not (length > TINY and decrease > 0):
             return beta, merit
+        # (14): the ratio parameter.
         if xi * tau * length > decrease:
             xi = (1 - self.ratio_decrease) * decrease / (tau * length)
+        # Lines 9 and 10: two trial step sizes, each projected on [least, most].
         bend = tau * merit.loss_lipschitz + merit.jacobian_lipschitz
         least = beta * xi * tau / bend
         most = least + self.interval_width * beta**2

@@ -6,7 +6,6 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from streaminfer.methods._sqp._base import StochasticSQP
 from streaminfer.methods._sqp._draws import next_draw
 from streaminfer.methods._sqp._geometry import Frame
 from streaminfer.methods._sqp._iterate import Direction, Iterate, Merit
+from streaminfer.methods._sqp._rule import Clock
 
 TINY = 1e-100
 _PILOT = 10  # Samples spent at the start on Lipschitz constants that were not given.
@@ -60,8 +60,8 @@ class PenaltySQP(StochasticSQP):
         """The merit function's norm of the constraints."""
 
     @abc.abstractmethod
-    def _normal_step(self, frame: Frame, values: Array) -> Array | None:
-        """The published step towards feasibility; None where the paper's algorithm stops."""
+    def _published_step(self, old: Iterate, gradient: Array, constraints: BoundConstraints) -> Iterate:
+        """One iteration of the paper's algorithm; `old` itself where that stops."""
 
     def _first_merit(self) -> Merit:
         of_loss, of_jacobian = (1.0, 0.0) if self.lipschitz is None else map(float, self.lipschitz)
@@ -69,36 +69,33 @@ class PenaltySQP(StochasticSQP):
             float(self.merit), float(self.ratio), loss_lipschitz=of_loss, jacobian_lipschitz=of_jacobian
         )
 
-    def _beta(self, clock: Any) -> Any:
-        return np.minimum(super()._beta(clock), 1.0)
+    def _beta(self, clock: Clock) -> Clock:
+        """Both papers take any sequence in (0, 1]."""
+        return np.minimum(self.step * clock**-self.decay, 1.0)
 
     def _block_steps(self, betas: Array, generator: np.random.Generator) -> Array:
         # With no normal part, the rule gives the same multiple of beta whatever the gradient.
         return betas * (self._step_size(betas[0], 0.0, Direction(1.0), self._first_merit())[0] / betas[0])
 
-    def _published_step(
-        self, old: Iterate, n: int, gradient: Array, hessian: Array, constraints: BoundConstraints
+    def _direction(self, frame: Frame, values: Array, gradient: Array, normal: Array) -> Direction:
+        """The sizes that the step size depends on, for the direction whose normal part is `normal`."""
+        along, violation = gradient @ frame.tangent, self._norm(values)
+        reduction = max(violation - self._norm(values + frame.jacobian @ normal), 0.0)
+        return Direction(along.dot(along), normal.dot(normal), gradient.dot(normal), violation, reduction)
+
+    def _plain_step(
+        self,
+        old: Iterate,
+        n: int,
+        gradient: Array,
+        hessian: Array,
+        constraints: BoundConstraints,
+        rounding: float = 0.0,
     ) -> Iterate:
         if self.lipschitz is None and n < _PILOT:
             return self._measured(old, n, hessian, constraints)
-        values, frame = constraints.value(old.theta), Frame(constraints.jacobian(old.theta), balance=False)
-        normal = self._normal_step(frame, values)
-        if normal is None:
-            return replace(old, clock=old.clock + 1)
-        along, violation = gradient @ frame.tangent, self._norm(values)
-        reduction = max(violation - self._norm(values + frame.jacobian @ normal), 0.0)
-        direction = Direction(
-            along.dot(along), normal.dot(normal), gradient.dot(normal), violation, reduction
-        )
-        alpha, merit = self._step_size(self._beta(old.clock), 0.0, direction, old.merit)
-        return replace(
-            old,
-            theta=old.theta + alpha * (normal - frame.tangent @ along),
-            multipliers=frame.multipliers(gradient + normal),
-            merit=merit,
-            draw=next_draw(old.draw),
-            clock=old.clock + 1,
-        )
+        after = self._published_step(old, gradient, constraints)
+        return replace(after, draw=old.draw if after is old else next_draw(old.draw), clock=old.clock + 1)
 
     def _measured(self, old: Iterate, n: int, hessian: Array, constraints: BoundConstraints) -> Iterate:
         """Take the steepest difference quotients of the gradients at the start as the Lipschitz constants."""

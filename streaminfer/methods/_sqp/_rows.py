@@ -1,4 +1,4 @@
-"""The iteration on a regression: one row, one step, in a compiled loop.
+"""The safeguarded iteration on a regression: one row, one step, in a compiled loop.
 
 The default method's sums run beside the iterate. They give it its start, the scale of a robust loss, the
 covariance, and the warnings that are about the data. The Newton system is factorised once for a run of rows,
@@ -10,11 +10,10 @@ from __future__ import annotations
 import contextlib
 import itertools
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, gram, no_rows, padded
+from streaminfer._block import Array, Block, dense, padded
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._face import eliminate
@@ -22,16 +21,14 @@ from streaminfer.constraints._solve import minimise_quadratic
 from streaminfer.errors import CallableError
 from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
-from streaminfer.inference._rank import estimable, whiten
+from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton import _state as newton
+from streaminfer.methods._convergence import open_terms
+from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState
 from streaminfer.methods._newton._method import NEWTON_ON_ROWS
-from streaminfer.methods._sqp import _verdict
+from streaminfer.methods._sqp import _interval
+from streaminfer.methods._sqp._rule import SQPRule
 
-if TYPE_CHECKING:
-    from streaminfer.methods._sqp._base import StochasticSQP
-
-_NOVELTY = 0.9  # A block with this share of all the curvature in some direction starts the iterate afresh.
 _RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
 _LEAST_CURVATURE = 0.25  # Of the Lagrangian, as a share of the loss's own.
 _DENSE_ENTRIES = 2**20  # Of the rows in one run, which may have come as a sparse block.
@@ -40,98 +37,64 @@ _ADVICE = "The rows may be sorted, or too few to pin these terms down. The defau
 
 
 @record("sqp-rows")
-class RowState:
-    sums: newton.NewtonState
-    n: int
+class SQPRowState(GuidedState):
     theta: Array
     mean: Array
     """The mean of the iterates, each weighted by its row's Hessian: a late level's starts with its rows."""
-    hessian: Array
     drawn: Array
     """An earlier iterate, drawn with probability proportional to its beta."""
     beta_sum: float = 0.0
-    in_force: int = 0
-    """How many constraints were not waiting for a term."""
 
 
-def init(method: StochasticSQP, problem: Problem) -> RowState:
-    zeros = np.zeros(problem.width)
-    return RowState(NEWTON_ON_ROWS.init(problem), 0, zeros, zeros, np.zeros((problem.width,) * 2), zeros)
+class GuardedOnRows(GuidedAlgorithm[SQPRowState]):
+    def __init__(self, method: SQPRule) -> None:
+        self.method = method
 
-
-def update(method: StochasticSQP, state: RowState, block: Block, problem: Problem) -> RowState:
-    sums = NEWTON_ON_ROWS.update(state.sums, block, problem)
-    return _advanced(method, replace(state, sums=sums), block, sums.sums.centre, problem)
-
-
-def fit(method: StochasticSQP, state: RowState, tail: Block | None, problem: Problem) -> Fit:
-    batch = NEWTON_ON_ROWS.fit(state.sums, no_rows(problem.width) if tail is None else tail, problem)
-    if batch.covariance is None:
-        return batch
-    state = _widened(state, problem.width)
-    if tail is not None and len(tail):
-        state = _advanced(method, state, tail, batch.estimate, problem)
-    iterate = {"average": state.mean, "last": state.theta, "random": state.drawn}[method.output]
-    estimate = _projected(iterate, state.hessian, problem.constraints)
-    gap = estimate - batch.estimate
-    result = replace(batch, estimate=estimate, running_mean=method.output == "average")
-    if batch.constraints is not None and problem.constraints is not None:
-        at_batch = -np.nan_to_num(batch.constraints.multipliers) @ problem.constraints.jacobian(
-            batch.estimate
+    def init(self, problem: Problem) -> SQPRowState:
+        zeros = np.zeros(problem.width)
+        return SQPRowState(
+            NEWTON_ON_ROWS.init(problem), 0, np.zeros((problem.width,) * 2), zeros, zeros, zeros
         )
-        residuals = _verdict.residuals(
-            problem.constraints, estimate, at_batch + state.hessian @ gap / state.n
-        )
-        result = replace(result, constraints=replace(batch.constraints, **residuals))
 
-    tangent = max(problem.width - state.in_force, 1)
-    sketch_error = (1 - 1 / tangent) ** method._sketch_steps if method._sketch_steps else 0.0
-    judged = estimable(problem.transform, batch.null, batch.scale)
-    judged[list(batch.unbounded)] = False
-    astray = judged & _verdict.astray(method, result, gap, state.n, state.n, problem.transform)
-    result = _verdict.with_interval(method, result, gap, state.n, state.n, sketch_error)
-    if not astray.any():
-        return result
-    terms = tuple(np.flatnonzero(astray).tolist())
-    finding = _verdict.not_converged(_ADVICE, terms)
-    return replace(
-        result, unbounded=tuple(sorted({*result.unbounded, *terms})), findings=(*result.findings, finding)
-    )
+    def advance(self, state: SQPRowState, block: Block, guidance: Guidance, problem: Problem) -> SQPRowState:
+        state, centre = _widened(state, problem.width), guidance.centre
+        with np.errstate(all="ignore"), contextlib.suppress(CallableError, np.linalg.LinAlgError):
+            if not guidance.restarts():
+                after, landed = _swept(self.method, state, block, guidance.loss, problem)
+                pull = block.x.T @ (guidance.curvatures * (landed - block.x @ state.mean))
+                mean = state.mean + guidance.basis @ (pull @ guidance.basis)
+                if np.isfinite(after.theta @ after.theta + mean @ mean):
+                    return replace(after, mean=mean)
+        return replace(state, theta=centre, mean=centre, drawn=centre, beta_sum=0.0)
+
+    def report(self, state: SQPRowState, batch: Fit, problem: Problem) -> Fit:
+        method, constraints, state = self.method, problem.constraints, _widened(state, problem.width)
+        iterate = {"average": state.mean, "last": state.theta, "random": state.drawn}[method.output]
+        estimate = _projected(iterate, state.hessian, constraints)
+        gap = estimate - batch.estimate
+        result = replace(batch, estimate=estimate, running_mean=method.output == "average")
+        if batch.constraints is not None and constraints is not None:
+            at_batch = -np.nan_to_num(batch.constraints.multipliers) @ constraints.jacobian(batch.estimate)
+            residuals = _interval.residuals(constraints, estimate, at_batch + state.hessian @ gap / state.n)
+            result = replace(result, constraints=replace(batch.constraints, **residuals))
+
+        tangent = max(problem.width - state.in_force, 1)
+        sketch_error = (1 - 1 / tangent) ** method._sketch_steps if method._sketch_steps else 0.0
+        far = _interval.unconverged(method, result, gap, state.n, state.n, problem.transform)
+        result = _interval.with_interval(method, result, gap, state.n, state.n, sketch_error)
+        return _interval.withheld(result, far & open_terms(batch, problem.transform), _ADVICE)
 
 
-def _widened(state: RowState, width: int) -> RowState:
+def _widened(state: SQPRowState, width: int) -> SQPRowState:
     theta, mean, hessian, drawn = (
         padded(a, width) for a in (state.theta, state.mean, state.hessian, state.drawn)
     )
     return replace(state, theta=theta, mean=mean, hessian=hessian, drawn=drawn)
 
 
-def _advanced(
-    method: StochasticSQP, state: RowState, block: Block, centre: Array, problem: Problem
-) -> RowState:
-    """The state after a step for each row. Hessians are taken at `centre`, the default method's estimate."""
-    state, n = _widened(state, problem.width), state.n + len(block)
-    loss = newton.scaled_loss(state.sums, n, problem)
-    in_force = 0 if problem.constraints is None else int(np.count_nonzero(~problem.constraints.waiting))
-    weights = block.weights * loss.derivatives(block.predictor(centre), block.y)[1]
-    with np.errstate(all="ignore"), contextlib.suppress(CallableError, np.linalg.LinAlgError):
-        part = gram(block.x, weights)
-        if np.isfinite(part).all():
-            state = replace(state, hessian=state.hessian + part)
-            basis = whiten(state.hessian).basis
-            familiar = np.linalg.eigvalsh(basis.T @ part @ basis).max(initial=0.0) < _NOVELTY
-            if state.n and familiar and in_force == state.in_force:
-                after, landed = _swept(method, state, block, loss, problem)
-                pull = block.x.T @ (weights * (landed - block.x @ state.mean))
-                mean = state.mean + basis @ (pull @ basis)
-                if np.isfinite(after.theta @ after.theta + mean @ mean):
-                    return replace(after, n=n, mean=mean)
-    return replace(state, n=n, theta=centre, mean=centre, drawn=centre, beta_sum=0.0, in_force=in_force)
-
-
 def _swept(
-    method: StochasticSQP, state: RowState, block: Block, loss: Family, problem: Problem
-) -> tuple[RowState, Array]:
+    method: SQPRule, state: SQPRowState, block: Block, loss: Family, problem: Problem
+) -> tuple[SQPRowState, Array]:
     """The state with the iterate after `block`, and each row's `x @ theta` just after its step."""
     from streaminfer.methods._proximal._sweep import compiled, sweep
 
@@ -180,7 +143,9 @@ def _projected(theta: Array, hessian: Array, constraints: BoundConstraints | Non
     return minimise_quadratic(metric, np.zeros(len(theta)), theta, constraints).theta
 
 
-def _linearised(state: RowState, theta: Array, constraints: BoundConstraints | None) -> tuple[Array, Array]:
+def _linearised(
+    state: SQPRowState, theta: Array, constraints: BoundConstraints | None
+) -> tuple[Array, Array]:
     """`theta` after the normal step, and a tangent basis that whitens the Lagrangian's Hessian."""
     if constraints is None:
         return theta, whiten(state.hessian).basis

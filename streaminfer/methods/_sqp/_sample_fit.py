@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,13 +16,11 @@ from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._convergence import without_interval
 from streaminfer.methods._newton._sample_fit import has_negative_curvature
-from streaminfer.methods._sqp import _verdict
+from streaminfer.methods._sqp import _interval
 from streaminfer.methods._sqp._geometry import Frame, constraints_of, restore
-from streaminfer.methods._sqp._samples import SampleState
-from streaminfer.methods._sqp._window import Sums, windows
-
-if TYPE_CHECKING:
-    from streaminfer.methods._sqp._base import StochasticSQP
+from streaminfer.methods._sqp._rule import SQPRule
+from streaminfer.methods._sqp._samples import SQPSampleState
+from streaminfer.methods._sqp._window import EpochSums, windows
 
 _FEW_SAMPLES = 10
 _AGREEMENT = 3.0  # In the standard errors of the newest samples.
@@ -32,7 +29,7 @@ _SPARSE = "few samples carry the information, so the interval cannot be trusted 
 _MORE = "Give it more samples, or a start nearer the solution."
 
 
-def fit(method: StochasticSQP, state: SampleState, problem: Problem) -> Fit:
+def fit(method: SQPRule, state: SQPSampleState, problem: Problem) -> Fit:
     """The fit over the newest samples, and over older ones that agree and narrow the intervals."""
     with np.errstate(all="ignore"):
         fits = (_window_fit(method, state, sums, problem) for sums in windows(state.epochs, state.n))
@@ -60,7 +57,9 @@ def _volume(result: Fit) -> float:
     return float(np.log(np.maximum(result.covariance.diagonal(), 1e-40)).sum())
 
 
-def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: Problem) -> tuple[Fit, bool]:
+def _window_fit(
+    method: SQPRule, state: SQPSampleState, sums: EpochSums, problem: Problem
+) -> tuple[Fit, bool]:
     constraints, iterate = constraints_of(problem), state.iterate
     point = {"average": sums.theta / sums.count, "last": iterate.theta, "random": state.drawn}[method.output]
     theta = restore(constraints, point, iterate.scale)
@@ -69,21 +68,21 @@ def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: 
     if converged:
         gap = _gap(sums, theta, problem)
         known = ~_hidden(result, problem)
-        astray = _verdict.astray(method, result, gap, sums.count, iterate.clock, problem.transform)
+        far = _interval.unconverged(method, result, gap, sums.count, iterate.clock, problem.transform)
         if method.output != "average":
-            astray |= _travelling(
+            far |= _travelling(
                 sums, restore(constraints, sums.theta / sums.count, iterate.scale), result, problem
             )
         early = sums.count < 2 * (_FEW_SAMPLES + problem.width) or iterate.clock <= 1
-        converged = not (early or (known & astray).any() or _infeasible(sums, point, result, constraints))
+        converged = not (early or (known & far).any() or _infeasible(sums, point, result, constraints))
         if converged:
             result = replace(result, findings=(*result.findings, *_sparse(sums, result)))
             dual = iterate.multipliers
-            result = _verdict.with_interval(
+            result = _interval.with_interval(
                 method, result, gap, sums.count, iterate.clock, iterate.sketch_error, dual
             )
         else:
-            result = without_interval(result, _verdict.not_converged(_MORE))
+            result = without_interval(result, _interval.not_converged(_MORE))
     if result.covariance is None:
         result = replace(result, findings=tuple({f.code: f for f in result.findings}.values()))
         if method.output != "average":
@@ -91,14 +90,14 @@ def _window_fit(method: StochasticSQP, state: SampleState, sums: Sums, problem: 
     return replace(result, running_mean=method.output == "average"), converged
 
 
-def _sandwich(sums: Sums, theta: Array, problem: Problem) -> Fit:
+def _sandwich(sums: EpochSums, theta: Array, problem: Problem) -> Fit:
     noise = sums.score_moment - np.outer(sums.gradient, sums.gradient) / sums.count
     if problem.constraints is not None:
         result = constrained_fit(
             theta, sums.hessian, noise, sums.gradient_at(theta), sums.count, problem, centred=True
         )
     elif has_negative_curvature(sums.hessian):
-        return Fit(theta, None, findings=(_verdict.not_converged("The loss curves downwards there."),))
+        return Fit(theta, None, findings=(_interval.not_converged("The loss curves downwards there."),))
     else:
         whitening = whiten(sums.hessian)
         result = Fit(theta, whitening.inverse @ noise @ whitening.inverse, whitening.null, whitening.scale)
@@ -106,7 +105,7 @@ def _sandwich(sums: Sums, theta: Array, problem: Problem) -> Fit:
     return replace(result, findings=(*result.findings, *finding("unidentified", _FLAT, lost)))
 
 
-def _gap(sums: Sums, theta: Array, problem: Problem) -> Array:
+def _gap(sums: EpochSums, theta: Array, problem: Problem) -> Array:
     """Minus the Newton step from `theta` along the constraints."""
     gradient = sums.gradient_at(theta)
     if problem.constraints is None:
@@ -117,7 +116,7 @@ def _gap(sums: Sums, theta: Array, problem: Problem) -> Array:
     return basis @ (gradient @ basis)
 
 
-def _travelling(sums: Sums, mean: Array, result: Fit, problem: Problem) -> Array:
+def _travelling(sums: EpochSums, mean: Array, result: Fit, problem: Problem) -> Array:
     """The parameters in which the iterates' `mean` is far off: one of them may be near only by chance."""
     assert result.covariance is not None
     allowed = max(_AGREEMENT**2, sums.count / 4) * result.covariance.diagonal() + 1e-12 * (1 + mean**2)
@@ -125,7 +124,7 @@ def _travelling(sums: Sums, mean: Array, result: Fit, problem: Problem) -> Array
     return far if result.constraints is None else far & ~result.constraints.fixed
 
 
-def _infeasible(sums: Sums, point: Array, result: Fit, constraints: BoundConstraints) -> bool:
+def _infeasible(sums: EpochSums, point: Array, result: Fit, constraints: BoundConstraints) -> bool:
     """Whether no feasible point was found as near to the iterate, `point`, as one sample's noise reaches."""
     assert result.covariance is not None
     theta, offset = result.estimate, point - result.estimate
@@ -134,15 +133,15 @@ def _infeasible(sums: Sums, point: Array, result: Fit, constraints: BoundConstra
     return not (offset @ offset <= reach and (np.abs(constraints.value(theta)) <= 1e-8 * (1 + sizes)).all())
 
 
-def _as_it_stands(result: Fit, sums: Sums, point: Array, problem: Problem) -> Fit:
+def _as_it_stands(result: Fit, sums: EpochSums, point: Array, problem: Problem) -> Fit:
     """With no interval to centre, the iterate itself and its KKT residuals, not its feasible neighbour's."""
     if problem.constraints is None or result.constraints is None:
         return result
-    residuals = _verdict.residuals(problem.constraints, point, sums.gradient_at(point) / sums.count)
+    residuals = _interval.residuals(problem.constraints, point, sums.gradient_at(point) / sums.count)
     return replace(result, estimate=point, constraints=replace(result.constraints, limits=None, **residuals))
 
 
-def _sparse(sums: Sums, result: Fit) -> list[Finding]:
+def _sparse(sums: EpochSums, result: Fit) -> list[Finding]:
     """A warning on the parameters whose gradient is made by a handful of samples."""
     assert result.covariance is not None
     few = sums.score_moment.diagonal() ** 2 < _FEW_SAMPLES * sums.fourth

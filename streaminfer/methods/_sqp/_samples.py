@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -16,33 +16,31 @@ from streaminfer.methods._sqp import _guarded
 from streaminfer.methods._sqp._draws import next_draw, uniform
 from streaminfer.methods._sqp._geometry import constraints_of
 from streaminfer.methods._sqp._iterate import Iterate
-from streaminfer.methods._sqp._window import Sums, record_sample
-
-if TYPE_CHECKING:
-    from streaminfer.methods._sqp._base import StochasticSQP
+from streaminfer.methods._sqp._rule import SQPRule
+from streaminfer.methods._sqp._window import EpochSums, record_sample
 
 _RETREATS = 12
 
 
 @record("sqp-samples")
-class SampleState:
+class SQPSampleState:
     n: int
     iterate: Iterate
     previous: Array
     """The last point at which the loss could be evaluated."""
-    epochs: tuple[Sums, ...]
+    epochs: tuple[EpochSums, ...]
     drawn: Array
     """An earlier iterate, drawn with probability proportional to its beta."""
     beta_sum: float
 
 
-def init(method: StochasticSQP, problem: Problem) -> SampleState:
+def init(method: SQPRule, problem: Problem) -> SQPSampleState:
     theta = np.zeros(problem.width) if problem.start is None else problem.start
     iterate = Iterate.at(theta, len(constraints_of(problem).labels), method._first_merit(), method.seed)
-    return SampleState(0, iterate, theta, (), theta, 0.0)
+    return SQPSampleState(0, iterate, theta, (), theta, 0.0)
 
 
-def update(method: StochasticSQP, state: SampleState, z: Any, problem: Problem) -> SampleState:
+def update(method: SQPRule, state: SQPSampleState, z: object, problem: Problem) -> SQPSampleState:
     constraints = constraints_of(problem)
     iterate = state.iterate
     if method.safeguards and not state.n:
@@ -56,9 +54,22 @@ def update(method: StochasticSQP, state: SampleState, z: Any, problem: Problem) 
         if method.safeguards:
             after = _guarded.advance(method, iterate, state.n, gradient, hessian, constraints)
         else:
-            after = method._published_step(iterate, state.n, gradient, hessian, constraints)
-        if not after.finite:
-            after = dataclasses.replace(iterate, clock=iterate.clock + 1, draw=next_draw(iterate.draw))
+            after = method._plain_step(iterate, state.n, gradient, hessian, constraints)
+        return recorded(method, state, iterate, after, gradient, hessian)
+
+
+def recorded(
+    method: SQPRule,
+    state: SQPSampleState,
+    iterate: Iterate,
+    after: Iterate | None,
+    gradient: Array,
+    hessian: Array,
+) -> SQPSampleState:
+    """The state after the step from `iterate` to `after`. A step that failed or overflowed is not taken."""
+    theta = iterate.theta
+    if after is None or not after.finite:
+        after = dataclasses.replace(iterate, clock=iterate.clock + 1, draw=next_draw(iterate.draw))
     drawn, beta_sum = state.drawn, state.beta_sum
     if method.output == "random":
         beta = method._beta(iterate.clock)
@@ -66,10 +77,10 @@ def update(method: StochasticSQP, state: SampleState, z: Any, problem: Problem) 
         if uniform(after.draw) * beta_sum < beta:
             drawn = theta
     epochs = record_sample(state.epochs, state.n, theta, gradient, hessian)
-    return SampleState(state.n + 1, after, theta, epochs, drawn, beta_sum)
+    return SQPSampleState(state.n + 1, after, theta, epochs, drawn, beta_sum)
 
 
-def _derivatives(loss: SampleLoss, theta: Array, previous: Array, z: Any) -> tuple[Array, Array, Array]:
+def _derivatives(loss: SampleLoss, theta: Array, previous: Array, z: object) -> tuple[Array, Array, Array]:
     """The derivatives at `theta`, or nearer to `previous` if the last step left the loss's domain."""
     try:
         return theta, loss.gradient(theta, z), loss.hessian(theta, z)

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, padded
 from streaminfer._records import record
 
 _EPOCHS = 4  # The running epoch and three before it hold all but the first 1/16 to 1/8 of the samples.
 
 
 @record("sqp-sums")
-class Sums:
+class EpochSums:
     """Each sample's gradient `g` and Hessian `H` are taken at the iterate `theta` that met it."""
 
     count: int
@@ -26,8 +26,8 @@ class Sums:
     fourth: Array
     """The sum of `g ** 4`."""
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(
+    def __add__(self, other: EpochSums) -> EpochSums:
+        return EpochSums(
             self.count + other.count,
             self.theta + other.theta,
             self.gradient + other.gradient,
@@ -37,17 +37,21 @@ class Sums:
             self.fourth + other.fourth,
         )
 
+    def widened(self, width: int) -> EpochSums:
+        parts = self.theta, self.gradient, self.score_moment, self.hessian, self.anchor, self.fourth
+        return EpochSums(self.count, *(padded(part, width) for part in parts))
+
     def gradient_at(self, theta: Array) -> Array:
         """The sum of the gradients, had all been taken at `theta`, to first order."""
         return self.gradient + (self.hessian @ theta - self.anchor)
 
 
 def record_sample(
-    epochs: tuple[Sums, ...], n: int, theta: Array, gradient: Array, hessian: Array
-) -> tuple[Sums, ...]:
+    epochs: tuple[EpochSums, ...], n: int, theta: Array, gradient: Array, hessian: Array
+) -> tuple[EpochSums, ...]:
     """The epochs, newest first, with the sample that follows `n` others."""
     square = np.multiply.outer(gradient, gradient)
-    sample = Sums(
+    sample = EpochSums(
         1, theta, gradient, square, hessian, hessian.dot(theta), np.minimum(square.diagonal(), 1e140) ** 2
     )
     if n & (n - 1) == 0:
@@ -55,7 +59,7 @@ def record_sample(
     return (epochs[0] + sample, *epochs[1:])
 
 
-def windows(epochs: tuple[Sums, ...], n: int) -> Iterator[Sums]:
+def windows(epochs: tuple[EpochSums, ...], n: int) -> Iterator[EpochSums]:
     """The sums over ever more of the newest epochs, from a quarter of the `n` samples on."""
     total = None
     for epoch in epochs:

@@ -1,4 +1,4 @@
-"""Whether an iterate has arrived, and what interval it then has.
+"""Whether an iterate has converged, and what interval it then has.
 
 Each function is given the `gap` from the minimiser of the samples' quadratic expansions to the reported
 iterate, and a fit with that minimiser's sandwich covariance over `count` samples.
@@ -7,7 +7,7 @@ iterate, and a fit with that minimiser's sandwich covariance over `count` sample
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,7 @@ from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.methods._convergence import without_interval
 from streaminfer.methods._sqp._geometry import Frame
-
-if TYPE_CHECKING:
-    from streaminfer.methods._sqp._base import StochasticSQP
+from streaminfer.methods._sqp._rule import SQPRule
 
 _AVERAGE_LIMIT = 3.0  # In the minimiser's standard errors.
 _LAST_LIMIT = 4.5  # In the last iterate's own.
@@ -35,15 +33,20 @@ def not_converged(advice: str, terms: tuple[int, ...] = ()) -> Finding:
     )
 
 
-def astray(method: StochasticSQP, fit: Fit, gap: Array, count: int, clock: float, transform: Array) -> Array:
+def withheld(fit: Fit, far: Array, advice: str) -> Fit:
+    """`fit` with no interval for the terms marked `far`, and a warning that names them."""
+    terms = tuple(np.flatnonzero(far).tolist())
+    if not terms:
+        return fit
+    findings = (*fit.findings, not_converged(advice, terms))
+    return replace(fit, unbounded=tuple(sorted({*fit.unbounded, *terms})), findings=findings)
+
+
+def unconverged(method: SQPRule, fit: Fit, gap: Array, count: int, clock: float, transform: Array) -> Array:
     """For each reported term, whether the gap is more than the method's steps leave at a solution."""
     assert fit.covariance is not None
     errors = np.sqrt(np.maximum(variances(transform, fit.covariance), 0.0))
-    spread = (
-        count * method._variance_rate(clock)
-        if method._no_interval() is None
-        else count * min(method._beta(clock), 1.0) / 2
-    )
+    spread = count * method._variance_rate(clock)
     if method.output != "average":
         limit = _LAST_LIMIT * max(spread, 1.0) ** 0.5
     else:
@@ -58,7 +61,7 @@ def astray(method: StochasticSQP, fit: Fit, gap: Array, count: int, clock: float
 
 
 def with_interval(
-    method: StochasticSQP,
+    method: SQPRule,
     fit: Fit,
     gap: Array,
     count: int,

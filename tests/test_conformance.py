@@ -23,6 +23,8 @@ TRUTH = {"Intercept": 0.2, "a": 0.6, "b": 0.4, "group[T.q]": -0.3}
 CONSTRAINTS = [None, "a + b = 1", "a >= 0"]
 METHODS = {name: name for name in _registry.METHODS} | {
     "published proxrm": methods.ProxRM(step=2, decay=0.7, precondition=False),
+    "published merit-sqp": methods.MeritSQP(safeguards=False),
+    "published decomposed-sqp": methods.DecomposedSQP(0.7, 0.7, safeguards=False),
     "published proxpr": methods.ProxPR(step=2, decay=0.7, precondition=False),
 }
 

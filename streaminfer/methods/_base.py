@@ -9,9 +9,8 @@ state.
 from __future__ import annotations
 
 import abc
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 from river import base
@@ -24,7 +23,6 @@ from streaminfer.families._base import Family, SampleLoss
 from streaminfer.inference._fit import Fit
 
 State = TypeVar("State")
-Data: TypeAlias = Block | Sequence[Any]
 
 
 @dataclass(frozen=True)
@@ -198,13 +196,13 @@ class Method(base.Base, abc.ABC):
     def _check(self, setup: Setup) -> None:
         """Raise `ConfigurationError`, with the reason, unless the method supports `setup`."""
 
+    @abc.abstractmethod
     def _on_rows(self, setup: Setup) -> RowAlgorithm[Any]:
         """The algorithm for a regression."""
-        return _OldRows(self)
 
+    @abc.abstractmethod
     def _on_samples(self, setup: Setup) -> SampleAlgorithm[Any]:
         """The algorithm for a loss given as callables."""
-        return _OldSamples(self)
 
 
 def on_rows(method: Method, setup: Setup) -> RowAlgorithm[Any]:
@@ -217,41 +215,3 @@ def on_samples(method: Method, setup: Setup) -> SampleAlgorithm[Any]:
     """The method's algorithm for a loss given as callables, if it supports `setup`."""
     method._check(setup)
     return method._on_samples(setup)
-
-
-class _OldRows(RowAlgorithm[Any]):
-    """Serves the methods that do not offer their own algorithms yet."""
-
-    def __init__(self, method: Any) -> None:
-        self.method, self.centred = method, getattr(method, "_centred", True)
-
-    def block_size(self, n: int, width: int, sparse: bool) -> int:
-        return self.method._block_size(n, width)
-
-    def init(self, problem: Problem) -> Any:
-        return self.method._init(problem)
-
-    def update(self, state: Any, block: Block, problem: Problem) -> Any:
-        return self.method._update(state, block, problem)
-
-    def fit(self, state: Any, tail: Block, problem: Problem) -> Fit:
-        return self.method._fit(state, tail if len(tail) else None, problem)
-
-    def estimate(self, state: Any, tail: Block, problem: Problem) -> Array:
-        if hasattr(self.method, "_estimate"):
-            return self.method._estimate(state, tail, problem)
-        return super().estimate(state, tail, problem)
-
-
-class _OldSamples(SampleAlgorithm[Any]):
-    def __init__(self, method: Any) -> None:
-        self.method = method
-
-    def init(self, problem: Problem) -> Any:
-        return self.method._init(problem)
-
-    def update(self, state: Any, z: object, problem: Problem) -> Any:
-        return self.method._update(state, (z,), problem)
-
-    def fit(self, state: Any, problem: Problem) -> Fit:
-        return self.method._fit(state, None, problem)

@@ -22,7 +22,7 @@ def open_terms(fit: Fit, transform: Array) -> Array:
     return terms
 
 
-def with_doubt(fit: Fit, message: str, terms: Array, *, unbounded: Array | None = None) -> Fit:
+def not_converged(fit: Fit, message: str, terms: Array, *, unbounded: Array | None = None) -> Fit:
     lost = () if unbounded is None else np.flatnonzero(unbounded).tolist()
     findings = (*fit.findings, *finding("not-converged", message, terms))
     return replace(fit, findings=findings, unbounded=tuple(sorted({*fit.unbounded, *lost})))

@@ -13,7 +13,7 @@ from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._solve import convexified, violation
 from streaminfer.inference._fit import Fit
 from streaminfer.methods._base import Problem
-from streaminfer.methods._convergence import far_terms, with_doubt
+from streaminfer.methods._convergence import far_terms, not_converged
 from streaminfer.methods._projected._rule import ProjectedRule
 from streaminfer.methods._projected._steps import Iterates, face_of, nearest, pinned
 
@@ -109,6 +109,6 @@ def reported(
     advice = (
         "The rows may be sorted: use the default method." if method.precondition else "Use precondition=True."
     )
-    return with_doubt(
+    return not_converged(
         fit, f"the iterate is far from the minimum, so there is no interval. {advice}", far, unbounded=far
     )

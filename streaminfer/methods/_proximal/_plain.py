@@ -15,7 +15,7 @@ from streaminfer.inference import _diagnostics as diagnostics
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem
-from streaminfer.methods._convergence import far_terms, open_terms, with_doubt
+from streaminfer.methods._convergence import far_terms, not_converged, open_terms
 from streaminfer.methods._newton._sample_fit import has_negative_curvature
 from streaminfer.methods._proximal import _finite_step
 from streaminfer.methods._proximal._no_interval import during_burn_in
@@ -133,7 +133,7 @@ class PlainRun:
         if guide is not None:
             stationary, share = guide.estimate, share + 1.0 - count / self.n
         far = far_terms(fit, stationary, share, transform) & ~slow
-        fit = with_doubt(with_doubt(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
+        fit = not_converged(not_converged(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)
         if problem.setup.covariance.from_iterates:
             return randomly_scaled(fit, window.path, count, transform)
         return fit
@@ -195,7 +195,7 @@ def _with_rank(fit: Fit, window: Epoch, whitening: Whitening, guide: Fit | None,
         few = Finding("sparse", "There are too few rows after the burn-in for an interval.")
         return replace(fit, unbounded=tuple(range(problem.width)), findings=(*fit.findings, few))
     flat = open_terms(fit, transform) & ~estimable(transform, whitening.null, whitening.scale)
-    return with_doubt(fit, _FLAT, flat, unbounded=flat)
+    return not_converged(fit, _FLAT, flat, unbounded=flat)
 
 
 def _slow_terms(window: Epoch, whitening: Whitening, least: float, transform: Array) -> Array:

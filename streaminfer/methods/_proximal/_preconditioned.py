@@ -14,7 +14,7 @@ from streaminfer._records import record
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
-from streaminfer.methods._convergence import far_terms, with_doubt
+from streaminfer.methods._convergence import far_terms, not_converged
 from streaminfer.methods._proximal import _finite_step
 from streaminfer.methods._proximal._no_interval import during_burn_in
 from streaminfer.methods._proximal._path import Path
@@ -167,7 +167,7 @@ class PreconditionedRun:
         fit = replace(
             guide, estimate=estimate, covariance=factor * guide.covariance, running_mean=settings.averaged
         )
-        fit = with_doubt(fit, _FAR, far_terms(fit, guide.estimate, share, transform))
+        fit = not_converged(fit, _FAR, far_terms(fit, guide.estimate, share, transform))
         if self.wandering and self.wandering.count >= min(rows, _SHORTEST_BRIDGE):
             return randomly_scaled(fit, self.wandering, rows, transform)
         return fit

@@ -7,7 +7,7 @@ from dataclasses import replace
 from streaminfer._block import Array
 from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import Fit
-from streaminfer.methods._convergence import open_terms, with_doubt
+from streaminfer.methods._convergence import not_converged, open_terms
 from streaminfer.methods._proximal._path import Path
 
 # Random scaling's variance is the sandwich times the integral of a squared Brownian bridge, which falls
@@ -24,4 +24,4 @@ def randomly_scaled(fit: Fit, path: Path, rows: int, transform: Array) -> Fit:
     findings = tuple(found for found in fit.findings if found.code != "dependence")
     fit = replace(fit, covariance=covariance, pivot="random-scaling", running_mean=False, findings=findings)
     message = "the iterates have moved too little for random scaling to measure their noise."
-    return with_doubt(fit, message, frozen, unbounded=frozen)
+    return not_converged(fit, message, frozen, unbounded=frozen)

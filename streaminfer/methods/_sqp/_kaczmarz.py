@@ -5,7 +5,7 @@ from __future__ import annotations
 import numba
 
 from streaminfer._block import Array
-from streaminfer.methods._proximal._sweep import cached
+from streaminfer.methods._proximal._compiler import cached
 from streaminfer.methods._sqp._draws import MODULUS, MULTIPLIER
 
 

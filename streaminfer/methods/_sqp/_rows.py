@@ -96,7 +96,8 @@ def _swept(
     method: SQPRule, state: SQPRowState, block: Block, loss: Family, problem: Problem
 ) -> tuple[SQPRowState, Array]:
     """The state with the iterate after `block`, and each row's `x @ theta` just after its step."""
-    from streaminfer.methods._proximal._sweep import compiled, sweep
+    from streaminfer.methods._proximal._compiler import compiled, compiled_loop
+    from streaminfer.methods._proximal._proxrm import update_rows
 
     constraints, n = problem.constraints, state.n + len(block)
     generator = np.random.default_rng([method.seed, state.n])
@@ -124,7 +125,7 @@ def _swept(
             solved *= generator.multinomial(method._sketch_steps, np.full(rank, 1 / rank), size=len(x)) > 0
         y, offsets = np.ascontiguousarray(rows.y), np.ascontiguousarray(rows.offsets)
         arguments = x, solved @ basis.T, y, offsets, steps[first:last], np.ascontiguousarray(theta)
-        theta, _, (before, _, _, slopes, reach) = sweep(
+        theta, _, (before, _, _, slopes, reach) = compiled_loop(update_rows)(
             compiled(loss.scalar), loss.quadratic, *loss.parameters, *arguments
         )
         landed[first:last] = before - reach * slopes

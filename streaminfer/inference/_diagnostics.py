@@ -1,13 +1,10 @@
-"""Checks that any method can run on its result: what is identified, what rests on few rows, dependence."""
+"""Checks that any method can run on its result: what is identified, what rests on few rows."""
 
 from __future__ import annotations
-
-from statistics import NormalDist
 
 import numpy as np
 
 from streaminfer._block import Array, Matrix, quadratic_forms
-from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.inference._fit import Finding
 
 # With fewer supporting rows, a 95% HC0 interval covers less than about 93%.
@@ -91,24 +88,3 @@ def support_findings(few: Array, unbounded: Array) -> list[Finding]:
     ) + finding(
         "sparse", "these terms rest on few rows or events, so their intervals may be too narrow.", few
     )
-
-
-def dependent(means: BatchMeans, directions: Array, independent: Array) -> Array:
-    """Which terms vary more between batches than independent rows allow, with 0.2% of false alarms in all.
-
-    A term's error is its row of `directions` times the sum of the scores, and has the variance
-    `independent` if the rows are.
-    """
-    freedom = means.degrees_of_freedom
-    if means.length < 4 or freedom < 8:
-        return np.zeros(len(directions), dtype=bool)
-    # The quantile of a chi-square over its degrees of freedom, by Wilson and Hilferty.
-    z, spread = NormalDist().inv_cdf(1 - 0.002 / len(directions)), 2 / (9 * freedom)
-    limit = max((1 - spread + z * spread**0.5) ** 3, 1.5)
-    return ((means.deviations() @ directions.T) ** 2).sum(axis=0) > limit * independent
-
-
-DEPENDENT = (
-    "the scores of nearby rows are correlated, so these intervals are too narrow. "
-    'Use covariance="hac" (--covariance hac).'
-)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from streaminfer._block import Array
@@ -52,6 +53,10 @@ class Fit:
     degrees_of_freedom: float | None = None
     running_mean: bool = False
     """Whether the estimate behaves as a running mean, as a confidence sequence requires."""
+    anytime_covariance: Callable[[], Array] | None = None
+    """Gives the covariance for anytime intervals, which allows for large residuals that have not come yet."""
+    anytime_units: float | None = None
+    """The number of independent units behind anytime intervals, if it is not the number of rows."""
     effective_n: float | None = None
     constraints: ConstraintFit | None = None
     findings: tuple[Finding, ...] = ()

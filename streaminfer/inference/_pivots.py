@@ -146,7 +146,7 @@ class Anytime:
     (the Gaussian mixture martingale). It is below `1 - level` exactly when the interval leaves out zero.
     """
 
-    n: int
+    n: float
     tuned_for: int
     width: int = 0
     degrees_of_freedom: float | None = None

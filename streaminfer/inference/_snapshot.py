@@ -263,9 +263,12 @@ def make_snapshot(
                 "consistent standard error: not for a last iterate, nor with forgetting (half_life) or "
                 f"random scaling. This model uses {method} with the {covariance.name} covariance."
             )
-        pivot = Anytime(n, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
+        if fit.anytime_covariance is not None and fit.covariance is not None:
+            fit = dataclasses.replace(fit, covariance=fit.anytime_covariance())
+        units = n if fit.anytime_units is None else fit.anytime_units
+        pivot = Anytime(units, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 
-    solved = fit.constraints
+    fit, solved = dataclasses.replace(fit, anytime_covariance=None), fit.constraints
     return Snapshot(
         **_columns(fit, transform, pivot, level),
         terms=tuple(terms),

@@ -1,6 +1,7 @@
 """Release c51fa6b's results still come out, to a billionth of a standard error."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,13 @@ TOLERANCE = 1e-9
 # differ by under 1e-10, but for this case: its singular Hessian magnifies rounding to 3e-8.
 LOOSER = {"linear-collinear": 1e-6}
 
-# Results that a later release corrects on purpose: case -> (the parts no longer compared, the reason).
-# The case's other parts still hold, and the corrected result needs a test of its own elsewhere. Such as
-#     "quantile": (["std_error", "upper", "prediction_std_error"], "The bandwidth was too wide."),
-CORRECTED = {}
+# Results that a later release corrects on purpose. Each file of corrections/ has a table for each case, with
+# the `parts` that are no longer compared and the `reason`. The corrected result needs a test of its own.
+CORRECTED = [
+    (case, entry["parts"], entry["reason"])
+    for path in sorted(Path(__file__).with_name("corrections").glob("*.toml"))
+    for case, entry in tomllib.loads(path.read_text(encoding="utf-8")).items()
+]
 
 # Parts that are compared in units of a standard error, and the part that holds it. Other numbers are
 # compared in units of their own size.
@@ -46,7 +50,7 @@ def gap(part, found, recorded):
 @pytest.mark.parametrize("name", RECORD)
 def test_a_result_is_as_released(name):
     found, recorded = cases.CASES[name](), RECORD[name]
-    retired, _ = CORRECTED.get(name, ([], ""))
+    retired = [part for case, parts, _ in CORRECTED if case == name for part in parts]
     compared = (set(found) | set(recorded)) - set(retired)
     assert {part: found.get(part) for part in compared & EXACT} == {
         part: recorded.get(part) for part in compared & EXACT
@@ -58,7 +62,7 @@ def test_a_result_is_as_released(name):
 
 def test_every_case_is_recorded_and_every_correction_names_its_parts_and_reason():
     assert list(cases.CASES) == list(RECORD)
-    for name, (retired, reason) in CORRECTED.items():
+    for name, retired, reason in CORRECTED:
         assert retired and set(retired) <= set(RECORD[name]) | EXACT and reason
 
 

@@ -12,6 +12,7 @@ from streaminfer.covariance._base import Solved
 from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._robust import Robust
 from streaminfer.inference import _diagnostics as checks
+from streaminfer.inference._dependence import DEPENDENT, dependent
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
@@ -42,9 +43,9 @@ def fit_sums(
     findings = [*fit.findings, *(() if freedom else _drift(sums, marks, fit.estimate))]
     if not setup.covariance.allows_dependence and setup.half_life is None and len(batches.counts) > 1:
         inverse = whitening.inverse
-        dependent = checks.dependent(batches, inverse, checks.variances(inverse, sums.score_variance))
+        serial = dependent(batches, inverse, checks.variances(inverse, sums.score_variance))
         noisy = sums.score_variance.diagonal() > 1e-12 * sums.score_moment.diagonal()
-        findings += checks.finding("dependence", checks.DEPENDENT, dependent & noisy)
+        findings += checks.finding("dependence", DEPENDENT, serial & noisy)
     unbounded = set(unsettled)
     if unsettled:
         message = (

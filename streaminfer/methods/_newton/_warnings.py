@@ -7,6 +7,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference import _diagnostics as checks
+from streaminfer.inference._dependence import dependence_findings
 from streaminfer.inference._fit import Finding
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._estimate import Estimate
@@ -28,10 +29,6 @@ _DRIFT = (
 _UNSURE = (
     "many rows were learned while these terms were still uncertain, so they may miss the batch fit. "
     + _REMEDY
-)
-_BUNCHED = (
-    "the scores of these terms cancel within batches, as when a level fills one stretch of the stream, so "
-    "their hac intervals may be too narrow."
 )
 _PERFECT = (
     "The model fits every row exactly, so the intervals and p-values measure rounding error. "
@@ -77,15 +74,10 @@ def review(
         findings.append(Finding("drift", _DRIFT))
     else:
         findings += checks.finding("sparse", _UNSURE, unsure & ~few)
-    if not setup.covariance.allows_dependence and setup.half_life is None:
-        # The batches hold the scores as they were folded in, which for a rare level were the larger.
-        folded = checks.variances(directions, result.state.sums.score_moment)
-        dependent = checks.dependent(moments.batches, directions, np.maximum(variances, folded))
-        findings += checks.finding("dependence", checks.DEPENDENT, terms & ~few & dependent)
-    if setup.covariance.allows_dependence:
-        findings += checks.finding(
-            "sparse", _BUNCHED, terms & ~few & _is_bunched(moments, directions, variances)
-        )
+    folded = checks.variances(directions, result.state.sums.score_moment)
+    findings += dependence_findings(
+        moments.batches, setup.covariance, setup.half_life, directions, variances, folded, terms & ~few
+    )
     if result.loss.kinked and _has_ties(result, moments, n):
         findings.append(Finding("ties", _TIES))
     return findings, unbounded
@@ -124,12 +116,6 @@ def _correction_is_noisy(
             "ij,ij->i", directions, problem.transform
         )
     return noisy
-
-
-def _is_bunched(moments: Moments, directions: Array, variances: Array) -> Array:
-    """Which terms have a long-run variance far below that of independent rows."""
-    long_run = ((moments.batches.deviations() @ directions.T) ** 2).sum(axis=0)
-    return long_run < variances * 0.5 * np.exp(-5 / np.sqrt(max(moments.batches.degrees_of_freedom, 1.0)))
 
 
 def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, problem: Problem) -> bool:

@@ -60,6 +60,9 @@ class Fit:
     effective_n: float | None = None
     constraints: ConstraintFit | None = None
     findings: tuple[Finding, ...] = ()
+    batch_gap: Array | None = None
+    """For each reported term, how many standard errors it may be from the batch fit: a bound that seldom
+    fails. The snapshot warns by it, and `passes="auto"` reads again by it. None if there is no such gap."""
 
 
 @record("alarm")

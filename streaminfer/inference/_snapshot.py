@@ -15,6 +15,7 @@ from streaminfer._text import listing
 from streaminfer.covariance._base import Covariance
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._links import LOG, LOGIT, Link
+from streaminfer.inference._accuracy import inexact_findings
 from streaminfer.inference._combinations import combine, wald_statistic, working_rows
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._forest import draw_forest
@@ -269,8 +270,10 @@ def make_snapshot(
         pivot = Anytime(units, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 
     fit, solved = dataclasses.replace(fit, anytime_covariance=None), fit.constraints
+    columns = _columns(fit, transform, pivot, level)
+    findings = [*inexact_findings(fit, columns["std_error"]), *findings]
     return Snapshot(
-        **_columns(fit, transform, pivot, level),
+        **columns,
         terms=tuple(terms),
         n=int(n),
         skipped=int(skipped),

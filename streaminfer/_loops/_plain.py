@@ -80,6 +80,40 @@ def readers(plan: Plan) -> tuple[Pack, Point]:
     return pack, point
 
 
+class Latch:
+    """A lock for `with`, and a way to add a row without taking it. `_lock.new_lock` makes one.
+
+    It takes `inner`, a reentrant lock, at once if that is free and no thread is listed in `starved`.
+    Otherwise it calls `wait`, which returns with `inner` taken. `turn` changes whenever it is let go.
+    """
+
+    __slots__ = ("_depth", "_inner", "_starved", "_wait", "turn")
+
+    def __init__(self, inner: Any, starved: list[Any], wait: Callable[[], None]) -> None:
+        self._inner, self._starved, self._wait = inner, starved, wait
+        self._depth = self.turn = 0
+
+    def __enter__(self) -> None:
+        if self._starved or not self._inner.acquire(False):
+            self._wait()
+        self._depth += 1
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self.turn += 1
+        self._depth -= 1
+        self._inner.release()
+
+    def append(self, turn: int, buffer: bytearray, limit: int, data: bytes | None) -> bool:
+        """Add `data` to a `buffer` shorter than `limit`, if nobody has held the lock since `turn` was read."""
+        if self._depth or data is None:
+            return False
+        with self._inner:
+            if turn != self.turn or len(buffer) >= limit:
+                return False
+            buffer += data
+        return True
+
+
 class Stepper:
     """Recursive least squares on arrays that it changes in place. The matrices are symmetric.
 

@@ -205,6 +205,7 @@ static PyTypeObject StepperType = {
 };
 
 PyObject *narrow_sums(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _sums.c. */
+extern PyTypeObject LatchType;                                                    /* In _latch.c. */
 
 static PyMethodDef functions[] = {
     {"readers", readers, METH_O, NULL},
@@ -216,5 +217,6 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, f
 PyMODINIT_FUNC PyInit__compiled(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && PyModule_AddType(module, &StepperType) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddType(module, &LatchType) < 0) Py_CLEAR(module);
     return module;
 }

@@ -104,7 +104,7 @@ class Latch:
         self._inner.release()
 
     def append(self, turn: int, buffer: bytearray, limit: int, data: bytes | None) -> bool:
-        """Add `data` to a `buffer` shorter than `limit`, if nobody has held the lock since `turn` was read."""
+        """Add `data` to a `buffer` shorter than `limit`, if nobody has held the lock since that `turn`."""
         if self._depth or data is None:
             return False
         with self._inner:

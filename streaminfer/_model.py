@@ -13,6 +13,7 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
+from streaminfer.inference._source_warnings import Tallies
 
 Result: TypeAlias = Snapshot | dict[str, Snapshot]
 """A snapshot, or one for each group."""
@@ -94,6 +95,8 @@ class Core(Protocol):
 
 @runtime_checkable
 class Model(Protocol):
+    _tallies: Tallies
+
     @property
     def _core(self) -> Core: ...
 
@@ -119,6 +122,15 @@ def core_of(model: Model) -> Core:
     return model._core
 
 
+def tallies_of(model: Model) -> Tallies:
+    """The warnings of the model's sources. They are beside its core, being alike for every kind of model."""
+    return model._tallies
+
+
+def set_tallies(model: Model, tallies: Tallies) -> None:
+    model._tallies = tallies
+
+
 def is_model(value: object) -> bool:
     return not isinstance(value, type) and isinstance(value, Model)
 
@@ -138,4 +150,5 @@ def seeded(model: M) -> M:
     """An empty copy that starts from the model's estimate."""
     shard = copy.copy(model)
     shard._core.seed()
+    shard._tallies = ()
     return shard

@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from streaminfer._model import M, Model, adopt, core_of, is_model, pinned
+from streaminfer._model import M, Model, adopt, core_of, is_model, pinned, tallies_of
 from streaminfer._running._feed import source_hints
 from streaminfer._sharding._cluster import connected, require_dask
 from streaminfer.errors import ConfigurationError
 from streaminfer_connectors import open_source
+from streaminfer_connectors._base import SourceWarning
 
 __all__ = ["fit"]
 
@@ -73,7 +74,7 @@ def fit(
     >>> model = si.distributed.fit(model, "flights/*.parquet", workers=4, passes=2)  # doctest: +SKIP
     """
     _check(model, client, y, workers=workers, passes=passes, shards=shards)
-    empty = model.clone() if model.n or model.skipped else model
+    empty = model.clone() if model.n or model.skipped or tallies_of(model) else model
     empty.merge(empty)  # Raises, with the reason, for a model whose sums do not add.
     require_dask()
     from streaminfer._sharding._graph import Run
@@ -146,7 +147,8 @@ def _pieces(
     plan_shards(listed, 1, **options)
     with open_source(listed, **options) as files:
         for notice in files.notices():
-            notify(notice.message)
+            if not isinstance(notice, SourceWarning):  # The first shard has those.
+                notify(notice.message)
 
     def cut(count: int) -> list[Any]:
         pieces = plan_shards(listed, count, **options)

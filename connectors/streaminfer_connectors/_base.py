@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 if TYPE_CHECKING:
@@ -42,6 +42,29 @@ class Notice(NamedTuple):
 
     message: str
     rejected: int = 0
+
+
+class SourceWarning(Notice):
+    """A notice that the model keeps for its snapshots. `Source.warn` describes the arguments."""
+
+    code: str
+    topic: str
+    count_now: int
+    rows: Sequence[int] | None
+
+    @classmethod
+    def of(
+        cls,
+        code: str,
+        message: str,
+        *,
+        topic: str | None = None,
+        count: int = 0,
+        rows: Sequence[int] | None = None,
+    ) -> SourceWarning:
+        warning = cls(message)
+        warning.code, warning.topic, warning.count_now, warning.rows = code, topic or message, count, rows
+        return warning
 
 
 class Source(ABC):
@@ -159,6 +182,36 @@ class Source(ABC):
             How many malformed records were skipped with it.
         """
         self._notices += (Notice(message, rejected),)
+
+    def warn(
+        self,
+        code: str,
+        message: str,
+        *,
+        topic: str | None = None,
+        count: int = 0,
+        rows: Sequence[int] | None = None,
+    ) -> None:
+        """Queue a notice that rows were dropped or reinterpreted, which every later snapshot will carry.
+
+        A model keeps one warning for each code and topic, so saying the same again, in a resumed run or
+        in another shard, adds nothing but its number of rows.
+
+        Parameters
+        ----------
+        code : str
+            A short, stable name for the kind of problem, such as "lost".
+        message : str
+            What happened, in whole sentences. The snapshot adds the number of rows, if there is one.
+        topic : str, optional
+            What tells it from other warnings with its code, such as a column. By default, the message.
+        count : int, default 0
+            How many records it concerns that lie before the next batch, and so before any later `position`.
+        rows : sequence of int, optional
+            The rows that it concerns, as indices in the next batch. Each counts when the run comes to it, so
+            a run that stops within the batch and resumes counts it once.
+        """
+        self._notices += (SourceWarning.of(code, message, topic=topic, count=count, rows=rows),)
 
     def notices(self) -> tuple[Notice, ...]:
         """Take the notices queued since the last call.

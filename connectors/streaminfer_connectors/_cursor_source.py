@@ -50,7 +50,7 @@ class CursorSource(Source):
 
     def __init__(self, name: str, options: Options) -> None:
         self.name, self.options = name, options
-        self.columns = Columns(options, self.notify)
+        self.columns = Columns(options, self.notify, self.warn)
         self._start: Cursor = {}
         self._last: LocatedBatch | None = None
         self._idle = False

@@ -8,7 +8,7 @@ import itertools
 import os
 from typing import Any
 
-from ._base import Cursor, Source, SourceError
+from ._base import Cursor, Source, SourceError, SourceWarning
 from ._bytes._origin import Origin
 from ._bytes._stream import file_blocks, wait_for
 from ._cursor_source import Batches, CursorSource
@@ -34,6 +34,8 @@ class Shard:
         The cursor at which it begins, and the offset or the Parquet row before which it ends.
     columns
         What the first rows of the source showed, so that every shard gives a column the same kind.
+    warnings
+        What the source said of itself as a whole while it was cut. The first shard passes it on.
     """
 
     path: str
@@ -42,6 +44,7 @@ class Shard:
     columns: dict[str, Any]
     start: Cursor
     stop: int | None
+    warnings: tuple[SourceWarning, ...] = ()
 
     def open(self) -> Source:
         return _ShardSource(self)
@@ -56,6 +59,7 @@ class _ShardSource(CursorSource):
         self._shard = shard
         self._lines: int | None = None
         self.columns.restore(shard.columns)
+        self._notices += shard.warnings
 
     def read_from(self, start: Cursor) -> Batches:
         shard = self._shard
@@ -102,7 +106,16 @@ def plan_shards(source: object, count: int, **options: Any) -> list[Shard]:
             pieces += [(os.path.abspath(path), *cut) for cut in cuts]
         files.columns.finish()
         columns = files.columns.export()
-        return [Shard(path, size, files.options, columns, start, stop) for path, start, stop, size in pieces]
+        # Whatever counts rows is said again by the shard that reads them.
+        warnings = tuple(
+            notice
+            for notice in files.notices()
+            if isinstance(notice, SourceWarning) and notice.rows is None and not notice.count_now
+        )
+        return [
+            Shard(path, size, files.options, columns, start, stop, () if number else warnings)
+            for number, (path, start, stop, size) in enumerate(pieces)
+        ]
 
 
 def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streaminfer._model import Model, core_of
+from streaminfer._model import Model, core_of, set_tallies, tallies_of
 from streaminfer.errors import DataError
 from streaminfer.estimators._grouping import arrow_indices
+from streaminfer.inference._source_warnings import Tally, added
 from streaminfer_connectors import Notice, Source
+from streaminfer_connectors._base import SourceWarning
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -30,12 +32,46 @@ def source_hints(model: Model, y: str | None) -> dict[str, Any]:
 
 
 def take_notices(notices: Sequence[Notice], model: Model, notify: Callable[[str], None]) -> None:
-    """Count the rows that a source has dropped, and pass on what it has to say."""
+    """Count the rows that a source has dropped, and pass on what it has to say.
+
+    Warnings about rows of the batch are left to `Feeder.learn`.
+    """
     for notice in notices:
         if notice.rejected:
             core_of(model).reject(notice.rejected, notice.message)
+    warnings = [notice for notice in notices if isinstance(notice, SourceWarning)]
+    _keep(
+        [(warning, warning.count_now) for warning in warnings if warning.rows is None or warning.count_now],
+        model,
+        notify,
+    )
     for notice in notices:
-        notify(notice.message)
+        if not isinstance(notice, SourceWarning):
+            notify(notice.message)
+
+
+def _keep(counted: list[tuple[SourceWarning, int]], model: Model, notify: Callable[[str], None]) -> None:
+    """Give the model each warning with its number of rows, and pass on those that are new to it."""
+    if not counted:
+        return
+    before = tallies_of(model)
+    set_tallies(model, added(before, (Tally(w.code, w.topic, w.message, int(rows)) for w, rows in counted)))
+    known = {(tally.code, tally.topic) for tally in before}
+    for warning, _ in counted:
+        if (warning.code, warning.topic) not in known:
+            known.add((warning.code, warning.topic))
+            notify(warning.message)
+
+
+def _within(notices: Sequence[Notice], start: int, stop: int) -> list[tuple[SourceWarning, int]]:
+    """The warnings about rows `start` to `stop` of a batch, each with its number of those rows."""
+    counted = []
+    for notice in notices:
+        if isinstance(notice, SourceWarning) and notice.rows is not None:
+            rows = np.asarray(notice.rows)
+            if count := int(np.count_nonzero((start <= rows) & (rows < stop))):
+                counted.append((notice, count))
+    return counted
 
 
 def stop_for(batch: pa.RecordBatch, start: int, rows: int | None, columns: Sequence[str] | None) -> int:
@@ -68,12 +104,21 @@ class Feeder:
     """Whether refused rows are skipped and counted, rather than an error."""
 
     def learn(
-        self, model: Model, batch: pa.RecordBatch, start: int, stop: int, notify: Callable[[str], None]
+        self,
+        model: Model,
+        batch: pa.RecordBatch,
+        start: int,
+        stop: int,
+        notify: Callable[[str], None],
+        notices: Sequence[Notice] = (),
     ) -> None:
-        """Learn rows `start` to `stop` of the source's last batch: all that are not refused, or none."""
+        """Learn rows `start` to `stop` of the source's last batch: all that are not refused, or none.
+
+        `notices` are those that came with the batch.
+        """
         rows, places = batch.slice(start, stop - start), np.arange(start, stop)
         refused: list[tuple[int, str]] = []
-        before = model.n
+        before, warned = model.n, _within(notices, start, stop)
         try:
             while len(rows):
                 try:
@@ -98,9 +143,11 @@ class Feeder:
         except BaseException:
             if model.n == before:
                 refused.clear()
+                warned.clear()
             raise
         finally:
             for count, message in refused:
                 core_of(model).reject(count, message)
+            _keep(warned, model, notify)
         for count, message in refused:
             notify(f"Skipped {count:,} row{'s, the first' if count > 1 else ''} at {message}")

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
-from streaminfer._model import Model, Result, adopt, core_of, is_model, pinned
+from streaminfer._model import Model, Result, adopt, core_of, is_model, pinned, set_tallies, tallies_of
 from streaminfer._running import _signals
 from streaminfer._running._every import parse_every
 from streaminfer._running._feed import Feeder, source_hints, stop_for, take_notices
@@ -122,7 +122,7 @@ class Job:
                 self.save()
 
     def _resume(self, contents: Contents) -> None:
-        before = core_of(self.model).export()
+        before, tallies = core_of(self.model).export(), tallies_of(self.model)
         contents.restore(self.model)
         if contents.progress is None:
             self._notices.add(
@@ -134,6 +134,7 @@ class Job:
             self.source.seek(contents.progress.position)
         except (SourceError, LookupError, TypeError) as error:
             core_of(self.model).restore(before)
+            set_tallies(self.model, tallies)
             cause = error if isinstance(error, SourceError) else "its position is not one of this source."
             raise CheckpointError(f"Cannot resume from the checkpoint {contents.name}: {cause}") from error
         self._progress, self.resumed = contents.progress, True
@@ -160,7 +161,7 @@ class Job:
             stop = stop_for(batch, start, self._rows_to_pause(), self._options.get("columns"))
             if stop > start:
                 with self._advancing(None if stop == len(batch) else stop):
-                    self._feeder.learn(self.model, batch, start, stop, self._notices.add)
+                    self._feeder.learn(self.model, batch, start, stop, self._notices.add, notices)
             if self.model.n and not self._look_checked:
                 # Some methods can refuse anytime intervals only once they have a row: not hours from now.
                 self.snapshot()
@@ -225,9 +226,9 @@ class Job:
                 write(self._file, self.model, self._progress)
                 self._saved = self.mark(), self._progress
 
-    def mark(self) -> tuple[int, int, int]:
+    def mark(self) -> tuple[object, ...]:
         """Changes whenever the model does."""
-        return self.model.n, self.model.skipped, self._refinements
+        return self.model.n, self.model.skipped, self._refinements, tallies_of(self.model)
 
     @contextlib.contextmanager
     def _advancing(self, rows: int | None) -> Iterator[None]:

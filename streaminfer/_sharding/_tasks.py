@@ -44,9 +44,10 @@ class Reading:
         with piece.open() if isinstance(piece, Shard) else open_source(piece, **self.options) as source:
             feeder = Feeder(source, self.y, skip=self.options.get("on_error") == "skip")
             for batch in source:
-                take_notices(source.notices(), part.model, part.note)
+                notices = source.notices()
+                take_notices(notices, part.model, part.note)
                 if len(batch):
-                    feeder.learn(part.model, batch, 0, len(batch), part.note)
+                    feeder.learn(part.model, batch, 0, len(batch), part.note, notices)
                 yield
             take_notices(source.notices(), part.model, part.note)
 

@@ -10,7 +10,7 @@ from numbers import Integral
 from typing import Any
 
 from streaminfer import __version__
-from streaminfer._model import Model, core_of
+from streaminfer._model import Model, core_of, set_tallies, tallies_of
 from streaminfer._storage import _settings
 from streaminfer._storage._container import MalformedError, pack
 from streaminfer._storage._file import CheckpointFile
@@ -39,6 +39,8 @@ def write(file: CheckpointFile, model: Model, progress: Progress | None = None) 
             "source": progress and {"position": progress.position, "passes": progress.passes},
             "result": _result(model) if _needs_functions(settings) else None,
         }
+        if tallies := tallies_of(model):
+            manifest["warnings"] = encoder.encode(tallies)
         pieces = list(pack(manifest, encoder.buffers, encoder.version))
     except UnstorableError as error:
         raise CheckpointError(f"Cannot write the checkpoint {file.name}: the model holds {error}.") from None
@@ -105,13 +107,16 @@ class Contents:
                 )
             # Decoded only now that the model has imported the modules that define its records.
             state = self._decoder.decode(self._manifest["state"])
+            tallies = tuple(self._decoder.decode(self._manifest.get("warnings", [])))
             self._decoder.finish()
-            before = core_of(model).export()
+            before, earlier = core_of(model).export(), tallies_of(model)
             try:
                 core_of(model).restore(state)
+                set_tallies(model, tallies)
                 _try_out(model)
             except BaseException:
                 core_of(model).restore(before)
+                set_tallies(model, earlier)
                 raise
 
     def result(self) -> list[tuple[str | None, str, dict[str, Any]]]:

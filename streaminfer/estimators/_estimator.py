@@ -13,6 +13,7 @@ from streaminfer import checkpoint
 from streaminfer._model import Core, adopt, pinned
 from streaminfer._storage._settings import merge_difference
 from streaminfer.errors import MergeError
+from streaminfer.inference._source_warnings import Tallies, added, with_tallies
 
 C = TypeVar("C", bound=Core)
 
@@ -21,6 +22,7 @@ class Estimator(base.Estimator, Generic[C]):
     """A `Model` that is also a river estimator."""
 
     _core: C
+    _tallies: Tallies = ()
     _free_in_merges: ClassVar[tuple[str, ...]] = ("alarms",)
     """Settings, beyond the limits, that leave the estimate as it is. All others must agree in a merge."""
 
@@ -39,6 +41,16 @@ class Estimator(base.Estimator, Generic[C]):
 
     def snapshot(self, level: float = 0.95, anytime: bool | int = False) -> Any:
         raise NotImplementedError
+
+    def _snapshot(self, level: float, anytime: bool | int) -> Any:
+        """The core's result, with the warnings of the sources. Those concern every group."""
+        result = self._core.snapshot(level, anytime)
+        if not self._tallies:
+            return result
+        if isinstance(result, dict):
+            result.update({name: with_tallies(one, self._tallies) for name, one in result.items()})
+            return result
+        return with_tallies(result, self._tallies)
 
     def merge(self, other: Self) -> Self:
         """Join two models that have learned different rows. Neither changes.
@@ -67,6 +79,7 @@ class Estimator(base.Estimator, Generic[C]):
             raise MergeError(f"The models {how}: {found.first} and {found.second}.")
         both = copy.copy(self)
         both._core.absorb(other._core)
+        both._tallies = added(self._tallies, other._tallies)
         return both
 
     def save(self, path: str | os.PathLike[str]) -> None:

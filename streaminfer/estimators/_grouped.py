@@ -203,7 +203,7 @@ class Grouped(TableEstimator[GroupedCore]):
         dict
             A `Snapshot` by group name, in sorted order. Its `ungrouped` counts the rows with no group.
         """
-        return self._core.snapshot(level, anytime)
+        return self._snapshot(level, anytime)
 
     def _member(self, name: str | None) -> Any:
         """The group's model, with whatever ways to learn and predict its class has."""

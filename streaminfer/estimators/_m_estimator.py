@@ -140,7 +140,7 @@ class MEstimator(Estimator[SampleCore]):
         -------
         Snapshot
         """
-        return self._core.snapshot(level, anytime)
+        return self._snapshot(level, anytime)
 
 
 def _starting_point(start: Any) -> Array:

@@ -197,7 +197,7 @@ class Regression(TableEstimator[RegressionCore]):
         -------
         Snapshot
         """
-        return self._core.snapshot(level, anytime)
+        return self._snapshot(level, anytime)
 
     def _predictor_one(self, x: Any, offset: float) -> float:
         """The linear predictor at a row; NaN if the row has a missing value."""

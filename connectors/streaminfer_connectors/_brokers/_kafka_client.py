@@ -12,7 +12,7 @@ from typing import Any
 
 from confluent_kafka import OFFSET_INVALID, Consumer, KafkaException, TopicPartition
 
-from .._base import HEARTBEAT, Notice, SourceError
+from .._base import HEARTBEAT, Notice, SourceError, SourceWarning
 from .._objects._items import message_of
 from .._options import Options
 from .._values._names import suggestion
@@ -144,7 +144,9 @@ class Client:
                 raise self._replaced(number, high)
             if offset < low:
                 lost = f"offsets {offset:,} to {low - 1:,}"
-                yield Notice(f"{self._topic}[{number}] dropped {lost} before they were read.")
+                yield SourceWarning.of(
+                    "lost", f"{self._topic}[{number}] dropped {lost} before they were read."
+                )
                 self._offsets[number] = low
         yield {f"{self._topic}[{number}]": offset for number, offset in self._offsets.items()}
         self._consumer.incremental_assign([self._partition(n, self._offsets[n]) for n in ranges])

@@ -74,7 +74,7 @@ class ItemSource(CursorSource):
         items, offsets = [], dict(self._offsets)
         for item in group:
             if isinstance(item, Notice):
-                self.notify(*item)
+                self._notices += (item,)
             elif isinstance(item, dict):
                 self._offsets, offsets = item | self._offsets, item | offsets
             elif item.offset is not None and item.offset < offsets.get(item.partition, 0):

@@ -27,10 +27,12 @@ class Columns:
         Each column's kind, from its first values on. It never changes.
     wanted
         The columns to yield, or None for all.
+    warn
+        The source's `warn`.
     """
 
-    def __init__(self, options: Options, notify: Callable[[str], None]) -> None:
-        self.options = options
+    def __init__(self, options: Options, notify: Callable[[str], None], warn: Callable[..., None]) -> None:
+        self.options, self.warn = options, warn
         self.wanted = None if options.columns is None else list(dict.fromkeys(options.columns))
         self.declared = frozenset(options.text)
         self.kinds: dict[str, str] = {}

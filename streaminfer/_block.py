@@ -124,13 +124,22 @@ def widened(x: Matrix, width: int) -> Matrix:
     return type(x)((x.data, x.indices, x.indptr), shape=(x.shape[0], width))
 
 
+def bytes_of(x: Matrix) -> int:
+    return x.nbytes if isinstance(x, np.ndarray) else x.data.nbytes + x.indices.nbytes + x.indptr.nbytes
+
+
+def stacked_rows(parts: Sequence[Matrix], width: int | None = None) -> Matrix:
+    """The rows of all `parts` in `width` columns, or in those of the widest; sparse if any part is."""
+    width = max(part.shape[1] for part in parts) if width is None else width
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate([widened(part, width) for part in parts])
+    from scipy import sparse
+
+    return sparse.vstack([widened(sparse.csr_array(part), width) for part in parts], format="csr")
+
+
 def stacked(blocks: Sequence[Block], width: int) -> Block:
     """One block of `width` columns from several, which may be narrower."""
-    if all(isinstance(block.x, np.ndarray) for block in blocks):
-        x: Matrix = np.concatenate([widened(block.x, width) for block in blocks])
-    else:
-        from scipy import sparse
-
-        x = sparse.vstack([widened(sparse.csr_array(block.x), width) for block in blocks], format="csr")
+    x = stacked_rows([block.x for block in blocks], width)
     roles = joined_roles([block.roles for block in blocks], [len(block) for block in blocks])
     return Block(x, np.concatenate([block.y for block in blocks]), *roles)

@@ -24,7 +24,16 @@ from streaminfer._storage._container import Bytes, MalformedError
 _DTYPES = frozenset(
     ["|b1", "|i1", "<i2", "<i4", "<i8", "|u1", "<u2", "<u4", "<u8", "<f2", "<f4", "<f8", "<c8", "<c16"]
 )
-_RECORD_PACKAGES = ("features", "inference", "constraints", "families", "covariance", "methods", "estimators")
+_RECORD_PACKAGES = (
+    "_keyed",
+    "features",
+    "inference",
+    "constraints",
+    "families",
+    "covariance",
+    "methods",
+    "estimators",
+)
 
 
 class UnstorableError(TypeError):

@@ -43,6 +43,18 @@ class ColumnReader:
             self.columns[name] = self.frame.column(name)
         return self.columns[name]
 
+    def raw(self, name: str) -> Any:
+        """A column as the table holds it."""
+        self.schema.require([name], self.frame.names)
+        column = self.frame.fetch(self.frame.places[name])
+        if len(column) != self.frame.length:
+            raise DataError(f"Column {name!r} has {len(column):,} values, not {self.frame.length:,}")
+        return column
+
+    def gap(self, name: str, rows: Array) -> None:
+        """Note that the marked rows have no value in the column."""
+        self._gaps[name] = rows
+
     def argument(self, value: Any, name: str) -> tuple[str, Series]:
         """An argument that names a column, or gives one, or is one number for all rows."""
         if isinstance(value, str):

@@ -20,6 +20,12 @@ class Columns(Protocol):
 
     def distinct(self, name: str, series: Series) -> Series: ...
 
+    def argument(self, value: Any, name: str) -> tuple[str, Series]: ...
+
+    def raw(self, name: str) -> Any: ...
+
+    def gap(self, name: str, rows: Array) -> None: ...
+
     def fault(self, rows: Array, message: Any) -> None: ...
 
 
@@ -43,6 +49,10 @@ class Role(abc.ABC):
     @abc.abstractmethod
     def read_column(self, name: str, series: Series, reader: Columns) -> Array:
         """The same for every row of a table."""
+
+    def read(self, given: Any, reader: Columns) -> Array:
+        """The values that `given` names or holds."""
+        return self.read_column(*reader.argument(given, "w"), reader)
 
 
 class Weight(Role):

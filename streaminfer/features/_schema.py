@@ -83,7 +83,10 @@ class Schema:
         text = [factor.columns[0] for factor in factors if factor.categorical]
         numeric = [column for factor in numbers for column in factor.columns]
         for role in self.roles:
-            if role.column is not None:
+            # A column of ids that is a term too is read as the term needs it.
+            if role.column is not None and (
+                role.numeric or not formula or role.column not in formula.columns
+            ):
                 (numeric if role.numeric else text).append(role.column)
         read = None if formula is None or formula.has_dot else _distinct(formula.columns + self.role_columns)
         return read, _distinct(text), _distinct(numeric)

@@ -53,7 +53,7 @@ def read_table(
     roles: dict[str, Array | None] = {}
     for role in schema.roles:
         if (given := w if role.name == "weight" and w is not None else role.column) is not None:
-            roles[role.name] = role.read_column(*reader.argument(given, "w"), reader)
+            roles[role.name] = role.read(given, reader)
     roles["offset"] = _offset(reader, formula, offset)
     taken = {*schema.role_columns, *(name for name in (y, w, offset) if isinstance(name, str))}
     features = _features(reader, variables, [name for name in frame.names if name not in taken])

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -128,4 +129,4 @@ def _split(run: Run) -> list[Run]:
     if count == 1 and keys.base is None:
         return [run]
     ends = [len(keys) * i // count for i in range(count + 1)]
-    return [(keys[a:b].copy(), sums[a:b].copy()) for a, b in zip(ends, ends[1:], strict=False)]
+    return [(keys[a:b].copy(), sums[a:b].copy()) for a, b in pairwise(ends)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -53,18 +54,22 @@ def keys_of(column: Any) -> tuple[Array, Array, dict[int, str]]:
         if type(column) is not np.ma.MaskedArray and whole.ndim == 1 and _are_small(whole):
             return mixed(whole.astype(np.uint64)).view(np.int64), np.zeros(len(whole), dtype=bool), {}
     try:
-        if isinstance(column, list | tuple) or getattr(column, "dtype", None) is np.dtype(object):
-            # Arrow would bring integers among floats to floats, and dates among times to dates.
-            if len(set(map(type, column)) - {type(None)}) > 1 or not isinstance(
-                next(iter(column)), str | int
-            ):
-                return _one_by_one(list(column))
+        if _holds_odd_objects(column):
+            return _one_by_one(list(column))
         array = column.to_arrow() if hasattr(column, "to_arrow") else column
         if not isinstance(array, pa.Array | pa.ChunkedArray):
             array = pa.array(array, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         return _one_by_one(list(column))
     return _of_arrow(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
+
+
+def _holds_odd_objects(column: Any) -> bool:
+    """Arrow would bring integers among floats to floats, and times among dates to dates."""
+    if not (isinstance(column, list | tuple) or getattr(column, "dtype", None) is np.dtype(object)):
+        return False
+    kinds = set(map(type, column)) - {type(None)}
+    return not (kinds <= {int} or kinds <= {datetime.date} or (str in kinds and kinds <= {str, float}))
 
 
 def _are_small(whole: Array) -> bool:

@@ -11,9 +11,10 @@ from typing import Any
 
 from streaminfer._model import M, Model, adopt, core_of, is_model, pinned, tallies_of
 from streaminfer._running._feed import source_hints
+from streaminfer._running._passes import Passes, abandoned, check_passes, further_passes
 from streaminfer._sharding._cluster import connected, require_dask
-from streaminfer.errors import ConfigurationError
-from streaminfer_connectors import open_source
+from streaminfer.errors import ConfigurationError, DataError
+from streaminfer_connectors import SourceError, open_source
 from streaminfer_connectors._base import SourceWarning
 
 __all__ = ["fit"]
@@ -27,7 +28,7 @@ def fit(
     *,
     client: Any = None,
     workers: int | None = None,
-    passes: int = 1,
+    passes: Passes = 1,
     y: str | None = None,
     shards: int | None = None,
     progress: Callable[[int, int], object] | None = None,
@@ -49,7 +50,8 @@ def fit(
         Start this many processes on loopback for the call. With neither `client` nor `workers`, Dask's
         current client is used, or failing that, a process for each core.
     passes
-        Each pass after the first is a Newton step on the batch fit, across all shards.
+        Each pass after the first is a Newton step on the batch fit, across all shards. `"auto"` reads
+        again while a term may be over 0.1 standard errors from the batch fit, up to 10 passes in all.
     y
         The target's column, for a model without a formula.
     shards
@@ -73,7 +75,8 @@ def fit(
     >>> model = si.LogisticRegression("I(arr_delay > 15) ~ dep_delay + origin")
     >>> model = si.distributed.fit(model, "flights/*.parquet", workers=4, passes=2)  # doctest: +SKIP
     """
-    _check(model, client, y, workers=workers, passes=passes, shards=shards)
+    fewest = check_passes(passes)
+    _check(model, client, y, workers=workers, passes=fewest, shards=shards)
     empty = model.clone() if model.n or model.skipped or tallies_of(model) else model
     empty.merge(empty)  # Raises, with the reason, for a model whose sums do not add.
     require_dask()
@@ -90,13 +93,20 @@ def fit(
             notify("The cluster has no workers yet. Waiting for one.")
             client.wait_for_workers(1)
             threads = sum(client.nthreads().values())
-        run = Run(client, cut(shards or _SHARDS_A_THREAD * threads), y, options, passes, progress)
+        run = Run(client, cut(shards or _SHARDS_A_THREAD * threads), y, options, fewest, progress)
         part = run.all_shards(run.start(empty, model))
         for message in part.notices:
             notify(message)
         fitted = part.model
-        for _ in range(passes - 1 if fitted.n else 0):
-            adopt(fitted, run.all_shards(pinned(fitted)).model)
+        passes = passes if fitted.n and not model.n else 1
+        for number in further_passes(passes, 1, fitted, fitted.snapshot, notify):
+            try:
+                adopt(fitted, run.all_shards(pinned(fitted)).model)
+            except (DataError, SourceError) as error:
+                if fewest > 1:
+                    raise
+                notify(abandoned(number, error))
+                break
     return fitted if empty is model else model.merge(fitted)
 
 
@@ -108,7 +118,7 @@ def _check(model: Model, client: Any, y: str | None, **counts: int | None) -> No
             "For an MEstimator, fit the shards yourself and merge them."
         )
     for name, value in counts.items():
-        if (value is not None or name == "passes") and (not isinstance(value, numbers.Integral) or value < 1):
+        if value is not None and (not isinstance(value, numbers.Integral) or value < 1):
             raise ConfigurationError(f"{name} must be a whole number, at least 1, not {value!r}.")
     if client is not None and counts["workers"] is not None:
         raise ConfigurationError("workers starts a cluster and client uses one: give one of the two.")

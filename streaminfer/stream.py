@@ -10,6 +10,7 @@ from typing import Any
 
 from streaminfer._model import Model
 from streaminfer._running._job import Job
+from streaminfer._running._passes import Passes
 from streaminfer._running._signals import unwinding_on_sigterm
 from streaminfer._storage._file import FilePath
 
@@ -26,7 +27,7 @@ def run(
     every: int | str | datetime.timedelta | None = None,
     level: float = 0.95,
     anytime: bool | int = False,
-    passes: int = 1,
+    passes: Passes = 1,
     checkpoint: FilePath | None = None,
     on_error: str | None = None,
     **options: Any,
@@ -51,7 +52,9 @@ def run(
     level, anytime
         As for `model.snapshot`.
     passes
-        How often to read the source. Each pass after the first is a `model.refine`.
+        How often to read the source. Each pass after the first is a `model.refine`. `"auto"` reads again
+        while a term may be over 0.1 standard errors from the batch fit, up to 10 passes in all; it reads
+        once if the source cannot be read again, or the model makes one pass only or already has rows.
     checkpoint
         A file for the model's state and the source's position, written before each snapshot is
         yielded, twice a minute, and however the run ends. If it exists, the model takes its state and

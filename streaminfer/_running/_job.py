@@ -13,9 +13,10 @@ from streaminfer._running import _signals
 from streaminfer._running._every import parse_every
 from streaminfer._running._feed import Feeder, source_hints, stop_for, take_notices
 from streaminfer._running._notices import Notices
+from streaminfer._running._passes import Passes, abandoned, check_passes, further_passes
 from streaminfer._storage._contents import Contents, Progress, write
 from streaminfer._storage._file import CheckpointFile, FilePath
-from streaminfer.errors import CheckpointError, ConfigurationError
+from streaminfer.errors import CheckpointError, ConfigurationError, DataError
 from streaminfer.inference._snapshot import check_look
 from streaminfer_connectors import Source, SourceError, open_source
 
@@ -36,6 +37,8 @@ class Job:
     ----------
     pause_at
         A row count at which to end a step, as well as those of `every`.
+    passes
+        As asked for, but 1 once `"auto"` has met a source or a model that cannot be read again.
     current_pass
         Counted from 1.
     empty_columns
@@ -54,7 +57,7 @@ class Job:
         every: int | str | datetime.timedelta | None = None,
         level: float = 0.95,
         anytime: bool | int = False,
-        passes: int = 1,
+        passes: Passes = 1,
         checkpoint: FilePath | None = None,
         on_error: str | None = None,
         **options: Any,
@@ -65,9 +68,8 @@ class Job:
             )
         if on_error not in (None, "stop", "skip"):
             raise ConfigurationError(f"on_error must be 'stop' or 'skip', not {on_error!r}.")
-        if not isinstance(passes, int) or passes < 1:
-            raise ConfigurationError(f"passes must be a whole number, at least 1, not {passes!r}.")
-        if passes > 1:
+        self._rereads = check_passes(passes) > 1
+        if self._rereads:
             pinned(model)  # Raises, with the reason, for a model that makes one pass only.
         self.model = model
         self.resumed = False
@@ -75,13 +77,15 @@ class Job:
         self.pause_at: int | None = None
         self.current_pass = 1
         self._every = parse_every(every)
-        self._passes = passes
+        self.passes = passes
         self._look: dict[str, Any] = {"level": level, "anytime": anytime}
         self._look_checked = not anytime
         self._wanted = source
         self._options = source_hints(model, y) | options | {"on_error": on_error}
         self._y = y
+        self._notify = notify
         self._notices = Notices(notify)
+        self._final: tuple[object, Result] | None = None
         self._file = None if checkpoint is None else CheckpointFile(checkpoint)
         self._progress: Progress | None = None
         self._saved: object = None
@@ -97,17 +101,20 @@ class Job:
                 stack.enter_context(self._file.locked())
                 contents = Contents(self._file) if self._file.exists() else None
             self.source = stack.enter_context(open_source(self._wanted, **self._options))
-            if self._passes > 1 and not self.source.replayable:
+            if self._rereads and not self.source.replayable:
                 raise ConfigurationError(
                     f"More than one pass needs a source that can be read again, such as a file that is not "
                     f"followed; {self.source.name} cannot be."
                 )
             if contents:
                 self._resume(contents)
-            if self._passes > 1 and self.model.n and not self.resumed:
+            has_other_rows = self.model.n and not self.resumed
+            if self._rereads and has_other_rows:
                 raise ConfigurationError(
                     "Further passes read every row again, so they need a model with no rows yet."
                 )
+            if has_other_rows or not self.source.replayable:
+                self.passes = 1
             self._next_save = time.monotonic() + SAVE_SECONDS
             self._next_report = time.monotonic() + (self._every.seconds or 0.0)
             self._resources = stack.pop_all()
@@ -185,9 +192,17 @@ class Job:
         if self.model.n:
             self.save()
             self.current_pass = self._progress.passes if self._progress else 1
-            while self.current_pass < self._passes:
-                self.current_pass += 1
-                yield from self._refine()
+            for number in further_passes(
+                self.passes, self.current_pass, self.model, self._judged, self._notify
+            ):
+                self.current_pass = number
+                try:
+                    yield from self._refine()
+                except (DataError, SourceError) as error:
+                    if self._rereads:
+                        raise
+                    self._notify(abandoned(number, error))
+                    return
 
     @property
     def unreported(self) -> bool:
@@ -216,7 +231,14 @@ class Job:
         on_error = self._options["on_error"]
         return Feeder(self.source, self._y, self.source.live if on_error is None else on_error == "skip")
 
+    def _judged(self) -> Result:
+        """The result by which to decide on another pass. It is kept, since it may be the final one."""
+        self._final = self.mark(), self.snapshot()
+        return self._final[1]
+
     def snapshot(self) -> Result:
+        if self._final and self._final[0] == self.mark():
+            return self._final[1]
         return self.model.snapshot(**self._look)
 
     def save(self) -> None:

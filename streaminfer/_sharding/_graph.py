@@ -59,6 +59,7 @@ class Run:
 
     def all_shards(self, empty: M) -> Part[M]:
         tasks = self._tasks(empty, self.shards)
+        self.total = max(self.total, self.done + len(tasks))
         return self._compute(_merged(tasks), tasks)
 
     def _tasks(

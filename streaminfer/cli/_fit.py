@@ -11,6 +11,7 @@ import click
 
 from streaminfer._model import core_of
 from streaminfer._running._job import Job
+from streaminfer._running._passes import MOST_PASSES
 from streaminfer._running._signals import held
 from streaminfer.cli import _settings
 from streaminfer.cli._output import Formatter, no_usable_row
@@ -43,7 +44,7 @@ def run_fit(sources: tuple[str, ...], flags: dict[str, Any]) -> int:
         model,
         notify=screen.say,
         every=flags["every"],
-        passes=flags["passes"] or 1,
+        passes=flags["passes"] or (1 if flags["every"] is not None or flags["checkpoint"] else "auto"),
         checkpoint=flags["checkpoint"],
         **_settings.look(flags),
         **options,
@@ -147,10 +148,7 @@ class _Session:
 
     def _status(self) -> Status:
         job = self._job
-        label = (
-            job.source.name
-            if job.current_pass == 1
-            else f"pass {job.current_pass} of {self._flags['passes']}"
-        )
+        most = f"at most {MOST_PASSES}" if job.passes == "auto" else job.passes
+        label = job.source.name if job.current_pass == 1 else f"pass {job.current_pass} of {most}"
         done, total = job.source.progress()
         return Status(label, job.model.n, done, None if job.source.live else total)

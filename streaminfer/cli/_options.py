@@ -13,6 +13,12 @@ from streaminfer.families._registry import FAMILIES
 _COUNT = click.IntRange(min=1)
 
 
+def _passes(text: str) -> int | str:
+    if text != "auto" and not (text.isdecimal() and int(text) >= 1):
+        raise ValueError(f"{text!r} is neither auto nor a whole number, at least 1.")
+    return text if text == "auto" else int(text)
+
+
 class Flag(click.Option):
     """An option with its section. A flag that is not given is None, so defaults live in one place."""
 
@@ -122,7 +128,13 @@ RESULTS = [
 _flag = _section("Run")
 RUN = [
     _flag("--every", "ROWS|10s", "Also print the result every so many rows, or seconds (s, m or h)."),
-    _flag("--passes", "N", "Read a file N times, which makes its row order irrelevant.", type=_COUNT),
+    _flag(
+        "--passes",
+        "auto|N",
+        "Read a file N times, or (auto) until the fit is the batch fit's, 10 times at most. "
+        "Default: auto, but 1 with --every or --checkpoint.",
+        type=_passes,
+    ),
     _flag("--checkpoint", "FILE", "Save the model and its place in the source; resume if FILE exists."),
     _flag("--exit-on-alarm", None, "Stop at the first alarm, with exit code 3. Implies --alarms."),
     _flag(

@@ -48,7 +48,7 @@ def run_sharded(
                 list(sources),
                 client=flags["scheduler"],
                 workers=flags["workers"],
-                passes=flags["passes"] or 1,
+                passes=flags["passes"] or "auto",
                 progress=lambda done, total: screen.refresh(lambda: Status("shards", None, done, total)),
                 on_notice=notices.add,
                 **options,

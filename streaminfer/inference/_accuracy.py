@@ -16,13 +16,14 @@ _REMEDY = " If the rows can be read again, further passes (--passes auto) close 
 
 
 def batch_gaps(fit: Fit, std_error: Array) -> Array:
-    """The fit's `batch_gap`, with zero for a term that has no interval to be wrong about."""
+    """The fit's `batch_gap`, with zero for a term that is fixed or has no estimate."""
     if fit.batch_gap is None:
         return np.zeros(len(std_error))
     gaps = np.where(np.isnan(fit.batch_gap), np.inf, fit.batch_gap)
-    return np.where(np.isfinite(std_error) & (std_error > 0), gaps, 0.0)
+    return np.where(std_error > 0, gaps, 0.0)
 
 
 def inexact_findings(fit: Fit, std_error: Array) -> list[Finding]:
     forgets = fit.effective_n is not None and not fit.running_mean
-    return finding("inexact", _MESSAGE + _REMEDY * (not forgets), batch_gaps(fit, std_error) > _INEXACT)
+    terms = (batch_gaps(fit, std_error) > _INEXACT) & np.isfinite(std_error)
+    return finding("inexact", _MESSAGE + _REMEDY * (not forgets), terms)

@@ -15,7 +15,7 @@ from streaminfer._text import listing
 from streaminfer.covariance._base import Covariance
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._links import LOG, LOGIT, Link
-from streaminfer.inference._accuracy import inexact_findings
+from streaminfer.inference._accuracy import batch_gaps, inexact_findings
 from streaminfer.inference._combinations import combine, wald_statistic, working_rows
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._forest import draw_forest
@@ -298,6 +298,11 @@ def make_snapshot(
         _link=link,
         _design=design,
     )
+
+
+def largest_batch_gap(snapshot: Snapshot) -> float:
+    """How many standard errors any term may be from the batch fit, which further passes would reach."""
+    return float(batch_gaps(snapshot._fit, snapshot.std_error).max(initial=0.0))
 
 
 def _columns(fit: Fit, transform: Array, pivot: Pivot, level: float) -> dict[str, Array]:

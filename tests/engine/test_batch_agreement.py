@@ -126,7 +126,8 @@ def test_sorted_rows_warn_where_the_fit_moves_and_passes_mend_them(kind, order):
     if order == "g":  # Each level has a term of its own, so the others do not move.
         assert_close(snap, reference)
     else:  # The formula lacks the slope in `a`, so sorting by it moves the fit, as sorting by `y` does.
-        assert codes(snap) == {"drift", "dependence"}
+        assert codes(snap) - {"inexact", "sparse"} == {"drift", "dependence"}
+        assert {t for t in snap.terms if distance(snap, reference, [t]) > 0.25} <= named(snap, "inexact")
         assert named(snap, "drift") == set()
         assert "Intercept" in named(snap, "dependence")
     if order == "a":
@@ -137,7 +138,7 @@ def test_sorted_rows_warn_where_the_fit_moves_and_passes_mend_them(kind, order):
     assert snap.n == len(table)
     assert distance(snap, reference) < 0.01
     np.testing.assert_allclose(error_ratios(snap, reference), 1, atol=1e-3)
-    assert "drift" not in codes(snap)
+    assert not {"drift", "inexact"} & codes(snap)
 
 
 def test_a_pass_over_other_rows_is_refused():

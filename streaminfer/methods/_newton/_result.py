@@ -13,6 +13,7 @@ from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton import _warnings
+from streaminfer.methods._newton._accuracy import batch_gap
 from streaminfer.methods._newton._estimate import Estimate, estimate
 from streaminfer.methods._newton._moments import Moments, moments_at
 from streaminfer.methods._newton._solver import restricted
@@ -51,6 +52,8 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
             inverse = restricted(inverse, bound.jacobian(answer.estimate)[bound.equality])
         more, unbounded = _warnings.review(result, moments, inverse, free, n, problem)
         findings += more
+        gap = batch_gap(result, moments.first, inverse, answer.covariance, transform)
+        answer = replace(answer, batch_gap=np.where(free & ~unbounded, gap, 0.0))
         if freedom is not None and freedom < 1:
             unbounded = free
     if not result.solution.converged:

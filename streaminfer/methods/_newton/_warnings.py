@@ -9,26 +9,24 @@ from streaminfer.families._links import IDENTITY
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._dependence import dependence_findings
 from streaminfer.inference._fit import Finding
+from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._newton._accuracy import has_rough_variance
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._moments import Moments
 
-# The sampling error that the reservoir's correction may leave: in an estimate, in standard errors, and in
-# a variance, as a share. Twice these is what the manual promises on rows in random order.
-_ESTIMATE_NOISE = 0.125
-_VARIANCE_NOISE = 0.08
 # Chance alone passes the drift limit in fewer than exp(-6) of streams.
 _DRIFT_EXPONENT = 6.0
+# The ridge leaves a separated direction a curvature of about one, and its estimate moves by a few units.
+_SEPARATED_LAG = 10.0
 
-_REMEDY = "On a file, more passes (--passes) give the batch fit."
 _DRIFT = (
     "The estimate moved along the stream by more than chance allows: the rows are sorted, the process "
-    f"changes, or merged shards differ. One pass may then miss the batch fit. {_REMEDY} "
-    "To follow a change, set half_life (--half-life)."
+    "changes, or merged shards differ. To follow a change, set half_life (--half-life)."
 )
-_UNSURE = (
-    "many rows were learned while these terms were still uncertain, so they may miss the batch fit. "
-    + _REMEDY
+_ROUGH = (
+    "many rows were learned while these terms were still uncertain, so their standard errors are rough. "
+    "On a file, a second pass (--passes 2) gives the batch fit's."
 )
 _PERFECT = (
     "The model fits every row exactly, so the intervals and p-values measure rounding error. "
@@ -69,11 +67,10 @@ def review(
 
     if terms.any() and _fits_exactly(result):
         return [*findings, Finding("perfect-fit", _PERFECT)], unbounded
-    unsure = terms & _correction_is_noisy(result, moments, directions, variances, problem)
+    rough = has_rough_variance(result, moments.first, directions, variances, transform)
+    findings += checks.finding("sparse", _ROUGH, terms & rough & ~few)
     if setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
         findings.append(Finding("drift", _DRIFT))
-    else:
-        findings += checks.finding("sparse", _UNSURE, unsure & ~few)
     folded = checks.variances(directions, result.state.sums.score_moment)
     findings += dependence_findings(
         moments.batches, setup.covariance, setup.half_life, directions, variances, folded, terms & ~few
@@ -89,45 +86,23 @@ def _fits_exactly(result: Estimate) -> bool:
     return bool(np.abs(residuals).max() <= (1e-12 if loss.link == IDENTITY else 1e-7) * np.abs(rows.y).max())
 
 
-def _correction_is_noisy(
-    result: Estimate, moments: Moments, directions: Array, variances: Array, problem: Problem
-) -> Array:
-    """For each term, whether another sample in the reservoir would have given a visibly different answer."""
-    kept = result.objective.kept
-    if kept is None or result.loss.kinked:
-        return np.zeros(len(directions), dtype=bool)
-    first, weights, share = (
-        moments.first[: len(kept)],
-        kept.rows.weights,
-        result.objective.stands_for[: len(kept)],
-    )
-    remainder = first - kept.first - kept.second * (kept.rows.predictor(result.solution.theta) - kept.eta)
-    sampling = share * np.maximum(share - 1, 0.0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        (estimates,), (squares,) = checks.influence_sums(
-            kept.rows.x,
-            directions.T / np.sqrt(np.maximum(np.abs(variances), 1e-300)),
-            (sampling * (weights * remainder) ** 2)[None],
-            (sampling * (weights**2 * (first**2 - kept.first**2)) ** 2)[None],
-        )
-    noisy = ~((estimates < _ESTIMATE_NOISE**2) & (squares < _VARIANCE_NOISE**2) & (variances >= 0))
-    if result.sample_only is not None:
-        noisy |= ((problem.transform @ result.sample_only) ** 2).sum(axis=1) > 0.05 * np.einsum(
-            "ij,ij->i", directions, problem.transform
-        )
-    return noisy
-
-
 def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, problem: Problem) -> bool:
     """Whether the rows were folded in farther from the final estimate than on a steady stream.
 
     On a steady stream the lag is a weighted sum of chi-squares, bounded as by Laurent and Massart.
     """
     state = result.state
-    # Along a separated direction the estimate keeps moving on any stream.
-    if not state.n or result.separated is not None:
+    if not state.n:
         return False
-    lag = state.sums.moved(result.solution.theta).lag
+    sums = state.sums.moved(result.solution.theta)
+    lag = sums.lag
+    if (away := result.separated) is not None:
+        # Along a separated direction the estimate keeps moving on any stream. So the lag is taken where it
+        # is least along those directions, and what is left of their share is allowed for.
+        basis = away @ whiten(away.T @ sums.hessian @ away).basis
+        lag -= (
+            np.sum((sums.lag_slope @ basis) ** 2) + _SEPARATED_LAG * basis.shape[1] * sums.totals.mean_weight
+        )
     noise = inverse @ moments.score_moment
     if problem.setup.covariance.allows_dependence:
         deviations = moments.batches.deviations()

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
+from streaminfer._loops import Latch
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.inference._source_warnings import Tallies
@@ -96,6 +97,7 @@ class Core(Protocol):
 @runtime_checkable
 class Model(Protocol):
     _tallies: Tallies
+    _lock: Latch
 
     @property
     def _core(self) -> Core: ...
@@ -122,6 +124,11 @@ def core_of(model: Model) -> Core:
     return model._core
 
 
+def lock_of(model: Model) -> Latch:
+    """Hold it to read or change the core of a model that other threads may have."""
+    return model._lock
+
+
 def tallies_of(model: Model) -> Tallies:
     """The warnings of the model's sources. They are beside its core, being alike for every kind of model."""
     return model._tallies
@@ -143,7 +150,8 @@ def pinned(model: M) -> M:
 
 
 def adopt(model: M, refined: M) -> None:
-    model._core.adopt(refined._core)
+    with model._lock:
+        model._core.adopt(refined._core)
 
 
 def seeded(model: M) -> M:

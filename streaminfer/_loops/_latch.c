@@ -9,8 +9,10 @@ typedef struct {
     PyObject_HEAD
     PyObject *acquire, *release, *wait;
     PyObject *starved; /* A list. */
-    PyObject *turn; /* A Python int, so that reading it allocates nothing. */
-    Py_ssize_t depth, turns;
+    PyObject *turn;    /* An object that stands for itself alone; None if there was no memory for one. */
+    Py_ssize_t depth, waiting;
+    unsigned long owner;
+    int backed; /* Whether the owner holds the inner lock. */
 } Latch;
 
 static void Latch_dealloc(Latch *self) {
@@ -30,27 +32,48 @@ static PyObject *Latch_new(PyTypeObject *type, PyObject *args, PyObject *keyword
     self->starved = Py_NewRef(starved);
     self->wait = Py_NewRef(wait);
     if (!(self->acquire = PyObject_GetAttrString(inner, "acquire")) ||
-        !(self->release = PyObject_GetAttrString(inner, "release")) || !(self->turn = PyLong_FromLong(0)))
+        !(self->release = PyObject_GetAttrString(inner, "release")) || !(self->turn = PyList_New(0)))
         Py_CLEAR(self);
     return (PyObject *)self;
 }
 
+/* Takes the inner lock if it is free. True, False, or NULL. */
+static PyObject *attempt(Latch *self) { return PyObject_CallOneArg(self->acquire, Py_False); }
+
+/* The GIL guards the fields, so the inner lock is used only while a second thread wants the latch. */
 static PyObject *Latch_enter(Latch *self, PyObject *unused) {
-    int queue = PyList_GET_SIZE(self->starved) > 0;
-    PyObject *taken = queue ? Py_NewRef(Py_False) : PyObject_CallOneArg(self->acquire, Py_False);
-    if (taken == Py_False) Py_SETREF(taken, PyObject_CallNoArgs(self->wait));
-    if (taken == NULL) return NULL;
-    Py_DECREF(taken);
+    unsigned long thread = PyThread_get_thread_ident();
+    if (self->depth ? self->owner != thread : self->waiting > 0) {
+        if (self->depth && !self->backed) { /* Take the inner lock for the owner, who will release it. */
+            PyObject *taken = attempt(self);
+            if (taken == NULL) return NULL;
+            Py_DECREF(taken);
+            self->backed = 1;
+        }
+        self->waiting++;
+        PyObject *taken = PyList_GET_SIZE(self->starved) ? Py_NewRef(Py_False) : attempt(self);
+        if (taken == Py_False) Py_SETREF(taken, PyObject_CallNoArgs(self->wait));
+        self->waiting--;
+        if (taken == NULL) return NULL;
+        Py_DECREF(taken);
+        self->backed = 1;
+    }
+    self->owner = thread;
     self->depth++;
     Py_RETURN_NONE;
 }
 
 static PyObject *Latch_exit(Latch *self, PyObject *const *args, Py_ssize_t count) {
     if (self->depth == 0) return PyErr_Format(PyExc_RuntimeError, "the latch is not held");
-    self->depth--;
-    /* Without memory for a new turn there is none, and `append` refuses. */
-    Py_XSETREF(self->turn, PyLong_FromSsize_t(++self->turns));
-    if (self->turn == NULL) PyErr_Clear();
+    if (--self->depth) Py_RETURN_NONE;
+    /* `append` compares turns by identity, so one that no other thread holds can serve again. */
+    if (Py_REFCNT(self->turn) > 1) {
+        PyObject *next = PyList_New(0);
+        if (next == NULL) PyErr_Clear();
+        Py_SETREF(self->turn, next ? next : Py_NewRef(Py_None));
+    }
+    if (!self->backed) Py_RETURN_NONE;
+    self->backed = 0;
     return PyObject_CallNoArgs(self->release);
 }
 
@@ -60,7 +83,8 @@ static PyObject *Latch_append(Latch *self, PyObject *const *args, Py_ssize_t cou
     PyObject *buffer = args[1], *data = args[3];
     Py_ssize_t length = PyByteArray_GET_SIZE(buffer), limit = PyLong_AsSsize_t(args[2]);
     if (limit == -1 && PyErr_Occurred()) return NULL;
-    if (self->depth || args[0] != self->turn || length >= limit || !PyBytes_Check(data)) Py_RETURN_FALSE;
+    if (self->depth || args[0] != self->turn || self->turn == Py_None) Py_RETURN_FALSE;
+    if (length >= limit || !PyBytes_Check(data)) Py_RETURN_FALSE;
     if (PyByteArray_Resize(buffer, length + PyBytes_GET_SIZE(data)) < 0) return NULL;
     memcpy(PyByteArray_AS_STRING(buffer) + length, PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data));
     Py_RETURN_TRUE;

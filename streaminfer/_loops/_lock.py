@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from typing import Any
 
 from streaminfer._loops import Latch
 
@@ -13,13 +12,10 @@ _PATIENCE = 0.005
 
 
 def new_lock() -> Latch:
-    inner: Any = threading.RLock()
-    queue, starved = threading.Lock(), list[bool]()
+    inner, queue, starved = threading.Lock(), threading.Lock(), list[bool]()
 
     def wait() -> None:
-        if inner._is_owned():
-            inner.acquire()
-        elif starved or not inner.acquire(timeout=_PATIENCE):
+        if starved or not inner.acquire(timeout=_PATIENCE):
             with queue:
                 try:
                     starved.append(True)

@@ -6,6 +6,7 @@ import operator
 import struct
 from collections.abc import Callable
 from math import hypot
+from threading import get_ident
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -81,27 +82,31 @@ def readers(plan: Plan) -> tuple[Pack, Point]:
 
 
 class Latch:
-    """A lock for `with`, and a way to add a row without taking it. `_lock.new_lock` makes one.
+    """A reentrant lock for `with`, and a way to add a row without taking it. See `_lock.new_lock`.
 
-    It takes `inner`, a reentrant lock, at once if that is free and no thread is listed in `starved`.
+    It takes `inner`, a plain lock, at once if that is free and no thread is listed in `starved`.
     Otherwise it calls `wait`, which returns with `inner` taken. `turn` changes whenever it is let go.
     """
 
-    __slots__ = ("_depth", "_inner", "_starved", "_wait", "turn")
+    __slots__ = ("_depth", "_inner", "_owner", "_starved", "_wait", "turn")
 
     def __init__(self, inner: Any, starved: list[Any], wait: Callable[[], None]) -> None:
         self._inner, self._starved, self._wait = inner, starved, wait
-        self._depth = self.turn = 0
+        self._depth = self._owner = self.turn = 0
 
     def __enter__(self) -> None:
-        if self._starved or not self._inner.acquire(False):
-            self._wait()
+        if (thread := get_ident()) != self._owner:
+            if self._starved or not self._inner.acquire(False):
+                self._wait()
+            self._owner = thread
         self._depth += 1
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         self.turn += 1
         self._depth -= 1
-        self._inner.release()
+        if not self._depth:
+            self._owner = 0
+            self._inner.release()
 
     def append(self, turn: int, buffer: bytearray, limit: int, data: bytes | None) -> bool:
         """Add `data` to a `buffer` shorter than `limit`, if nobody has held the lock since that `turn`."""

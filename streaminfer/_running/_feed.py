@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streaminfer._model import Model, core_of, set_tallies, tallies_of
+from streaminfer._model import Model, core_of, lock_of, set_tallies, tallies_of
 from streaminfer.errors import DataError
 from streaminfer.estimators._grouping import arrow_indices
 from streaminfer.inference._source_warnings import Tally, added
@@ -38,7 +38,8 @@ def take_notices(notices: Sequence[Notice], model: Model, notify: Callable[[str]
     """
     for notice in notices:
         if notice.rejected:
-            core_of(model).reject(notice.rejected, notice.message)
+            with lock_of(model):
+                core_of(model).reject(notice.rejected, notice.message)
     warnings = [notice for notice in notices if isinstance(notice, SourceWarning)]
     _keep(
         [(warning, warning.count_now) for warning in warnings if warning.rows is None or warning.count_now],
@@ -54,8 +55,9 @@ def _keep(counted: list[tuple[SourceWarning, int]], model: Model, notify: Callab
     """Give the model each warning with its number of rows, and pass on those that are new to it."""
     if not counted:
         return
-    before = tallies_of(model)
-    set_tallies(model, added(before, (Tally(w.code, w.topic, w.message, int(rows)) for w, rows in counted)))
+    with lock_of(model):
+        before = tallies_of(model)
+        set_tallies(model, added(before, (Tally(w.code, w.topic, w.message, int(n)) for w, n in counted)))
     known = {(tally.code, tally.topic) for tally in before}
     for warning, _ in counted:
         if (warning.code, warning.topic) not in known:
@@ -147,7 +149,8 @@ class Feeder:
             raise
         finally:
             for count, message in refused:
-                core_of(model).reject(count, message)
+                with lock_of(model):
+                    core_of(model).reject(count, message)
             _keep(warned, model, notify)
         for count, message in refused:
             notify(f"Skipped {count:,} row{'s, the first' if count > 1 else ''} at {message}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class Progress:
 
 def write(file: CheckpointFile, model: Model, progress: Progress | None = None) -> None:
     """The caller holds the file's lock."""
-    settings = _settings.describe(model)
+    settings, model = _settings.describe(model), copy.copy(model)  # Other threads may go on teaching it.
     encoder = Encoder()
     try:
         manifest = {

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from river import base
 
+from streaminfer.estimators._locking import takes_lock
 from streaminfer.estimators._regression import Regression
 from streaminfer.features._frames import frame_like, series_like
 from streaminfer.features._labels import outcomes
@@ -30,6 +31,7 @@ class Classifier(Regression, base.MiniBatchClassifier):
     def _outcomes(self) -> tuple[Any, Any]:
         return _outcomes(*self._core.state.variables.labels, self.event)
 
+    @takes_lock
     def predict_proba_one(self, x: Any, offset: float = 0.0, **kwargs: Any) -> dict[Any, float]:
         """Predict each label's probability at one row.
 
@@ -47,7 +49,8 @@ class Classifier(Regression, base.MiniBatchClassifier):
         dict
             The probability by label; empty if the row has a missing value.
         """
-        eta, (other, event) = self._predictor_one(x, offset), self._outcomes()
+        with self._lock:
+            eta, (other, event) = self._predictor_one(x, offset), self._outcomes()
         if math.isnan(eta):
             return {}
         if other is None or event is None:
@@ -55,6 +58,7 @@ class Classifier(Regression, base.MiniBatchClassifier):
         probability = self._loss.link.mean_of_one(eta)
         return {other: 1.0 - probability, event: probability}
 
+    @takes_lock
     def predict_one(self, x: Any, offset: float = 0.0, **kwargs: Any) -> Any:
         """Predict the label of one row.
 
@@ -68,7 +72,8 @@ class Classifier(Regression, base.MiniBatchClassifier):
         label
             The likelier one; None if the row has a missing value.
         """
-        eta, (other, event) = self._predictor_one(x, offset), self._outcomes()
+        with self._lock:
+            eta, (other, event) = self._predictor_one(x, offset), self._outcomes()
         if math.isnan(eta):
             return None
         return (

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from streaminfer._model import Model, core_of, is_model
+from streaminfer._model import Model, core_of, is_model, lock_of
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError, DataError, FormulaError
 from streaminfer.estimators._estimator import TableEstimator
 from streaminfer.estimators._grouped_core import GroupedCore
 from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, group_name, raised_since
+from streaminfer.estimators._locking import locked, takes_lock
 from streaminfer.features import _values as words
 from streaminfer.features._frames import read_frame, series_like
 from streaminfer.inference._fit import Alarm
@@ -63,8 +65,10 @@ class Grouped(TableEstimator[GroupedCore]):
     @property
     def groups(self) -> Groups:
         """Each group's model by name, in sorted order."""
-        return self._core.sorted()
+        with self._lock:
+            return self._core.sorted()
 
+    @locked
     def __getitem__(self, value: Any) -> Any:
         name = group_name(value)
         if name not in self._core.members:
@@ -74,6 +78,7 @@ class Grouped(TableEstimator[GroupedCore]):
     def __contains__(self, value: Any) -> bool:
         return group_name(value) in self._core.members
 
+    @takes_lock
     def learn_one(self, x: Mapping[str, Any], y: Any = None, w: float = 1.0, offset: float = 0.0) -> None:
         """Teach one row to the model of its group.
 
@@ -85,20 +90,21 @@ class Grouped(TableEstimator[GroupedCore]):
         if not hasattr(x, "get"):
             raise DataError(f"learn_one takes a dict, not {type(x).__name__}")
         name = group_name(x.get(self.by))
-        if name is None:
-            if self._raises:
-                raise DataError(words.missing(self.by))
-            self._core.ungrouped += 1
-            return
-        member: Any = self._core.members.get(name)
-        if member is None:
-            self._core.check_count(len(self._core.members) + 1, self.n + 1)
-            member = self._core.fresh()
-        before = _alarms(member)
-        member.learn_one(self._row(x), y, w, offset)
-        self._core.members[name] = member
-        if _alarms(member) is not before:
-            self._announce({name: before})
+        with self._lock:
+            if name is None:
+                if self._raises:
+                    raise DataError(words.missing(self.by))
+                self._core.ungrouped += 1
+                return
+            member: Any = self._core.members.get(name)
+            if member is None:
+                self._core.check_count(len(self._core.members) + 1, self.n + 1)
+                member = self._core.fresh()
+            before = _alarms(member)
+            member.learn_one(self._row(x), y, w, offset)
+            self._core.members[name] = member
+            if _alarms(member) is not before:
+                self._announce({name: before})
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None, offset: Any = None) -> None:
         """Teach each row of a table to the model of its group, or none if one is bad.
@@ -116,8 +122,11 @@ class Grouped(TableEstimator[GroupedCore]):
         members = self._core.members | {name: self._core.fresh() for name in new}
 
         states, alarms, faults = {}, {}, []
+        # A thread may hold `grouped[name]` itself: its rows must not be undone with these.
+        held = contextlib.ExitStack()
         try:
             for name, rows, table, arguments in split.parts(columns, y=y, w=w, offset=offset):
+                held.enter_context(lock_of(members[name]))
                 states[name], alarms[name] = core_of(members[name]).export(), _alarms(members[name])
                 try:
                     members[name].learn_many(table, **arguments)
@@ -133,6 +142,8 @@ class Grouped(TableEstimator[GroupedCore]):
             for name, state in states.items():
                 core_of(members[name]).restore(state)
             raise
+        finally:
+            held.close()
         self._core.members, self._core.ungrouped = members, self._core.ungrouped + len(split.missing)
         self._announce(alarms)
 

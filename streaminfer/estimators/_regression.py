@@ -15,6 +15,7 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.estimators._blocks import BlockFeeder
 from streaminfer.estimators._core import RegressionCore
 from streaminfer.estimators._estimator import TableEstimator
+from streaminfer.estimators._locking import takes_lock
 from streaminfer.estimators._settings import check_choice, resolve
 from streaminfer.estimators._signature import declare_settings
 from streaminfer.families._base import Family
@@ -144,6 +145,7 @@ class Regression(TableEstimator[RegressionCore]):
             getattr(self._loss, "event", None),
         )
 
+    @takes_lock
     def learn_one(self, x: Any, y: Any = None, w: float = 1.0, offset: float = 0.0) -> None:
         """Learn from one row. A row with a missing value is skipped and counted.
 
@@ -158,12 +160,11 @@ class Regression(TableEstimator[RegressionCore]):
         offset
             A known part of the linear predictor.
         """
-        core = self._core
-        data = core.pack(x, y, w, offset)
-        if data is not None and len(staged := core.staged) < core.limit:
-            staged += data
-        else:
-            core.learn_row(x, y, w, offset)
+        core, lock = self._core, self._lock
+        # The turn is read first: the row is added only if nothing that follows has changed since.
+        if not lock.append(lock.turn, core.staged, core.limit, core.pack(x, y, w, offset)):
+            with lock:
+                core.learn_row(x, y, w, offset)
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None, offset: Any = None) -> None:
         """Learn from every row of a table, or from none if one is bad.
@@ -228,6 +229,7 @@ class Regression(TableEstimator[RegressionCore]):
 class Regressor(Regression, base.MiniBatchRegressor):
     """A regression that predicts a number."""
 
+    @takes_lock
     def predict_one(self, x: Any, offset: float = 0.0) -> float:
         """Predict the target of one row, from every row learned so far.
 
@@ -243,7 +245,8 @@ class Regressor(Regression, base.MiniBatchRegressor):
         float
             The fitted value; NaN if the row has a missing value.
         """
-        eta = self._predictor_one(x, offset)
+        with self._lock:
+            eta = self._predictor_one(x, offset)
         return self._loss.link.mean_of_one(eta)
 
     def predict_many(self, X: Any, offset: Any = None) -> Any:

@@ -110,17 +110,7 @@ def test_a_level_seen_once_has_an_estimate_but_no_interval():
 
 # A row with no event and a hugely negative predictor is fitted perfectly, and so says nothing.
 HARMLESS = [("logistic", 0, -1e30), ("logistic", 9000, -1e30), ("poisson", 9000, -1e30)]
-SWAMPED = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="A late value of -1e30 in one column of a linear model makes the other terms' standard errors "
-    "1e10 times too large, and brings a false warning of dependence.",
-)
-WILD = [
-    pytest.param(*case, marks=[SWAMPED] if case == ("linear", 9000, -1e30) else [])
-    for case in itertools.product(MODELS, [0, 9000], [1e6, 1e12, -1e30])
-    if case not in HARMLESS
-]
+WILD = [case for case in itertools.product(MODELS, [0, 9000], [1e6, 1e12, -1e30]) if case not in HARMLESS]
 
 
 def with_a_wild_value(kind, at, size):
@@ -147,11 +137,6 @@ def test_one_wild_value_spoils_no_other_term(kind, at, size):
 def test_a_wild_value_that_agrees_with_the_fit_changes_nothing(kind, at, size):
     snap, rest = with_a_wild_value(kind, at, size)
     reference = batch(kind, "y ~ a + b + g", rest)
-    if at == 0 and warned(snap) == {"drift": set()} and error_ratios(snap, reference, ["b"])[0] < 0.5:
-        pytest.xfail(
-            "With some processors' rounding (OPENBLAS_CORETYPE=Nehalem), a harmless -1e30 in the first row "
-            "makes its term's standard error five times too small, and brings a false warning of drift."
-        )
     np.testing.assert_allclose(error_ratios(snap, reference), 1, atol=0.01)
     assert distance(snap, reference) < 0.05
     assert warned(snap) == {}

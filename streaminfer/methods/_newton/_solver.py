@@ -12,6 +12,8 @@ from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY, LOG
 
 _MOST_STEPS = 120
+# A fall in the loss, for a row of weight one, that is still well above the rounding error of a block's loss.
+_SPENT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def minimise(
     theta, weights = _tamed(loss, rows, quadratic, start), rows.weights
     unit = loss.parameters[1] if loss.scaled else 1.0
     negligible = 1e-10 * weights.mean() if len(rows) and loss.counts and not bounded else 0.0
-    hessian, first_gain = None, None
+    hessian, first_gain, may_release = None, None, bounded and loss.counts
     for count in range(_MOST_STEPS):
         eta = rows.predictor(theta)
         first, second = loss.derivatives(eta, rows.y)
@@ -125,7 +127,8 @@ def minimise(
         if step is None:
             free = minimise(loss, rows, quadratic, start, bounded=bounded, tolerance=tolerance)
             return Solution(free.theta, free.converged, feasible=False)
-        gain = float(step @ hessian @ step)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gain = float(step @ hessian @ step)
         if not (
             np.isfinite(gain) and (gain >= 0 or loss.quadratic or -gain < 1e-12 * abs(first_gain or 0.0))
         ):
@@ -133,12 +136,17 @@ def minimise(
         first_gain = gain if first_gain is None else first_gain
         if loss.quadratic:
             theta = theta + step
-            if count == 3 or gain <= 1e-12 * first_gain or tolerance > 1e-3:
+            settled = count >= 3 or gain <= 1e-12 * first_gain or tolerance > 1e-3
+            if settled and (count == 5 or not _leaves_rounding(rows, theta, gain)):
                 return Solution(theta)
             continue
 
         change = rows.x @ step
         largest = float(np.abs(change).max(initial=0.0)) / unit
+        if may_release and largest > 0.3 and gain < _SPENT * weights.mean():
+            may_release = False
+            if solution := _without_spent_rows(loss, rows, quadratic, theta, constraints, tolerance):
+                return solution
         length = (
             1.0
             if loss.scaled
@@ -159,6 +167,38 @@ def minimise(
         if largest <= tolerance or gain <= negligible or (loss.scaled and length * largest <= tolerance):
             return Solution(theta)
     return Solution(theta, converged=False)
+
+
+def _leaves_rounding(rows: Block, theta: Array, gain: float) -> bool:
+    """Whether a least squares step was so long that its rounding error may show in the residuals."""
+    return bool(len(rows) and gain > 1e16 * (rows.weights @ (rows.predictor(theta) - rows.y) ** 2))
+
+
+def _without_spent_rows(
+    loss: Family,
+    rows: Block,
+    quadratic: Quadratic,
+    theta: Array,
+    constraints: BoundConstraints | None,
+    tolerance: float,
+) -> Solution | None:
+    """The minimum without the rows that have no loss left at `theta`, if they have none there either.
+
+    Such a row with a wild value still has most of the curvature, so Newton's steps only creep away from it.
+    """
+
+    def spent_at(point: Array) -> Array:
+        first, second = loss.derivatives(rows.predictor(point), rows.y)
+        return np.abs(first) + second < 100 * _SPENT
+
+    spent = spent_at(theta)
+    while spent.any():
+        rest = rows[np.flatnonzero(~spent)]
+        solution = minimise(loss, rest, quadratic, theta, constraints, tolerance=tolerance)
+        if (still := spent_at(solution.theta))[spent].all():
+            return solution
+        spent &= still
+    return None
 
 
 def _tamed(loss: Family, rows: Block, quadratic: Quadratic, theta: Array) -> Array:

@@ -14,6 +14,7 @@ from streaminfer.constraints._program import Program, Step
 from streaminfer.errors import CallableError
 
 _MOST_ITERATIONS = 150
+_MOST_RESCALINGS = 40
 _MOST_STALLS = 4
 _SCATTERED_STARTS = 4
 
@@ -92,14 +93,48 @@ class _Search:
         )
 
     def _starts(self) -> Iterator[Array]:
-        yield from (self.theta, self.free, -self.theta)
-        # At the centre of a sphere the constraint has no slope; outside its domain, no value.
+        yield from (self.theta, self.free)
         directions = np.random.default_rng(0).standard_normal((_SCATTERED_STARTS, len(self.theta)))
+        if self.curved.any():
+            yield from self._along_the_constraints([np.abs(directions[0]), *directions])
+        # At the centre of a sphere the constraint has no slope; outside its domain, no value.
+        yield -self.theta
         yield np.abs(self.free) + np.abs(directions[0]) / self.scale
         yield np.abs(directions[0]) / len(self.theta)
         for k, direction in enumerate(directions):
             shift = direction * (np.abs(self.free) + 1 / self.scale)
             yield from (self.free + shift, self.free - shift) if k % 2 else (direction, -direction)
+
+    def _along_the_constraints(self, points: list[Array]) -> Iterator[Array]:
+        """The minimiser on the tangent at some point that meets the constraints, found without the loss.
+
+        Where terms differ much in scale, the loss drags a search into a pole, as of `a/b = 2` at `b = 0`.
+        The tangent of such a ratio is the constraint itself, and passes through the pole.
+        """
+        width = len(self.theta)
+        for point in points:
+            plain = _Search(np.eye(width), np.zeros(width), point, self.constraints, self.used)
+            met = self._rescaled(point)
+            if met is None and (found := plain._descend(point)) is not None:
+                met = found.theta
+            program = None if met is None else self._linearised(met, self._value(met))
+            if program and (step := self._step(program, np.flatnonzero(self.equality), None)):
+                yield met + step.step
+
+    def _rescaled(self, point: Array) -> Array | None:
+        """`point` with its signs kept and its sizes changed to meet the curved constraints, by Newton steps
+        in the logarithms. These cross no pole, and reach `a/b = 1e9` as readily as `a/b = 2`."""
+        for _ in range(_MOST_RESCALINGS):
+            value = self._value(point)
+            if (program := self._linearised(point, value)) is None:
+                return None
+            rows = self.curved & (self.equality | (value > 0))
+            size = program.size[rows] + 1e-300
+            if (np.abs(value[rows]) <= 1e-12 * size).all():
+                return point
+            step = np.linalg.lstsq(program.jacobian[rows] * point / size[:, None], -value[rows] / size)[0]
+            point = point * np.exp(step / max(1.0, np.abs(step).max()))
+        return None
 
     def _lower(self, point: Array, than: Array) -> bool:
         return self._rise(than, point - than) < -1e-9 * self._length(than - self.free) ** 2

@@ -93,6 +93,9 @@ class Core(Protocol):
     def adopt(self, refined: Self) -> None:
         """Take the result of a pinned copy that has read the same rows again."""
 
+    def keep_drift(self, result: Any) -> None:
+        """Go on giving any `drift` warning of its own `Result`, which a further pass could not find again."""
+
 
 @runtime_checkable
 class Model(Protocol):
@@ -152,6 +155,11 @@ def pinned(model: M) -> M:
 def adopt(model: M, refined: M) -> None:
     with model._lock:
         model._core.adopt(refined._core)
+
+
+def keep_drift(model: Model, result: Result) -> None:
+    with model._lock:
+        model._core.keep_drift(result)
 
 
 def seeded(model: M) -> M:

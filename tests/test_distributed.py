@@ -80,6 +80,11 @@ def test_files_that_differ_warn_until_a_further_pass(client, table, logit, tmp_p
     assert_matches(refined, logit, 0.01)
     assert "drift" not in codes(refined)
     assert refined.skipped == len(table) - logit.nobs
+    notices = []
+    settled = si.distributed.fit(model, files, client=client, passes="auto", on_notice=notices.append)
+    assert_matches(settled, logit, 0.1)
+    assert "inexact" not in codes(settled)
+    assert "reading the rows again" in notices[-1]
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

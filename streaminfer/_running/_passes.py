@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, TypeAlias
 
-from streaminfer._model import Model, Result, core_of
+from streaminfer._model import Model, Result, core_of, keep_drift
 from streaminfer.errors import ConfigurationError
 from streaminfer.inference._snapshot import largest_batch_gap
 
@@ -38,11 +38,12 @@ def further_passes(
         return
     if core_of(model).why_not_mergeable():
         return
-    while (gap := _largest_gap(look())) > _CLOSE:
+    while (gap := _largest_gap(result := look())) > _CLOSE:
         size = f"{gap:.2g} standard errors" if gap < 10 else "many standard errors"
         if made >= MOST_PASSES:
             notify(f"Stopped at the limit of {MOST_PASSES} passes, perhaps still {size} from the batch fit.")
             return
+        keep_drift(model, result)
         made += 1
         notify(
             f"The fit may be {size} from the batch fit: reading the rows again "

@@ -199,6 +199,11 @@ class RegressionCore:
         self.watcher = None
         self.restore(state)
 
+    def keep_drift(self, result: Snapshot) -> None:
+        for warning in result.warnings:
+            if warning.code == "drift":
+                self.state = replace(self.state, drift=warning.message)
+
     def adopt(self, refined: RegressionCore) -> None:
         mine, theirs = self.export(), refined.export()
         same = (

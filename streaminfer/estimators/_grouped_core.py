@@ -126,6 +126,10 @@ class GroupedCore:
         pinned(self.fresh())  # Raises for a model that makes one pass only, even if there is no group yet.
         self.members, self.ungrouped = {name: pinned(m) for name, m in self.members.items() if m.n}, 0
 
+    def keep_drift(self, result: Groups) -> None:
+        for name, snapshot in result.items():
+            core_of(self.members[name]).keep_drift(snapshot)
+
     def adopt(self, refined: GroupedCore) -> None:
         if strangers := [name for name, m in refined.members.items() if m.n and not self.member(name).n]:
             raise DataError(f"A further pass must read the same rows, but met the new group {strangers[0]!r}")

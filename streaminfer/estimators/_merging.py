@@ -49,6 +49,7 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
         rejected=left.rejected + right.rejected,
         rejection=left.rejection or right.rejection,
         skipped=left.skipped + right.skipped,
+        drift=left.drift or right.drift,
     )
 
 

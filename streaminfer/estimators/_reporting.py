@@ -75,6 +75,8 @@ def snapshot_of(
             findings += feeder.constraints.findings(terms, schema.references(inputs.layout, variables))
     elif skipped and not n:
         findings.append(Finding("no-data", f"No row has been learned: all {skipped:,} so far were skipped."))
+    if learned.drift and fit and all(finding.code != "drift" for finding in fit.findings):
+        findings.append(Finding("drift", learned.drift))
     if learned.rejected:
         findings.append(
             Finding(

@@ -73,5 +73,8 @@ class SampleCore:
 
     seed = pin
 
+    def keep_drift(self, result: Snapshot) -> None:
+        """No further pass can lose it."""
+
     def adopt(self, refined: SampleCore) -> None:
         self.pin()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from streaminfer._records import record
+from streaminfer._records import later, record
 from streaminfer.estimators._blocks import Progress
 from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Alarm
@@ -21,3 +21,5 @@ class RegressionState:
     rejection: str = ""
     """Why the first of the `rejected` rows was."""
     skipped: int = 0
+    drift: str = later(2, "")
+    """The `drift` warning of the first pass, if `passes="auto"` has read the rows again since."""

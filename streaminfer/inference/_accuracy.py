@@ -11,8 +11,10 @@ from streaminfer.inference._fit import Finding, Fit
 # In standard errors. An error of this size costs a 95% interval under one point of coverage.
 _INEXACT = 0.25
 
-_MESSAGE = "these terms may be more than a quarter of a standard error from the batch fit."
-_REMEDY = " If the rows can be read again, further passes (--passes auto) close the gap."
+_MESSAGE = (
+    "these terms may be more than a quarter of a standard error from the batch fit. Further passes over a "
+    "file (--passes auto) close the gap, with the default method and no half_life."
+)
 
 
 def batch_gaps(fit: Fit, std_error: Array) -> Array:
@@ -24,6 +26,5 @@ def batch_gaps(fit: Fit, std_error: Array) -> Array:
 
 
 def inexact_findings(fit: Fit, std_error: Array) -> list[Finding]:
-    forgets = fit.effective_n is not None and not fit.running_mean
     terms = (batch_gaps(fit, std_error) > _INEXACT) & np.isfinite(std_error)
-    return finding("inexact", _MESSAGE + _REMEDY * (not forgets), terms)
+    return finding("inexact", _MESSAGE, terms)

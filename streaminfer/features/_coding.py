@@ -7,16 +7,22 @@ reduced (one level is left out).
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 
 import numpy as np
 
 from streaminfer._block import Array
 from streaminfer._records import record
+from streaminfer.features._polynomials import added
 from streaminfer.features._variables import ABSENT
+
+Lower = dict[frozenset[str], Fraction]
+"""A sum of multiples of numeric products, each given by its variables. The empty product is 1."""
 
 
 @record("piece")
@@ -32,6 +38,14 @@ class Piece:
     @property
     def numeric(self) -> tuple[str, ...]:
         return tuple(name for name in self.factors if name not in self.categories)
+
+    @property
+    def spans(self) -> set[frozenset[str]]:
+        """The interactions of categories that these columns hold: a full category may be left out."""
+        choices = [
+            ((n,), ()) if full else ((n,),) for n, full in zip(self.categories, self.full, strict=True)
+        ]
+        return {frozenset(itertools.chain(*choice)) for choice in itertools.product(*choices)}
 
     def width(self, counts: Mapping[str, int]) -> int:
         return math.prod(
@@ -78,12 +92,8 @@ def pieces_of(
     for term, coding in found:
         factors = tuple(name for name in term if name in coding or name not in categories)
         own = [name for name in factors if name in coding]
-        choices = [((name,), ()) if coding[name] else ((name,),) for name in own]
-        movable = len(own) < len(factors) and all(
-            frozenset(itertools.chain(*choice)) in spanned[frozenset()]
-            for choice in itertools.product(*choices)
-        )
-        pieces.append(Piece(factors, tuple(own), tuple(coding[name] for name in own), movable))
+        piece = Piece(factors, tuple(own), tuple(coding[name] for name in own))
+        pieces.append(replace(piece, movable=bool(piece.numeric) and piece.spans <= spanned[frozenset()]))
     return tuple(pieces)
 
 
@@ -101,14 +111,44 @@ def _absorb_one(codings: list[dict[str, bool]]) -> bool:
 
 @dataclass(frozen=True)
 class Column:
-    """The indicator of `cell` times (the piece's numeric product minus `shift`)."""
+    """The indicator of `cell` times (the piece's numeric product plus `lower`)."""
 
     piece: Piece
     cell: tuple[str, ...]
-    shift: float = 0.0
+    lower: Lower = field(default_factory=dict)
 
 
 _Key = tuple[frozenset[str], frozenset[tuple[str, str]]]
+
+
+def _numeric_basis(have: Sequence[Column]) -> Callable[[Column], list[tuple[frozenset[str], float]]]:
+    """A function that writes a column's numeric part in those of `have`, where its columns agree on them.
+
+    It rounds last, so that products about two nearby centres keep their digits however far off zero is.
+    """
+    basis: dict[frozenset[str], Lower] = {}
+    for column in have:
+        key = frozenset(column.piece.numeric)
+        if basis.setdefault(key, column.lower) != column.lower:
+            basis[key] = {}
+
+    def rewritten(key: frozenset[str], lower: Lower) -> Lower:
+        total = {key: Fraction(1)}
+        for product, weight in added(lower, basis.get(key, {}), -1).items():
+            total = added(total, plain(product), weight)
+        return total
+
+    @functools.cache
+    def plain(key: frozenset[str]) -> Lower:
+        return rewritten(key, {})
+
+    def weights(column: Column) -> list[tuple[frozenset[str], float]]:
+        key = frozenset(column.piece.numeric)
+        if column.lower == basis.get(key, {}):
+            return [(key, 1.0)]
+        return [(product, float(weight)) for product, weight in rewritten(key, column.lower).items()]
+
+    return weights
 
 
 def express(
@@ -116,11 +156,12 @@ def express(
 ) -> Array | None:
     """The matrix R with `wanted = have @ R` on rows whose levels are among `levels`; None if there is none.
 
-    Both sides are written in one basis: products of indicators of other than first levels. In those rows
-    a numeric variable that `have` lacks is 0, and a category that it lacks is absent.
+    Both sides are written in one basis: indicators of other than first levels, times the numeric products of
+    `have`. In those rows a numeric variable that `have` lacks is 0, and a category that it lacks is absent.
     """
     numeric = {name for column in have for name in column.piece.numeric}
     known = {name: set(values) for name, values in levels.items()}
+    in_basis = _numeric_basis(have)
 
     def indicator(name: str, level: str) -> list[tuple[tuple[tuple[str, str], ...], float]]:
         if name not in levels:
@@ -130,13 +171,12 @@ def express(
         return [(((name, level),), 1.0)] if level in known[name] else []
 
     def expand(column: Column) -> Iterator[tuple[_Key, float]]:
+        weights = [pair for pair in in_basis(column) if pair[0] <= numeric]
         for choice in itertools.product(*map(indicator, column.piece.categories, column.cell)):
             cell = frozenset(pair for pairs, _ in choice for pair in pairs)
             sign = math.prod(sign for _, sign in choice)
-            if numeric.issuperset(column.piece.numeric):
-                yield (frozenset(column.piece.numeric), cell), sign
-            if column.shift:
-                yield (frozenset(), cell), -sign * column.shift
+            for product, weight in weights:
+                yield (product, cell), sign * weight
 
     index: dict[_Key, int] = {}
     sides = np.zeros((len(have), len(have))), np.zeros((len(have), len(wanted)))

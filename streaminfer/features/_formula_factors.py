@@ -81,6 +81,11 @@ class Program:
         return stack[0]
 
 
+def arity(step: str) -> int:
+    """How many values a function or an operator takes."""
+    return _STEPS[step][1]
+
+
 def is_test(factor: Factor) -> bool:
     """Whether the factor is a comparison, and so true or false."""
     if not isinstance(factor.compute, Program):

@@ -9,14 +9,20 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from streaminfer._block import Array, Block, Matrix
-from streaminfer._records import record
+from streaminfer._records import later, record
+from streaminfer.features._centring import CentredProduct, centred_products
 from streaminfer.features._coding import Column, Piece
+from streaminfer.features._polynomials import added, polynomials_of, steps_of
 from streaminfer.features._rows import Rows, fill, joined, memory_order
+from streaminfer.features._terms import Factor
 from streaminfer.features._variables import Variables
 
 # Past this many columns for each one that a row can fill, sparse products are the cheaper.
@@ -34,6 +40,8 @@ class Layout:
     pieces: tuple[Piece, ...] = ()
     shifts: tuple[float, ...] = ()
     columns: tuple[tuple[int, tuple[str, ...]], ...] = ()
+    products: tuple[CentredProduct | None, ...] = later(2, ())
+    """What stands in for each piece's numeric product, before its shift. Empty if nothing does."""
 
     @property
     def width(self) -> int:
@@ -52,10 +60,17 @@ class Layout:
         return dict(zip(self.categories, self.levels, strict=True))
 
     def described(self) -> list[Column]:
-        return [Column(self.pieces[i], cell, self.shifts[i]) for i, cell in self.columns]
+        lower = [
+            added(product.added() if product else {}, {frozenset(): Fraction(shift)}, -1)
+            for product, shift in zip_longest(self.products, self.shifts)
+        ]
+        return [Column(self.pieces[i], cell, lower[i]) for i, cell in self.columns]
 
     def same_as(self, other: Layout) -> bool:
-        mine, theirs = ((x.columns, x.shifts, x.levels, [vars(p) for p in x.pieces]) for x in (self, other))
+        mine, theirs = (
+            (x.columns, x.shifts, x.levels, [p and vars(p) for p in (*x.pieces, *x.products)])
+            for x in (self, other)
+        )
         return mine == theirs
 
     def covers(self, rows: Rows) -> bool:
@@ -94,23 +109,36 @@ class Layout:
             tuple(merged),
             self.shifts + (0.0,) * (len(merged) - len(self.pieces)),
             tuple(dict.fromkeys([*self.columns, *cells])),
+            self.products,
         )
 
-    def centred_on(self, rows: Rows) -> Layout:
-        """With each numeric product that lies far from zero shifted by its median over `rows`.
+    def centred_on(self, rows: Rows, factors: Mapping[str, Factor]) -> Layout:
+        """With each variable, and then each product, that lies far from zero moved by its median over `rows`.
 
         A timestamp then loses no digits in the sums of squares, and a constant column is exactly zero.
+        `factors` are the formula's, which show the variables that are powers or products of others.
         """
-        sample = rows[:: max(1, len(rows) // 256)]
-        shifts = []
-        for piece, (numeric, _, _) in zip(self.pieces, self._plan, strict=True):
-            shift = 0.0
-            if piece.movable and max(numeric) < len(sample.numbers):
-                values = np.sort(math.prod(sample.numbers[i] for i in numeric))
-                low, middle, high = (values[len(values) * k // 8] for k in (1, 4, 7))
-                shift = float(middle) if abs(middle) > (high - low) / 4 else 0.0
-            shifts.append(shift)
-        return Layout(self.numeric, self.categories, self.levels, self.pieces, tuple(shifts), self.columns)
+        sample, layout = rows[:: max(1, len(rows) // 256)].numbers, self
+        numeric = [factors[name] for name in self.numeric if name in factors]
+        if any(f.compute for f in numeric) or any(len(piece.numeric) > 1 for piece in self.pieces):
+            polynomials = polynomials_of(tuple((factor, steps_of(factor)) for factor in numeric))
+            centres = dict(zip(self.numeric, map(_centre, sample), strict=True))
+            layout = replace(self, products=centred_products(self.pieces, polynomials, centres))
+        shifts = [
+            _centre(values) if piece.movable and np.ndim(values) else 0.0
+            for piece, values in zip(self.pieces, layout._products(self._padded(sample, 0.0)), strict=True)
+        ]
+        return replace(layout, shifts=tuple(shifts))
+
+    def _padded(self, numbers: Sequence[Any], zero: Any) -> list[Any]:
+        return [*numbers, *[zero] * (len(self.numeric) - len(numbers))]
+
+    def _products(self, numbers: Sequence[Any]) -> list[Any]:
+        """Each piece's numeric product before its shift, from a value or a vector for each variable."""
+        return [
+            product.value(numbers) if product else math.prod([numbers[i] for i in numeric])
+            for product, (numeric, _, _) in zip_longest(self.products, self._plan)
+        ]
 
     @functools.cached_property
     def _plan(self) -> list[tuple[list[int], list[int], Array]]:
@@ -134,7 +162,11 @@ class Layout:
     def origin(self) -> Array | None:
         """What to subtract from the numeric variables if, after any intercept, they are the columns."""
         lead = int(self.constant is not None)
-        if self.categories or [p.factors for p in self.pieces[lead:]] != [(name,) for name in self.numeric]:
+        if (
+            self.categories
+            or self.products
+            or [p.factors for p in self.pieces[lead:]] != [(name,) for name in self.numeric]
+        ):
             return None
         return np.array(self.shifts)
 
@@ -157,11 +189,11 @@ class Layout:
 
     def _matrix(self, rows: Rows) -> Matrix:
         count = len(rows)
-        numbers = [*rows.numbers, *[np.zeros(count)] * (len(self.numeric) - len(rows.numbers))]
+        numbers = self._products(self._padded(rows.numbers, np.zeros(count)))
         codes = [*rows.codes, *[np.zeros(count, dtype=np.int32)] * (len(self.categories) - len(rows.codes))]
         entries = [
-            (table[tuple(codes[i] for i in categories)], math.prod(numbers[i] for i in numeric) - shift)
-            for (numeric, categories, table), shift in zip(self._plan, self.shifts, strict=True)
+            (table[tuple(codes[i] for i in categories)], values - shift)
+            for (_, categories, table), values, shift in zip(self._plan, numbers, self.shifts, strict=True)
         ]
         if self.sparse:
             return _sparse(entries, count, self.width)
@@ -175,10 +207,18 @@ class Layout:
     def vector(self, numbers: Sequence[float], codes: Sequence[int]) -> Array:
         """One row in working columns; it must give every variable of the layout."""
         row = np.zeros(self.width + 1)
-        for (numeric, categories, table), shift in zip(self._plan, self.shifts, strict=True):
-            at = table[tuple([codes[i] for i in categories])]
-            row[at] = math.prod([numbers[i] for i in numeric]) - shift
+        for (_, categories, table), value, shift in zip(
+            self._plan, self._products(numbers), self.shifts, strict=True
+        ):
+            row[table[tuple([codes[i] for i in categories])]] = value - shift
         return row[:-1]
+
+
+def _centre(values: Array) -> float:
+    """The median, or 0 if that is small beside the spread."""
+    values = np.sort(values)
+    low, middle, high = (values[len(values) * k // 8] for k in (1, 4, 7))
+    return float(middle) if abs(middle) > (high - low) / 4 else 0.0
 
 
 def _sparse(entries: Sequence[tuple[Any, Any]], count: int, width: int) -> Matrix:

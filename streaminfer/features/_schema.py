@@ -150,7 +150,7 @@ class Schema:
         """`layout` with the columns that `rows` need. A first layout is centred on `centre_on`, if given."""
         met = layout.reach(variables, rows)
         wider = layout.extended(met, self.pieces(met))
-        return wider if layout.pieces or centre_on is None else wider.centred_on(centre_on)
+        return wider if layout.pieces or centre_on is None else wider.centred_on(centre_on, self.factors(met))
 
     def pinned(self, variables: Variables) -> dict[str, str]:
         """The reference level that the user chose, by category."""

@@ -16,6 +16,7 @@ from streaminfer._model import Model
 from streaminfer._records import record
 from streaminfer._storage._container import MalformedError
 from streaminfer._storage._tree import Encoder, UnstorableError
+from streaminfer.covariance._registry import covariance_named
 from streaminfer.errors import CheckpointError
 from streaminfer.families._custom import Loss, gradient_function
 from streaminfer.features._formula import parse_formula
@@ -199,6 +200,8 @@ def _normal(name: str, value: Any, any_order: bool) -> Any:
         return parse_formula(value).text
     if name == "method" and isinstance(value, str):
         return _describe(method_named(value))
+    if name == "covariance" and isinstance(value, str):
+        return covariance_named(value).name
     if name == "alarms" and isinstance(value, bool):
         return _describe(DriftAlarms()) if value else None
     if name == "constraints":

@@ -13,6 +13,8 @@ from typing import ClassVar, NamedTuple, Self
 
 from streaminfer._block import Array
 from streaminfer.covariance._expansion import Expansion
+from streaminfer.covariance._guard import unseen_filling
+from streaminfer.covariance._sample import Sample
 from streaminfer.families._base import Family
 
 
@@ -22,7 +24,8 @@ class Solved:
 
     family: Family | None
     """None for a loss given as callables."""
-    n: int
+    n: float
+    """Rows of zero weight are not counted. Under `half_life` it is what the rows are worth."""
     theta: Array
     hessian: Array
     basis: Array
@@ -33,6 +36,19 @@ class Solved:
     """The weighted sum of the loss's squared first derivatives: for least squares, of the residuals'."""
     sampled: bool = False
     """Whether `score_moment` was corrected from a sample of the rows, and so may not be positive."""
+    sample: Sample | None = None
+    """None for a loss given as callables."""
+    tangent: Array | None = None
+    """Under equality constraints, the like of `basis` for the directions that they leave free."""
+
+    @property
+    def free_basis(self) -> Array:
+        return self.basis if self.tangent is None else self.tangent
+
+    @property
+    def free_inverse(self) -> Array:
+        """The inverse of the Hessian, along the directions in which the estimate can move."""
+        return self.free_basis @ self.free_basis.T
 
 
 class Sandwich(NamedTuple):
@@ -64,6 +80,8 @@ class Covariance(abc.ABC):
     """Whether it comes from the path of an averaged iterate, and not from the rows' scores."""
     needs_rows: ClassVar[bool] = True
     """Whether it needs a regression's rows, and not just each sample's score."""
+    needs_leverage: ClassVar[bool] = False
+    """Whether the method must look at every row's leverage, so that its sample misses no influential row."""
 
     @classmethod
     def check(cls, family: Family) -> None:
@@ -97,3 +115,8 @@ class Covariance(abc.ABC):
     @abc.abstractmethod
     def result(self, solved: Solved) -> Sandwich:
         """The sandwich of all rows added."""
+
+    def guard(self, solved: Solved) -> Array:
+        """What anytime intervals add to the filling, for large residuals that have not come yet."""
+        assert solved.sample is not None
+        return unseen_filling(solved.sample, solved.free_inverse)

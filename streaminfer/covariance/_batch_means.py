@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from streaminfer._block import Array, Matrix, dense, scale_rows, widened
-from streaminfer._records import record
+from streaminfer._block import Array, Block, Matrix, dense, scale_rows, widened
+from streaminfer._records import later, record
 from streaminfer.covariance._base import Covariance, Sandwich, Solved
 from streaminfer.covariance._expansion import Expansion
 
 _MOST_BATCHES = 128
 # Joining shards coarsens nothing up to this many batches, which keeps merging associative.
 _MOST_JOINED = 4096
+# Under forgetting, a batch is dropped once its rows weigh this share of a typical row. Terms that rest on such
+# rows have been stale for six half-lives.
+_FADED = 2.0**-16
+# That leaves at most 710 batches, unless the rows' own weights are very uneven.
+_MOST_FADING = 1024
 
 
 @record("batch-means")
@@ -24,9 +31,13 @@ class BatchMeans(Covariance):
     sums: Array
     counts: Array
     length: int = 1
+    weights: Array | None = later(2)
+    """Under forgetting, each batch's total weight. The batches then grow with what the rows are worth, not
+    with their number, and those that have faded are dropped."""
 
     name = "hac"
     allows_dependence = True
+    allows_forgetting = True
     needs_rows = False
 
     @staticmethod
@@ -34,40 +45,62 @@ class BatchMeans(Covariance):
         return BatchMeans(np.zeros((0, width)), np.zeros(0))
 
     def add(self, expansion: Expansion) -> BatchMeans:
+        if (weight := expansion.rows.weight) is not None and not weight.all():
+            if not weight.any():
+                return self
+            expansion = expansion[np.flatnonzero(weight)]
         x, first = expansion.rows.x, expansion.score
-        count, means = len(first), self
-        # On a short stream, batches as long as they are many balance bias against noise.
-        most = min(_MOST_BATCHES, max(16, int(np.sqrt(self.counts.sum() + count))))
-        while len(means.counts) + count // means.length > most:
-            means = means._paired()
+        count, means = len(first), self._with_room_for(expansion.rows)
         room = max(means.length - int(means.counts[-1]), 0) if len(means.counts) else 0
         if means.length >= count > 1000:
             # Long batches need not be cut to the row.
-            parts, sizes = expansion.gradient[None], np.array([count])
+            starts, parts = np.array([0]), expansion.gradient[None]
         else:
             starts = np.arange(room, count, means.length)
             starts = np.concatenate([[0], starts]) if room else starts
-            parts, sizes = _segment_sums(x, first, starts), np.diff(starts, append=count)
-        sums = np.concatenate([widened(means.sums, x.shape[1]), parts[bool(room) :]])
-        counts = np.concatenate([means.counts, sizes[bool(room) :]])
-        if room:
-            sums[len(means.counts) - 1] += parts[0]
-            counts[len(means.counts) - 1] += sizes[0]
-        return BatchMeans(sums, counts, means.length)
+            parts = _segment_sums(x, first, starts)
+        sums = _continued(widened(means.sums, x.shape[1]), parts, room)
+        counts = _continued(means.counts, np.diff(starts, append=count), room)
+        if means.weights is None:
+            return BatchMeans(sums, counts, means.length)
+        weights = _continued(means.weights, np.add.reduceat(expansion.rows.weights, starts), room)
+        each = weights / counts
+        oldest = np.argmax(each >= _FADED * (_shares(weights) @ each))
+        return BatchMeans(sums[oldest:].copy(), counts[oldest:], means.length, weights[oldest:])
+
+    def _with_room_for(self, rows: Block) -> BatchMeans:
+        """With batches long enough for `rows` too. About as long as they are many balances bias and noise."""
+        means = self
+        if self.weights is None:
+            most = min(_MOST_BATCHES, max(16, int(np.sqrt(self.counts.sum() + len(rows)))))
+            while len(means.counts) + len(rows) // means.length > most:
+                means = means._paired()
+            return means
+        shares = _shares(np.concatenate([self.weights, rows.weights]))
+        worth = 1 / (shares**2 / np.concatenate([self.counts, np.ones(len(rows))])).sum()
+        # Fading batches have half as many degrees of freedom as they are worth, so there are more of them.
+        most = min(_MOST_BATCHES, max(16, 1.5 * np.sqrt(worth)))
+        while worth / means.length > most or len(means.counts) > _MOST_FADING:
+            means = means._paired()
+        return means
 
     def _paired(self) -> BatchMeans:
         starts = np.arange(0, len(self.counts), 2)
         if not len(starts):
-            return BatchMeans(self.sums, self.counts, 2 * self.length)
+            return replace(self, length=2 * self.length)
+        weights = None if self.weights is None else np.add.reduceat(self.weights, starts)
         return BatchMeans(
-            np.add.reduceat(self.sums, starts), np.add.reduceat(self.counts, starts), 2 * self.length
+            np.add.reduceat(self.sums, starts), np.add.reduceat(self.counts, starts), 2 * self.length, weights
         )
 
     def map(self, forward: Array, backward: Array) -> BatchMeans:
-        return BatchMeans(widened(self.sums, len(forward)) @ forward, self.counts, self.length)
+        return replace(self, sums=widened(self.sums, len(forward)) @ forward)
 
     def decay(self, factor: float) -> BatchMeans:
-        return BatchMeans(self.sums * factor, self.counts, self.length)
+        if self.weights is None:
+            # The first call. Batches from a version 1 checkpoint are too long for forgetting, and start again.
+            return replace(BatchMeans.empty(self.sums.shape[1]), weights=np.zeros(0))
+        return replace(self, sums=self.sums * factor, weights=self.weights * factor)
 
     def merge(self, other: BatchMeans) -> BatchMeans:
         width = max(self.sums.shape[1], other.sums.shape[1])
@@ -81,13 +114,31 @@ class BatchMeans(Covariance):
 
     @property
     def degrees_of_freedom(self) -> float:
-        return float(self.counts.sum() ** 2 / (self.counts @ self.counts)) - 1.0
+        noise = self._noise_shares()
+        return float(1 / (noise @ noise)) - 1.0 if len(noise) else 0.0
+
+    def _noise_shares(self) -> Array:
+        """Each batch's share of the variance of the scores' total, on a steady stream."""
+        return _shares(self.counts if self.weights is None else _shares(self.weights) ** 2 / self.counts)
 
     def deviations(self) -> Array:
         """Batches by columns; `deviations' deviations` estimates the covariance of the scores' total."""
-        shares = self.counts / self.counts.sum()
+        shares = _shares(self.counts if self.weights is None else self.weights)
         centred = self.sums - shares[:, None] * self.sums.sum(axis=0)
-        return centred / np.sqrt(max(1.0 - shares @ shares, 1e-12))
+        return centred / np.sqrt(max(1.0 - shares @ (2 * self._noise_shares() - shares), 1e-12))
+
+
+def _shares(amounts: Array) -> Array:
+    total = amounts.sum()
+    return amounts / total if total > 0 else np.ones(len(amounts)) / max(len(amounts), 1)
+
+
+def _continued(old: Array, new: Array, room: int) -> Array:
+    """Both. If the last old batch has `room`, the first new one is the rest of it."""
+    both = np.concatenate([old, new[bool(room) :]])
+    if room:
+        both[len(old) - 1] += new[0]
+    return both
 
 
 def _segment_sums(x: Matrix, first: Array, starts: Array) -> Array:

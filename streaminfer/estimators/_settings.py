@@ -43,8 +43,8 @@ def resolve(
             raise ConfigurationError(f"half_life must be a number of rows, 1 or more, not {half_life!r}.")
         if not kind.allows_forgetting:
             raise ConfigurationError(
-                f'half_life needs covariance="robust": the {covariance} covariance assumes that all rows '
-                "count alike, and no theory covers it under forgetting."
+                f'half_life needs a covariance such as "robust" or "hac": the {kind.name} covariance assumes '
+                "that all rows count alike, and no theory covers it under forgetting."
             )
         half_life = float(half_life)
 

@@ -25,7 +25,6 @@ _BUNCHED = (
 def dependence_findings(
     batches: BatchMeans,
     covariance: type[Covariance],
-    half_life: float | None,
     directions: Array,
     variances: Array,
     folded: Array,
@@ -37,8 +36,6 @@ def dependence_findings(
     """
     if covariance.allows_dependence:
         return finding("sparse", _BUNCHED, terms & _is_bunched(batches, directions, variances))
-    if half_life is not None:
-        return []
     return finding(
         "dependence", DEPENDENT, terms & dependent(batches, directions, np.maximum(variances, folded))
     )

@@ -53,8 +53,9 @@ class Fit:
     degrees_of_freedom: float | None = None
     running_mean: bool = False
     """Whether the estimate behaves as a running mean, as a confidence sequence requires."""
-    anytime_covariance: Callable[[], Array] | None = None
-    """Gives the covariance for anytime intervals, which allows for large residuals that have not come yet."""
+    anytime_covariance: Callable[[Array], Array | None] | None = None
+    """From `covariance`, gives that of anytime intervals, which allows for large residuals that have not come
+    yet: see `covariance/_guard.py`. It gives None if no noise has been seen, and nothing can be bounded."""
     anytime_units: float | None = None
     """The number of independent units behind anytime intervals, if it is not the number of rows."""
     effective_n: float | None = None

@@ -41,7 +41,7 @@ def fit_sums(
         _, variance, freedom = kind().result(solved)
     fit = _sandwich(sums, variance, problem)
     findings = [*fit.findings, *(() if freedom else _drift(sums, marks, fit.estimate))]
-    if not setup.covariance.allows_dependence and setup.half_life is None and len(batches.counts) > 1:
+    if not setup.covariance.allows_dependence and len(batches.counts) > 1:
         inverse = whitening.inverse
         serial = dependent(batches, inverse, checks.variances(inverse, sums.score_variance))
         noisy = sums.score_variance.diagonal() > 1e-12 * sums.score_moment.diagonal()

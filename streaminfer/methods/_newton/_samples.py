@@ -70,7 +70,7 @@ def fit(state: NewtonSampleState, problem: Problem) -> Fit:
         scores = objective.gradients(sums.theta)
         if not converged:
             unsettled += unsettled_terms(sums, problem)
-    return fit_sums(sums, _batched(state, scores), state.marks, unsettled, state.n, problem)
+    return fit_sums(sums, _batched(state, problem, scores), state.marks, unsettled, state.n, problem)
 
 
 def merge(a: NewtonSampleState, b: NewtonSampleState, problem: Problem) -> NewtonSampleState:
@@ -83,7 +83,7 @@ def merge(a: NewtonSampleState, b: NewtonSampleState, problem: Problem) -> Newto
     samples = (*(a.buffer or ()), *(b.buffer or ()))
     random = a.random or b.random
     folded = a.n + b.n - (0 if random else len(samples))
-    batches = _batched(a).merge(_batched(b))
+    batches = _batched(a, problem).merge(_batched(b, problem))
     both = NewtonSampleState(
         folded, sums, None, random, (), batches, folded + 1, (a.sums,), a.unsettled + b.unsettled
     )
@@ -100,12 +100,15 @@ def _rest(state: NewtonSampleState) -> tuple[BatchMeans, int, tuple[SampleSums, 
     return state.batches, state.next_move, state.marks, state.unsettled
 
 
-def _batched(state: NewtonSampleState, more: Array | None = None) -> BatchMeans:
+def _batched(state: NewtonSampleState, problem: Problem, more: Array | None = None) -> BatchMeans:
     scores = np.array([*state.scores, *(() if more is None else more)])
-    ones = np.ones(len(scores))
-    return (
-        state.batches.add(Expansion(Block(scores, ones), ones, ones, None)) if len(scores) else state.batches
-    )
+    if not len(scores):
+        return state.batches
+    batches, ones, weights = state.batches, np.ones(len(scores)), None
+    if problem.setup.half_life is not None:
+        fading = _fade(problem) ** np.arange(len(scores), -1, -1)
+        batches, weights = batches.decay(float(fading[0])), fading[1:]
+    return batches.add(Expansion(Block(scores, ones, weights), ones, ones, None))
 
 
 def learn(state: NewtonSampleState, z: object, problem: Problem) -> NewtonSampleState:
@@ -119,7 +122,7 @@ def learn(state: NewtonSampleState, z: object, problem: Problem) -> NewtonSample
         if random or not (np.abs(hessian.diagonal()) > _NOVEL_SHARE * following.powers[0]).any():
             state = NewtonSampleState(n, following, None, random, (*state.scores, gradient), *_rest(state))
             if len(state.scores) >= _SCORES:
-                state = replace(state, scores=(), batches=_batched(state))
+                state = replace(state, scores=(), batches=_batched(state, problem))
             return _moved(state, z, problem) if n >= state.next_move else state
         buffer = ()
     sums = sums.added(gradient, hessian) if random else sums
@@ -136,7 +139,7 @@ def _solved(state: NewtonSampleState, problem: Problem) -> NewtonSampleState:
     size = len(objective.samples)
     if size >= (_BUFFER if converged else _LONGEST_BUFFER):
         unsettled = state.unsettled + (() if converged else unsettled_terms(sums, problem))
-        batches = _batched(state, objective.gradients(sums.theta))
+        batches = _batched(state, problem, objective.gradients(sums.theta))
         return NewtonSampleState(
             state.n, sums, None, state.random, (), batches, state.n + 1, state.marks, unsettled
         )

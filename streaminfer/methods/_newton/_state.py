@@ -60,6 +60,8 @@ class NewtonState:
     """The part of `exposure` that comes from the pilot's error, which is the same in every shard."""
     covariance: Covariance | None = later(2)
     """The model's covariance, if it keeps sums of its own."""
+    weightless: int = later(2, 0)
+    """How many of the rows had a weight of zero."""
 
 
 def with_accumulators(state: NewtonState, change: Callable[[Any], Any]) -> NewtonState:
@@ -112,6 +114,8 @@ def advanced(state: NewtonState, block: Block, problem: Problem) -> tuple[Newton
     """The state and `block` at the problem's width, with the weights that they have at the block's end."""
     width, half_life = problem.width, problem.setup.half_life
     state = widened_state(state, width)
+    if block.weight is not None and not block.weight.all():
+        state = replace(state, weightless=state.weightless + int((block.weight == 0).sum()))
     if half_life is None or not len(block):
         return state, block
     fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
@@ -188,4 +192,5 @@ def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
         held=stacked(held, width) if held else None,
         spread=np.sum(spreads, axis=0) if spreads else None,
         covariance=left.covariance and right.covariance and left.covariance.merge(right.covariance),
+        weightless=left.weightless + right.weightless,
     )

@@ -152,7 +152,7 @@ def _fold_then_step(state: NewtonState, block: Block, loss: Family, problem: Pro
         return None
     if not loss.quadratic and not np.abs(block.x @ step).max() < 0.5:
         return None
-    return _recorded(state, expanded, expanded, part, sums.moved(old.centre - step), inverse, old)
+    return _recorded(state, expanded, expanded, part, sums.moved(old.centre - step), inverse, old, problem)
 
 
 def _fold(state: NewtonState, block: Block, loss: Family, problem: Problem) -> NewtonState:
@@ -170,7 +170,7 @@ def _fold(state: NewtonState, block: Block, loss: Family, problem: Problem) -> N
     part = old.of_rows(expanded)
     sums = old + part
     inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, problem, sums.totals.mean_weight)))
-    return _recorded(state, new, expanded, part, sums, inverse, sums)
+    return _recorded(state, new, expanded, part, sums, inverse, sums, problem)
 
 
 def _recorded(
@@ -181,6 +181,7 @@ def _recorded(
     sums: FoldedSums,
     inverse: Array,
     basis: FoldedSums,
+    problem: Problem,
 ) -> NewtonState:
     """The state after the `new` rows, for which `expanded` was folded in as `part`, giving `sums`.
 
@@ -191,7 +192,8 @@ def _recorded(
         state = with_accumulators(state, lambda kept: kept.add(new))
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
-    priority, uneven = priorities(expanded, part, sums, inverse, careful=state.n < state.careful_until)
+    careful = state.n < state.careful_until or problem.setup.covariance.needs_leverage
+    priority, uneven = priorities(expanded, part, sums, inverse, careful)
     pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
     exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
     return replace(

@@ -131,6 +131,7 @@ class PlainRun:
         stationary = estimate + whitening.inverse @ (window.pull - window.hessian @ estimate)
         share = 0.4 if settings.averaged else 1.0
         if guide is not None:
+            fit = replace(fit, anytime_covariance=guide.anytime_covariance, anytime_units=guide.anytime_units)
             stationary, share = guide.estimate, share + 1.0 - count / self.n
         far = far_terms(fit, stationary, share, transform) & ~slow
         fit = not_converged(not_converged(fit, _FAR, far), _SLOW, slow, unbounded=stuck & slow)

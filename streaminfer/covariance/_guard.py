@@ -1,0 +1,42 @@
+"""The guard of anytime intervals: an allowance for large residuals that have not come yet.
+
+A sandwich measures the noise that it has seen. An arm with no conversion so far has seen none, so its
+interval is narrowest just when its estimate is furthest off, and whoever keeps looking will find that moment.
+The guard adds the variance that a few more large residuals would bring to each arm. It fades as `1 / n**2`,
+and the variance itself as `1 / n`, so it costs little once every arm has had many such residuals.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streaminfer._block import Array, gram
+from streaminfer.covariance._sample import Sample
+
+# With two, A/A tests of rare events come close to the 5% that they are allowed.
+_UNSEEN = 3.0
+
+
+def unseen_squares(residuals: Array, counts: Array | float = 1.0) -> float:
+    """What to add to the sum of squares of one arm, or of any one mean, given the residuals of all arms.
+
+    A large residual has the size `sum |r|**3 / sum r**2`: the mean size, with each residual counted by its
+    share of the variance. That is near 1 for rare events, and 1.6 standard deviations for normal noise.
+    Each residual counts `counts` times.
+    """
+    sizes = np.abs(residuals)
+    largest = float(sizes.max(initial=0.0, where=np.asarray(counts) > 0))
+    if not largest:
+        return 0.0
+    shares = counts * np.minimum(sizes / largest, 1.0) ** 2
+    return _UNSEEN * float(shares @ sizes / shares.sum()) ** 2
+
+
+def unseen_filling(sample: Sample, inverse: Array) -> Array:
+    """What to add to a sandwich's filling, given the inverse of the summed Hessian.
+
+    The leverages of an arm's rows add up to 1, however few or many they are. Weighting rows by leverage thus
+    gives every arm the same allowance, and extends that to any design, however its terms are coded.
+    """
+    counts = sample.stands_for * sample.weights**2
+    return unseen_squares(sample.first, counts) * gram(sample.x, counts * sample.leverage(inverse))

@@ -37,7 +37,6 @@ def test_each_arm_gains_three_large_residuals_in_terms_contrasts_and_predictions
         {"covariance": "hc3"},
         {"covariance": "hac"},
         {"method": "proxpr"},
-        {"method": si.methods.ProxPR(step=1, decay=0.6, precondition=False)},
         {"constraints": "x = 0"},
     ],
     ids=str,

@@ -36,7 +36,8 @@ def unguarded_ratios(arm, y, target):
     with np.errstate(all="ignore"):
         for member in (arm, 1 - arm):
             n, total, squares = (
-                values.reshape(-1, EVERY).sum(axis=1).cumsum() for values in (member, member * y, member * y * y)
+                values.reshape(-1, EVERY).sum(axis=1).cumsum()
+                for values in (member, member * y, member * y * y)
             )
             logistic = target == "logistic"
             estimates.append(np.log(total / (n - total)) if logistic else total / n)
@@ -89,7 +90,9 @@ def widths():
             y = rng.normal(size=len(y)) if target == "normal" else y
             costs.append([guard_cost(arm, y, target, n) for n in (3000, 20_000, 100_000)])
         medians = (f"{cost:.3f}" for cost in np.nanmedian(costs, axis=0))
-        table.append({"target": target, "arm": share} | dict(zip(("3,000", "20,000", "100,000"), medians, strict=True)))
+        table.append(
+            {"target": target, "arm": share} | dict(zip(("3,000", "20,000", "100,000"), medians, strict=True))
+        )
     report("anytime-guard", "Median width over the unguarded interval's, by rows; 1% convert", table)
 
 

@@ -265,7 +265,10 @@ def make_snapshot(
                 f"random scaling. This model uses {method} with the {covariance.name} covariance."
             )
         if fit.anytime_covariance is not None and fit.covariance is not None:
-            fit = dataclasses.replace(fit, covariance=fit.anytime_covariance())
+            if (guarded := fit.anytime_covariance(fit.covariance)) is None:
+                fit = dataclasses.replace(fit, unbounded=tuple(range(len(terms))))
+            else:
+                fit = dataclasses.replace(fit, covariance=guarded)
         units = n if fit.anytime_units is None else fit.anytime_units
         pivot = Anytime(units, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 

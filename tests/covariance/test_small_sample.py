@@ -53,7 +53,9 @@ def test_a_likelihood_is_corrected_by_its_hat_matrix(name, power):
     bread = np.linalg.inv(batch.model.hessian(batch.params, scale=1.0))
     filling = (scores.T / (1 - batch.get_hat_matrix_diag()) ** power) @ scores
     model = getattr(si, f"{name}Regression")("y ~ x", covariance=f"hc{power + 1}")
-    np.testing.assert_allclose(snapshot(model, {"x": x, "y": y}).covariance, bread @ filling @ bread, rtol=1e-6)
+    np.testing.assert_allclose(
+        snapshot(model, {"x": x, "y": y}).covariance, bread @ filling @ bread, rtol=1e-6
+    )
 
 
 def test_shards_cuts_and_checkpoints(tmp_path):

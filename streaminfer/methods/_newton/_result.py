@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from streaminfer._block import Array, Block, gram
-from streaminfer.covariance._base import Solved
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
@@ -16,6 +16,7 @@ from streaminfer.methods._newton import _warnings
 from streaminfer.methods._newton._accuracy import batch_gap
 from streaminfer.methods._newton._estimate import Estimate, estimate
 from streaminfer.methods._newton._moments import Moments, moments_at
+from streaminfer.methods._newton._sandwich import guarded, solved_at
 from streaminfer.methods._newton._solver import restricted
 from streaminfer.methods._newton._state import NewtonState, effective_rows
 
@@ -25,7 +26,8 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     result = estimate(state, tail, problem)
     moments = moments_at(result, problem)
     whitening = _whitening(result, moments)
-    hessian, middle, freedom = moments.covariance.result(_solved(result, moments, whitening, n))
+    solved, counted = solved_at(result, moments, whitening, n, problem), n - result.state.weightless
+    hessian, middle, freedom = moments.covariance.result(solved)
     if problem.constraints is None:
         inverse = whitening.inverse if hessian is moments.hessian else whiten(hessian).inverse
         covariance = inverse @ middle @ inverse
@@ -33,7 +35,9 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     else:
         from streaminfer.constraints._inference import constrained_fit
 
-        count = n if setup.half_life is None else moments.totals.weight / moments.totals.mean_weight
+        count = (
+            max(counted, 1) if setup.half_life is None else moments.totals.weight / moments.totals.mean_weight
+        )
         if middle is not moments.score_moment:
             middle = middle + np.outer(moments.gradient, moments.gradient) / count
         theta, null, scale = result.solution.theta, whitening.null, whitening.scale
@@ -42,7 +46,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         )
 
     known = estimable(transform, answer.null, answer.scale)
-    findings = [*answer.findings, *_lost_terms(result, known, n, problem)]
+    findings = [*answer.findings, *_lost_terms(result, known, counted, problem)]
     free = known if answer.constraints is None else known & ~answer.constraints.fixed
     unbounded = np.zeros(len(known), dtype=bool)
     if answer.covariance is not None and free.any():
@@ -59,12 +63,15 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     if not result.solution.converged:
         findings.append(Finding("not-converged", "The solver did not settle, so no interval can be given."))
         unbounded = free
+    noiseless = any(found.code == "perfect-fit" for found in findings)
     return replace(
         answer,
         unbounded=tuple(np.flatnonzero(unbounded).tolist()),
         pivot="normal" if freedom is None else "t",
         degrees_of_freedom=None if freedom is None else max(freedom, 1.0),
         running_mean=setup.half_life is None,
+        anytime_covariance=partial(guarded, moments.covariance, solved, noiseless),
+        anytime_units=counted,
         effective_n=None if setup.half_life is None else effective_rows(n, setup.half_life),
         findings=tuple(findings),
     )
@@ -76,19 +83,6 @@ def _whitening(result: Estimate, moments: Moments) -> Whitening:
     # What the sums still hold along a separated direction is rounding error; scaling must not revive it.
     own = result.objective.hessian_of_rows(moments.second).diagonal()
     return whiten(moments.hessian * np.outer(own > 0, own > 0))
-
-
-def _solved(result: Estimate, moments: Moments, whitening: Whitening, n: int) -> Solved:
-    theta, pearson = result.solution.theta, moments.totals.pearson
-    if result.loss.quadratic:
-        # The residuals' squares follow exactly from the sums, with no need of the reservoir.
-        new = slice(result.objective.sampled, None)
-        pearson = result.state.sums.moved(theta).residual_squares
-        pearson += result.objective.rows.weights[new] @ moments.first[new] ** 2
-    sampled = result.objective.kept is not None
-    return Solved(
-        result.loss, n, theta, moments.hessian, whitening.basis, moments.score_moment, pearson, sampled
-    )
 
 
 def _lost_terms(result: Estimate, known: Array, n: int, problem: Problem) -> list[Finding]:

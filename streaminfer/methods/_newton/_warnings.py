@@ -73,7 +73,7 @@ def review(
         findings.append(Finding("drift", _DRIFT))
     folded = checks.variances(directions, result.state.sums.score_moment)
     findings += dependence_findings(
-        moments.batches, setup.covariance, setup.half_life, directions, variances, folded, terms & ~few
+        moments.batches, setup.covariance, directions, variances, folded, terms & ~few
     )
     if result.loss.kinked and _has_ties(result, moments, n):
         findings.append(Finding("ties", _TIES))

@@ -14,8 +14,8 @@ from streaminfer.covariance._expansion import Expansion
 _MOST_BATCHES = 128
 # Joining shards coarsens nothing up to this many batches, which keeps merging associative.
 _MOST_JOINED = 4096
-# Under forgetting, a batch is dropped once its rows weigh this share of a typical row. Terms that rest on such
-# rows have been stale for six half-lives.
+# Under forgetting, a batch is dropped once its rows weigh this share of a typical row. Terms that rest on
+# such rows have been stale for six half-lives.
 _FADED = 2.0**-16
 # That leaves at most 710 batches, unless the rows' own weights are very uneven.
 _MOST_FADING = 1024
@@ -98,7 +98,7 @@ class BatchMeans(Covariance):
 
     def decay(self, factor: float) -> BatchMeans:
         if self.weights is None:
-            # The first call. Batches from a version 1 checkpoint are too long for forgetting, and start again.
+            # The first call. A version 1 checkpoint's batches are too long for forgetting, and start again.
             return replace(BatchMeans.empty(self.sums.shape[1]), weights=np.zeros(0))
         return replace(self, sums=self.sums * factor, weights=self.weights * factor)
 

@@ -11,7 +11,7 @@ from streaminfer._block import Array, Matrix, quadratic_forms
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows at the estimate: all of a short stream, and a sample that favours the influential of a long one."""
+    """Rows at the estimate: all of a short stream; of a long one, a sample that favours the influential."""
 
     x: Matrix
     weights: Array

@@ -51,7 +51,7 @@ def _tangent(theta: Array, hessian: Array, scale: Array, problem: Problem) -> Ar
 
 
 def guarded(kind: Covariance, solved: Solved, noiseless: bool, covariance: Array) -> Array | None:
-    """`Fit.anytime_covariance`. A `noiseless` fit has no residual yet, and so no idea how large one may be."""
+    """`Fit.anytime_covariance`. A `noiseless` fit has no residual yet to say how large one may be."""
     if noiseless:
         return None
     inverse = solved.free_inverse

@@ -9,9 +9,12 @@ from math import hypot
 from threading import get_ident
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 _UNUSUAL = (KeyError, TypeError, OverflowError, ValueError, struct.error)
+# These convert to floats, in whatever unit they have.
+_NO_TIMES = frozenset([np.datetime64, np.timedelta64]).isdisjoint
 
 Array = NDArray[Any]
 Pack = Callable[[Any, Any, Any, Any], bytes | None]
@@ -53,7 +56,7 @@ def readers(plan: Plan) -> tuple[Pack, Point]:
             return None
         try:
             values = numbers(x)
-            if not hypot(*values) < largest:
+            if not (hypot(*values) < largest and _NO_TIMES(map(type, values))):
                 return None
             if categories:
                 return features(*values, *[codes[x[key]] for key, codes in categories])
@@ -72,6 +75,8 @@ def readers(plan: Plan) -> tuple[Pack, Point]:
                 y = labels[y]
             if weight is not None:
                 w = x[weight]
+            if not _NO_TIMES((type(y), type(w), type(offset))):
+                return None
             if hypot(y, offset) < largest and low <= y <= high and 0 <= w <= heaviest:
                 return data + rest(y, w, offset)
         except _UNUSUAL:

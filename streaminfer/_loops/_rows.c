@@ -18,10 +18,17 @@ static PyObject *lookup(PyObject *dict, PyObject *key) {
     return value;
 }
 
+/* NumPy's dates and durations convert to floats, in whatever unit they have. */
+static int is_time(PyObject *value) {
+    if (PyFloat_Check(value) || PyLong_Check(value)) return 0;
+    const char *name = Py_TYPE(value)->tp_name;
+    return !strcmp(name, "numpy.datetime64") || !strcmp(name, "numpy.timedelta64");
+}
+
 /* `value` as a double, or NaN. Takes over the reference to `value`, which may be NULL. */
 static double number(PyObject *value) {
     if (value == NULL) return NAN;
-    double result = PyFloat_Check(value) ? PyFloat_AS_DOUBLE(value) : PyFloat_AsDouble(value);
+    double result = PyFloat_Check(value) ? PyFloat_AS_DOUBLE(value) : is_time(value) ? NAN : PyFloat_AsDouble(value);
     if (result == -1.0 && PyErr_Occurred()) result = NAN;
     Py_DECREF(value);
     return result;

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, group_na
 from streaminfer.estimators._locking import locked, takes_lock
 from streaminfer.features import _values as words
 from streaminfer.features._frames import read_frame, series_like
+from streaminfer.features._variables import by_number, is_number
 from streaminfer.inference._fit import Alarm
 
 
@@ -193,7 +195,7 @@ class Grouped(TableEstimator[GroupedCore]):
         split, columns = self._split(X)
         parts = [
             (rows, np.asarray(self._member(name).predict_many(table)))
-            for name, rows, table, _ in split.parts(columns)
+            for name, rows, table, _ in split.parts(columns or [self.by])
         ]
         numeric = all(values.dtype.kind == "f" for _, values in parts)
         result = np.full(split.length, np.nan if numeric else None)
@@ -217,7 +219,10 @@ class Grouped(TableEstimator[GroupedCore]):
         return self._snapshot(level, anytime)
 
     def _member(self, name: str | None) -> Any:
-        """The group's model, with whatever ways to learn and predict its class has."""
+        """The group's model, with whatever ways to predict its class has."""
+        if name is not None and name not in self._core.members and is_number(name):
+            # As for a level, 1 finds "01".
+            name = by_number(self._core.members).get(Decimal(name), name)
         return self._core.member(name)
 
     def _row(self, x: Mapping[str, Any]) -> Mapping[str, Any]:

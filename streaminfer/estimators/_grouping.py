@@ -10,6 +10,7 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import DataError
+from streaminfer.features._exact import coded
 from streaminfer.features._frames import Frame, Series
 from streaminfer.features._values import as_days, date_level, is_missing
 from streaminfer.features._variables import level_of
@@ -74,13 +75,9 @@ class Split:
         self._frame = frame
         self.length = frame.length
         series = frame.column(by) if frame.length else Series(np.empty(0))
-        if series.kind in ("text", "mixed"):
-            codes, labels = series.values, [level_of(label) for label in series.labels]
-        else:
-            distinct, codes = np.unique(series.values, return_inverse=True)
-            codes = np.where(np.isnan(series.values), -1, codes)
-            values = distinct[~np.isnan(distinct)].astype(bool if series.kind == "bool" else float).tolist()
-            labels = list(map(date_level if series.kind == "date" else level_of, values))
+        distinct = coded(series)
+        codes = distinct.values
+        labels = [date_level(v) if series.kind == "date" else level_of(v) for v in distinct.labels]
         # Two values may have one name, as 1 and "1" do.
         numbers: dict[str, int] = {}
         codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels] + [-1])[codes]
@@ -104,14 +101,14 @@ class Split:
         table = {name: self._sorted(frame.fetch(frame.names.index(name)), name) for name in columns}
         each_row = {name: self._sorted(value, name) for name, value in arguments.items() if _is_column(value)}
         for name, span in self._spans.items():
-            shares = arguments | {key: column[span] for key, column in each_row.items()}
-            yield name, self._order[span], {key: column[span] for key, column in table.items()}, shares
+            shares = arguments | _cut(each_row, span)
+            yield name, self._order[span], _cut(table, span), shares
 
     def _sorted(self, column: Any, name: str) -> Any:
         if len(column) != self._frame.length:
             raise DataError(f"{name} has {len(column):,} values for {self._frame.length:,} rows")
         if hasattr(column, "iloc"):
-            return column.iloc[self._order].reset_index(drop=True)
+            return column.iloc[self._order]
         if hasattr(column, "to_arrow"):
             column = column.to_arrow()
         if hasattr(column, "null_count"):
@@ -119,6 +116,10 @@ class Split:
                 column = column.cast("large_string")
             return column.take(arrow_indices(self._order))
         return column[self._order] if isinstance(column, np.ndarray) else [column[i] for i in self._order]
+
+
+def _cut(columns: Mapping[str, Any], span: slice) -> dict[str, Any]:
+    return {key: getattr(column, "iloc", column)[span] for key, column in columns.items()}
 
 
 def _is_column(value: Any) -> bool:

@@ -75,7 +75,10 @@ def _union(schema: Schema, left: Variables, right: Variables) -> Variables:
         )
     except DataError as error:
         raise MergeError(f"{error}.") from None
-    return replace(both, labels=labels, dates=tuple(dict.fromkeys(left.dates + right.dates)))
+    mine, theirs = (side.dated(schema.factors(side)) for side in (left, right))
+    if odd := [name for name, dated in mine.items() if theirs.get(name, dated) != dated]:
+        raise MergeError(f"{odd[0]!r} holds dates in one model and numbers in the other.")
+    return replace(both, labels=labels).noting(right.dates, right.declared, right.unaligned)
 
 
 def _translated(

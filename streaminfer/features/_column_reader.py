@@ -12,6 +12,8 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
+from streaminfer.features._arithmetic import exactly, jumps
+from streaminfer.features._exact import coded, objects, written
 from streaminfer.features._frames import Frame, Series, read_series
 from streaminfer.features._rows import LARGEST_VALUE
 from streaminfer.features._schema import Schema
@@ -33,6 +35,8 @@ class ColumnReader:
         self.schema, self.frame = schema, frame
         self.columns: dict[str, Series] = {}
         self.dates: list[str] = []
+        self.declared: list[tuple[str, tuple[str, ...]]] = []
+        self.unaligned: list[str] = []
         self._gaps: dict[str, Array] = {}
         self._faults: list[tuple[Array, Callable[[int], str]]] = []
 
@@ -41,6 +45,8 @@ class ColumnReader:
             if name not in self.frame.places:
                 self.schema.require([name], self.frame.names)
             self.columns[name] = self.frame.column(name)
+            if self.frame.loose and not self.frame.aligned(self.frame.fetch(self.frame.places[name])):
+                self.unaligned.append(name)
         return self.columns[name]
 
     def raw(self, name: str) -> Any:
@@ -64,6 +70,8 @@ class ColumnReader:
         series = read_series(value, name)
         if len(series.values) != self.frame.length:
             raise DataError(f"{name} has {len(series.values):,} values for {self.frame.length:,} rows")
+        if not self.frame.aligned(value):
+            self.unaligned.append(name)
         return name, series
 
     def fault(self, rows: Array, message: Callable[[int], str]) -> None:
@@ -112,8 +120,14 @@ class ColumnReader:
         inputs = {column: self.numbers(column, self.column(column)) for column in factor.columns}
         if factor.compute is None:
             return inputs[factor.columns[0]]
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(np.asarray(factor.compute(inputs), dtype=np.float64), self.frame.length)
+        long = np.zeros(self.frame.length, dtype=bool)
+        for column in factor.columns if jumps(factor) else ():
+            inputs[column], rows = written(self.column(column), inputs[column])
+            long |= rows
+        values = np.broadcast_to(np.asarray(factor.compute(inputs), dtype=np.float64), self.frame.length)
+        if long.any():
+            values = values.copy()
+            values[long] = exactly(factor, {c: objects(self.column(c), v, long) for c, v in inputs.items()})
         if not all_within_limit(values):
             self.fault(
                 ~(np.abs(values) <= LARGEST_VALUE),
@@ -126,9 +140,7 @@ class ColumnReader:
         values = series.values
         if series.kind not in ("text", "mixed"):
             self.fault(np.abs(values) > LARGEST_VALUE, lambda i: words.too_large(name, values[i]))
-            distinct, codes = np.unique(values, return_inverse=True)
-            labels = distinct[~np.isnan(distinct)].astype(bool if series.kind == "bool" else float).tolist()
-            series = Series(np.where(np.isnan(values), -1, codes), "text", labels)
+            series = coded(series)
         self._gaps[name] = series.values < 0
         return series
 
@@ -143,7 +155,7 @@ class ColumnReader:
         elif not factor.categorical and kind in ("number", "date", "mixed"):
             # Numbers are out of place in a known category, and text in a new column that has numbers.
             odd = [
-                not isinstance(label, str) and level_of(label) not in known
+                not isinstance(label, str) and level_of(label, known) not in known
                 if known
                 else isinstance(label, str)
                 for label in labels
@@ -151,7 +163,16 @@ class ColumnReader:
             self.fault(np.array([*odd, False])[codes], lambda i: words.mixed(column, labels[int(codes[i])]))
         elif kind == "date":
             labels = [words.date_level(label) for label in labels]
-        return Series(codes, "text", [level_of(label) for label in labels])
+        labels = [level_of(label, known) for label in labels]
+        if series.ordered:
+            self.declared.append((factor.name, tuple(labels[: self.schema.max_levels])))
+        return Series(codes, "text", labels)
+
+    def hold_kind(self, name: str, dated: bool) -> None:
+        """Refuse a column of numbers that has come as dates before, or the reverse."""
+        series = self.column(name)
+        if series.kind in ("number", "date") and (series.kind == "date") != dated:
+            self.fault(~np.isnan(series.values), lambda i: words.dates_and_numbers(name))
 
 
 def _to_float(value: Any) -> float:

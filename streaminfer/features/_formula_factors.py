@@ -3,95 +3,23 @@
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from streaminfer._text import did_you_mean
+from streaminfer.features._arithmetic import COMPARISONS, FUNCTIONS, Program
 from streaminfer.features._formula_tokens import Token, Tokens, spelled
 from streaminfer.features._terms import Factor
 
-
-def _test(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """A comparison that gives 0 or 1, and NaN for a missing value."""
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))[()]
-
-
-def _where(condition: Any, a: Any, b: Any) -> Any:
-    return np.where(np.isnan(condition), np.nan, np.where(condition, a, b))[()]
-
-
-_COMPARISONS = {
-    "<": _test(operator.lt),
-    "<=": _test(operator.le),
-    ">": _test(operator.gt),
-    ">=": _test(operator.ge),
-    "==": _test(operator.eq),
-    "!=": _test(operator.ne),
-}
-_TESTS = {**_COMPARISONS, "&": _test(np.logical_and), "|": _test(np.logical_or)}
-_OPERATORS = {
-    **_TESTS,
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "//": operator.floordiv,
-    "%": operator.mod,
-    "**": operator.pow,
-}
 # From the loosest to the tightest. `&` and `|` bind as in R, so `a > 0 & b > 0` needs no parentheses.
-_PRECEDENCE = (("|",), ("&",), tuple(_COMPARISONS), ("+", "-"), ("*", "/", "//", "%"))
-
-_UNARY = (
-    *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "abs", "absolute"),
-    *("sign", "floor", "ceil", "negative", "sin", "cos", "tan", "tanh", "arcsinh"),
-)
-# Name -> the function and its number of arguments.
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(np, name), 1) for name in _UNARY},
-    **{name: (getattr(np, name), 2) for name in ("power", "minimum", "maximum")},
-    "clip": (np.clip, 3),
-    "where": (_where, 3),
-}
-_STEPS = {**_FUNCTIONS, **{symbol: (function, 2) for symbol, function in _OPERATORS.items()}}
+_PRECEDENCE = (("|",), ("&",), tuple(COMPARISONS), ("+", "-"), ("*", "/", "//", "%"))
 _CONSTANTS = {"np.pi": math.pi, "np.e": math.e}
 _TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 _WHOLE_COLUMN = ("center", "scale", "standardize", "mean", "std", "bs", "cr", "cc", "te", "ns", "poly")
 
 
-@dataclass(frozen=True)
-class Program:
-    """Arithmetic in postfix order. A step is ("column", name), ("number", value) or ("apply", name)."""
-
-    steps: tuple[tuple[str, Any], ...]
-
-    def __call__(self, columns: Mapping[str, Any]) -> Any:
-        stack: list[Any] = []
-        with np.errstate(all="ignore"):
-            for kind, value in self.steps:
-                if kind == "apply":
-                    function, count = _STEPS[value]
-                    stack[-count:] = [function(*stack[-count:])]
-                else:
-                    stack.append(columns[value] if kind == "column" else value)
-        return stack[0]
-
-
-def arity(step: str) -> int:
-    """How many values a function or an operator takes."""
-    return _STEPS[step][1]
-
-
 def is_test(factor: Factor) -> bool:
     """Whether the factor is a comparison, and so true or false."""
-    if not isinstance(factor.compute, Program):
-        return False
-    kind, value = factor.compute.steps[-1]
-    return kind == "apply" and value in _TESTS
+    return isinstance(factor.compute, Program) and factor.compute.is_test
 
 
 def read_factor(tokens: Tokens) -> Factor:
@@ -170,16 +98,14 @@ def _level(tokens: Tokens) -> str | float | bool:
     sign = -1 if tokens.accept("-") else 1
     if tokens.peek().kind != "number":
         raise tokens.unexpected("a level: text in quotes, a number, True or False")
-    token = tokens.take()
-    value = _number(tokens, token)
-    return sign * (int(token.text.lstrip("0") or 0) if token.text.isdigit() else value)
+    return sign * _number(tokens, tokens.take())
 
 
 def _number(tokens: Tokens, token: Token) -> float:
     value = float(token.text)
     if not math.isfinite(value):
         raise tokens.error("This number is too large.", token.position)
-    return value
+    return int(token.text.lstrip("0") or 0) if token.text.isdigit() else value
 
 
 class _Arithmetic:
@@ -194,7 +120,7 @@ class _Arithmetic:
         token = tokens.take()
         name = token.text.removeprefix("np.").removeprefix("numpy.").removeprefix("math.")
         passes_through = token.text == "I" or (outermost and token.text == "offset")
-        if not passes_through and name not in _FUNCTIONS:
+        if not passes_through and name not in FUNCTIONS:
             raise tokens.error(_unknown_function(name), token.position)
         with tokens.parentheses():
             self._binary()
@@ -202,7 +128,7 @@ class _Arithmetic:
             while tokens.accept(","):
                 self._binary()
                 count += 1
-        wanted = 1 if passes_through else _FUNCTIONS[name][1]
+        wanted = 1 if passes_through else FUNCTIONS[name][1]
         if count != wanted:
             plural = "" if wanted == 1 else "s"
             raise tokens.error(f"{token.text} takes {wanted} argument{plural}, not {count}.", token.position)
@@ -216,7 +142,7 @@ class _Arithmetic:
         while token := self.tokens.accept(*_PRECEDENCE[level]):
             self._binary(level + 1)
             self.steps.append(("apply", token.text))
-            if token.text in _COMPARISONS and self.tokens.peek().text in _COMPARISONS:
+            if token.text in COMPARISONS and self.tokens.peek().text in COMPARISONS:
                 raise self.tokens.error("Join two comparisons with &, as in I((0 < x) & (x < 1)).")
 
     def _signed(self) -> None:
@@ -240,9 +166,9 @@ class _Arithmetic:
             with tokens.parentheses():
                 self._binary()
         elif token.kind == "number":
-            self.steps.append(("number", np.float64(_number(tokens, tokens.take()))))
+            self.steps.append(("number", _number(tokens, tokens.take())))
         elif token.text in _CONSTANTS or token.text in _TRUTHS:
-            self.steps.append(("number", np.float64({**_CONSTANTS, **_TRUTHS}[tokens.take().text])))
+            self.steps.append(("number", float({**_CONSTANTS, **_TRUTHS}[tokens.take().text])))
         elif token.kind == "string":
             raise tokens.error(
                 "Arithmetic takes numbers only. A text column is a category by itself: write its name, "
@@ -266,5 +192,5 @@ def _unknown_function(name: str) -> str:
         )
     if name in ("factor", "as.factor"):
         return f"Write C(...) for {name}(...)."
-    hint = did_you_mean(name, [*_FUNCTIONS, "C", "I", "Q", "offset"])
-    return f"Unknown function {name[:40]!r}.{hint or ' The functions are ' + ', '.join(_FUNCTIONS) + '.'}"
+    hint = did_you_mean(name, [*FUNCTIONS, "C", "I", "Q", "offset"])
+    return f"Unknown function {name[:40]!r}.{hint or ' The functions are ' + ', '.join(FUNCTIONS) + '.'}"

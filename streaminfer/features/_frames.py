@@ -6,14 +6,14 @@ import functools
 import sys
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import DataError
-from streaminfer.features._values import as_days, is_missing
+from streaminfer.features._values import as_days, dates_and_numbers, is_missing
 
 _UNITS_IN_A_DAY = {"s": 86_400.0, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
@@ -26,6 +26,10 @@ class Series:
     kind: str = "number"
     """One of number, bool, date, text, mixed (text and numbers) and null."""
     labels: Sequence[Any] = ()
+    original: Callable[[], Array] | None = None
+    """Gives numbers in the type that they came in, if that is not float64. Missing rows may hold anything."""
+    ordered: bool = False
+    """Whether `labels` are in an order that the column declares."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,15 @@ class Frame:
     length: int
     fetch: Callable[[int], Any]
     matrix: Array | None = None
+    index: Any = None
+    """The pandas index, if there is one."""
+    loose: bool = False
+    """Whether each column has an index of its own."""
+
+    def aligned(self, column: Any) -> bool:
+        """False if pandas would pair the column's values with other rows than their positions do."""
+        index = _index(column)
+        return index is None or self.index is None or index is self.index or bool(index.equals(self.index))
 
     @functools.cached_property
     def places(self) -> dict[str, int]:
@@ -54,6 +67,10 @@ def _is_from(value: Any, module: str, *classes: str) -> bool:
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
 
 
+def _index(column: Any) -> Any:
+    return column.index if _is_from(column, "pandas", "Series", "DataFrame") else None
+
+
 def read_frame(table: Any) -> Frame:
     frame = _open(table)
     if len(frame.places) < len(frame.names):
@@ -69,12 +86,14 @@ def _open(table: Any) -> Frame:
         floats = len(keys) > 0 and all(dtype == np.float64 for dtype in table.dtypes)
         # Taking one column costs pandas as much as taking them all, if they are stored together.
         matrix = table.to_numpy() if floats and len(table) < 100_000 else None
-        return Frame([str(key) for key in keys], len(table), lambda i: table[keys[i]], matrix)
+        return Frame([str(key) for key in keys], len(table), lambda i: table[keys[i]], matrix, table.index)
     if isinstance(table, Mapping):
         columns = list(table.values())
         if not all(hasattr(column, "__len__") and not isinstance(column, str) for column in columns):
             raise DataError("A dict given as a table must hold columns; give a single row to learn_one")
-        return Frame([str(key) for key in table], len(columns[0]) if columns else 0, columns.__getitem__)
+        index = next((index for index in map(_index, columns) if index is not None), None)
+        length = len(columns[0]) if columns else 0
+        return Frame([str(key) for key in table], length, columns.__getitem__, None, index, index is not None)
     if isinstance(table, list | tuple):
         if all(isinstance(row, Mapping) for row in table):
             keys = list(dict.fromkeys(key for row in table for key in row))
@@ -107,7 +126,7 @@ def _open_array(table: Array) -> Frame:
             f"Expected an array of rows by columns, got shape {table.shape}; one column is X[:, None]"
         )
     matrix = _floats(table) if table.dtype.kind in "fiub" else None
-    source = table if matrix is None else matrix
+    source = matrix if matrix is not None and table.dtype.kind == "b" else table
     return Frame([f"x{i}" for i in range(table.shape[1])], len(table), lambda i: source[:, i], matrix)
 
 
@@ -133,8 +152,11 @@ def read_series(column: Any, name: str) -> Series:
         column = column[:, 0]
     if column.ndim != 1:
         raise DataError(f"Column {name!r} must be one value a row, but has shape {column.shape}")
-    if column.dtype.kind in "fiub":
-        return Series(_floats(column), "bool" if column.dtype.kind == "b" else "number")
+    if column.dtype.kind == "b":
+        return Series(_floats(column), "bool")
+    if column.dtype.kind in "fiu":
+        wide = column.dtype.kind == "f" and column.itemsize >= 8
+        return Series(_floats(column), original=None if wide else functools.partial(np.asarray, column))
     if column.dtype.kind == "M":
         return Series((column - np.datetime64(0, "s")) / np.timedelta64(1, "D"), "date")
     return _from_objects(column, name)
@@ -143,10 +165,22 @@ def read_series(column: Any, name: str) -> Series:
 def _from_objects(column: Any, name: str) -> Series:
     import pyarrow as pa
 
+    loose = isinstance(column, np.ndarray) and column.dtype == object
     try:
-        return _from_arrow(pa.array(column, from_pandas=True), name)
+        series = _from_arrow(pa.array(column, from_pandas=True), name)
     except (pa.ArrowException, OverflowError, TypeError):
-        values = [None if is_missing(value) else value for value in column]
+        series = _one_by_one([None if is_missing(value) else value for value in column], name)
+        column, loose = np.asarray(column, dtype=object), True
+    if loose and series.kind == "date":
+        kinds = dict(zip(map(type, present := column[~np.isnan(series.values)]), present, strict=True))
+        if any(as_days(value) is None for value in kinds.values()):
+            rows = [i for i, value in enumerate(column) if not is_missing(value) and as_days(value) is None]
+            raise DataError(dates_and_numbers(name), rows)
+    return replace(series, original=lambda: column) if loose and series.kind == "number" else series
+
+
+def _one_by_one(values: list[Any], name: str) -> Series:
+    """Values that Arrow finds no one type for."""
     if any(isinstance(value, str) for value in values):
         codes: dict[Any, int] = {}
         indices = [-1 if value is None else codes.setdefault(value, len(codes)) for value in values]
@@ -169,8 +203,12 @@ def _from_arrow(column: Any, name: str) -> Series:
     kind, types = column.type, pa.types
     if column.null_count == len(column):
         return Series(np.full(len(column), np.nan), "null")
-    if types.is_floating(kind) or types.is_integer(kind) or types.is_decimal(kind) or types.is_boolean(kind):
+    if types.is_boolean(kind) or types.is_float64(kind):
         return Series(_arrow_floats(column), "bool" if types.is_boolean(kind) else "number")
+    if types.is_floating(kind) or types.is_integer(kind):
+        return Series(_arrow_floats(column), original=lambda: _arrow_values(column, _dtype(kind), 0))
+    if types.is_decimal(kind):
+        return Series(floats_by_text(column), original=functools.cache(lambda: np.array(column.to_pylist())))
     if types.is_date(kind):
         column = column.cast(pa.timestamp("ms"))
     if types.is_timestamp(column.type) or types.is_duration(kind):
@@ -182,12 +220,27 @@ def _from_arrow(column: Any, name: str) -> Series:
     if not types.is_dictionary(column.type):
         raise DataError(f"Column {name!r} has type {kind}, which is neither a number, text nor a date")
     labels = column.dictionary.to_pylist()
+    if types.is_floating(held := column.dictionary.type):
+        labels = [label and _dtype(held)(label) for label in labels]
     codes = _arrow_values(
         column.indices.cast(pa.int32()) if kind == column.type else column.indices, np.int32, -1
     )
     if gaps := [code for code, label in enumerate(labels) if is_missing(label)]:
         codes = np.where(np.isin(codes, gaps), -1, codes)
-    return Series(codes, "text", labels)
+    return Series(codes, "text", labels, ordered=column.type.ordered)
+
+
+def _dtype(kind: Any) -> type:
+    """NumPy's type for one of Arrow's integers or floats."""
+    letter = {"i": "i", "u": "u"}.get(str(kind)[0], "f")
+    return np.dtype(f"{letter}{kind.byte_width}").type
+
+
+def floats_by_text(column: Any) -> Array:
+    """The float nearest to each value as it prints, which Arrow's own cast of a decimal may miss."""
+    import pyarrow as pa
+
+    return _arrow_floats(column.cast(pa.large_string()))
 
 
 def _arrow_floats(column: Any) -> Array:

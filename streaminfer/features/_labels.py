@@ -7,11 +7,13 @@ be the one coded 0, the model is mirrored: its predictor changes sign.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from streaminfer.errors import DataError
+from streaminfer.features._values import SHORT_FLOATS, as_written
 from streaminfer.features._variables import level_of
 
 Labels = tuple[Any, Any]
@@ -19,6 +21,8 @@ Labels = tuple[Any, Any]
 
 def plain(label: Any) -> Any:
     """A label as a bool, an int, a float or text."""
+    if isinstance(label, (*SHORT_FLOATS, Decimal)):
+        label = as_written(label)
     if isinstance(label, np.generic):
         label = label.item()
     if isinstance(label, float) and label.is_integer():

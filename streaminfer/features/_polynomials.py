@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
-from streaminfer.features._formula_factors import Program, arity
+from streaminfer.features._arithmetic import Program, arity
 from streaminfer.features._terms import Factor
 
 Monomial = tuple[str, ...]

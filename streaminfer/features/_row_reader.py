@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streaminfer._text import did_you_mean
-from streaminfer.errors import DataError
+from streaminfer._text import did_you_mean, listing
+from streaminfer.errors import DataError, FormulaError
 from streaminfer.features import _values as words
+from streaminfer.features._arithmetic import exactly, jumps
 from streaminfer.features._labels import plain, with_labels
 from streaminfer.features._rows import LARGEST_VALUE
 from streaminfer.features._schema import Schema
 from streaminfer.features._terms import Factor
-from streaminfer.features._values import as_number, is_date
+from streaminfer.features._values import LONG, SHORT_FLOATS, as_number, as_written, is_date
 from streaminfer.features._variables import ABSENT, Variables, level_of
 
 
@@ -52,6 +53,7 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     else:
         read = {column: row.get(column) for column in formula.columns}
         if not n:
+            _refuse_unnamed(x, formula.columns, row)
             _refuse_misspelling(schema, formula.columns, row)
     given = {name: value for _, name, value in roles} | {"offset": offset} | ({} if target else {"y": y})
     if _has_gap(schema, read) or _has_gap(schema, given):
@@ -68,8 +70,10 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     for name in variables.categories:
         if name not in levels:
             variables = variables.with_levels(name, [ABSENT])
-    if dates := [c for c, v in read.items() if c not in variables.dates and c not in levels and is_date(v)]:
-        variables = replace(variables, dates=(*variables.dates, *dates))
+    if (dates := [c for c, v in read.items() if c not in levels and is_date(v)]) or variables.dates:
+        _hold_kinds(schema, before, read, learning=True)
+        if not set(dates) <= set(variables.dates):
+            variables = variables.noting(dates)
 
     name = target.name if target else "y"
     if target is not None:
@@ -101,6 +105,8 @@ def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row
     if _has_gap(schema, read):
         return None
     numbers, levels = _features(schema, variables, read)
+    if any(map(is_date, read.values())):
+        _hold_kinds(schema, variables, read, learning=False)
     return Row(
         variables, *_in_order(variables, numbers, levels), 0.0, 1.0, _offset(schema, variables, read, offset)
     )
@@ -112,6 +118,23 @@ def _named(x: Any) -> dict[str, Any]:
     if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1):
         return {f"x{i}": value for i, value in enumerate(x)}
     raise DataError(f"Expected a row as a dict of names and values, got {type(x).__name__}")
+
+
+def _hold_kinds(schema: Schema, variables: Variables, row: dict[str, Any], learning: bool) -> None:
+    """A column keeps to dates or to numbers, but a prediction may give a date as its days."""
+    for name, dated in variables.dated(schema.factors(variables)).items():
+        if name in row and is_date(row[name]) != dated and (learning or not dated):
+            raise DataError(words.dates_and_numbers(name))
+
+
+def _refuse_unnamed(x: Any, columns: tuple[str, ...], row: dict[str, Any]) -> None:
+    """A row of values by position, as river's scikit-learn wrappers give, can never hold a named column."""
+    unnamed = not hasattr(x, "keys") or all(isinstance(key, int | np.integer) for key in x.keys())  # noqa: SIM118
+    if len(x) and unnamed and (absent := [repr(column) for column in columns if column not in row]):
+        raise FormulaError(
+            f"The formula reads {listing(absent)}, but the row's values have no names, only the positions "
+            f"{listing(list(_named(x)))}. Give rows by name, or leave out the formula."
+        )
 
 
 def _refuse_misspelling(schema: Schema, columns: tuple[str, ...], row: dict[str, Any]) -> None:
@@ -135,7 +158,11 @@ def _computed(factor: Factor, row: dict[str, Any]) -> float:
     inputs = {column: as_number(column, row[column]) for column in factor.columns}
     if factor.compute is None:
         return inputs[factor.columns[0]]
-    with np.errstate(all="ignore"):
+    if jumps(factor):
+        inputs |= {column: as_written(row[column]) for column in inputs if not is_date(row[column])}
+    if any(type(value) is int and abs(value) >= LONG for value in inputs.values()):
+        value = float(exactly(factor, {c: np.array([v], dtype=object) for c, v in inputs.items()})[0])
+    else:
         value = float(factor.compute({column: np.float64(value) for column, value in inputs.items()}))
     if not abs(value) <= LARGEST_VALUE:
         raise DataError(words.undefined(factor.name, inputs))
@@ -151,11 +178,13 @@ def _level(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
     number = as_number(column, value)
     if number in (0, 1) and known and set(known) <= {"False", "True"}:
         return str(bool(number))
-    if factor.categorical:
-        return words.date_level(number) if is_date(value) else level_of(number)
-    if level_of(number) not in known:
+    if is_date(value):
+        level = words.date_level(number)
+    else:
+        level = level_of(value if isinstance(value, SHORT_FLOATS) else as_written(value), known)
+    if not factor.categorical and level not in known:
         raise DataError(words.mixed(column, value))
-    return level_of(number)
+    return level
 
 
 def _features(
@@ -193,5 +222,5 @@ def _in_order(
     variables: Variables, numbers: dict[str, float], levels: dict[str, str]
 ) -> tuple[list[float], list[int]]:
     values = [numbers.get(name, 0.0) for name in variables.numeric]
-    codes = [known.get(levels.get(name, ABSENT), -1) for name, known in variables.codes.items()]
+    codes = [variables.code_to_predict(name, levels.get(name, ABSENT)) for name in variables.categories]
     return values, codes

@@ -57,6 +57,7 @@ def read_table(
     roles["offset"] = _offset(reader, formula, offset)
     taken = {*schema.role_columns, *(name for name in (y, w, offset) if isinstance(name, str))}
     features = _features(reader, variables, [name for name in frame.names if name not in taken])
+    _hold_kinds(reader, variables, learning=True)
 
     kept = reader.complete_rows()
     count = frame.length if kept is None else int(kept.sum())
@@ -64,8 +65,7 @@ def read_table(
         return before, None, frame.length
     pick = slice(None) if kept is None else np.flatnonzero(kept)
     variables, codes = _registered(schema, variables, features, pick, n, count)
-    if dates := [name for name in dict.fromkeys(reader.dates) if name not in variables.dates]:
-        variables = replace(variables, dates=(*variables.dates, *dates))
+    variables = variables.noting(reader.dates, reader.declared, reader.unaligned)
     values = target.values
     if schema.two_labels:
         variables, values = _two_labels(schema, variables, target_name, target, kept)
@@ -85,13 +85,26 @@ def read_features(schema: Schema, variables: Variables, table: Any, offset: Any)
     reader, length = ColumnReader(schema, frame), frame.length
     offsets = _offset(reader, schema.formula(variables), offset)
     features = _features(reader, variables, [name for name in frame.names if name in variables.positions])
+    _hold_kinds(reader, variables, learning=False)
     kept = reader.complete_rows()
     codes = []
-    for name, known in variables.codes.items():
+    for name in variables.categories:
         series = features.categories.get(name, Series(np.zeros(length, dtype=np.int32), "text", [ABSENT]))
-        codes.append(np.array([known.get(level, -1) for level in series.labels] + [-1])[series.values])
+        codes.append(
+            np.array([variables.code_to_predict(name, level) for level in series.labels] + [-1])[
+                series.values
+            ]
+        )
     rows = Rows(features.vectors(variables, length), tuple(codes), np.zeros(length), None, offsets)
     return rows, np.zeros(length, dtype=bool) if kept is None else ~kept
+
+
+def _hold_kinds(reader: ColumnReader, variables: Variables, learning: bool) -> None:
+    """A column keeps to dates or to numbers, but a prediction may give a date as its days."""
+    if reader.dates or variables.dates:
+        for name, dated in variables.dated(reader.schema.factors(variables)).items():
+            if name in reader.frame.places and (learning or not dated):
+                reader.hold_kind(name, dated)
 
 
 def _features(reader: ColumnReader, variables: Variables, columns: list[str]) -> _Features:

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import datetime
 import math
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from streaminfer.errors import DataError
 from streaminfer.features._rows import LARGEST_VALUE, LARGEST_WEIGHT
+
+LONG = 2**53
+"""From here on, floats skip whole numbers."""
+SHORT_FLOATS = (np.float32, np.float16)
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
@@ -56,6 +61,22 @@ def as_number(name: str, value: Any) -> float:
     return number
 
 
+def as_written(number: Any) -> Any:
+    """A number as its writer meant it: an integer with all its digits, and float32's 0.1 as 0.1."""
+    if isinstance(number, SHORT_FLOATS):
+        return float(str(number))
+    if isinstance(number, int | np.integer):
+        return int(number)
+    if (
+        isinstance(number, Decimal)
+        and number.is_finite()
+        and number.adjusted() < 60
+        and number == int(number)
+    ):
+        return int(number)
+    return float(number)
+
+
 def date_level(days: float) -> str:
     """The name of a date as a level: `2024-03-01`, with its time if it has one."""
     moment = np.datetime64(round(days * 86_400e3), "ms")
@@ -80,6 +101,10 @@ def mixed(name: str, value: Any) -> str:
         f"Column {name!r} mixes numbers and text, such as {_shown(value)}: clean it, "
         f"or write C({name}) in a formula if it is a category"
     )
+
+
+def dates_and_numbers(name: str) -> str:
+    return f"Column {name!r} mixes dates and numbers: give all its values as one or the other"
 
 
 def too_large(name: str, value: Any) -> str:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from streaminfer._records import record
+from streaminfer._records import later, record
+from streaminfer.features._terms import Factor
+from streaminfer.features._values import SHORT_FLOATS, as_written
 
 ABSENT = ""
 """The level of a row that lacks a text column, in a model without a formula. It sorts first."""
@@ -29,6 +32,10 @@ class Variables:
     """The columns that a formula's `.` stands for."""
     labels: tuple[Any, Any] = (None, None)
     """The two-valued target's labels that are coded 0 and 1; None until seen."""
+    declared: tuple[tuple[str, tuple[str, ...]], ...] = later(2, ())
+    """The categories that came with an order of their own, each with its levels in that order."""
+    unaligned: tuple[str, ...] = later(2, ())
+    """The columns and arguments that came with another pandas index than their table's."""
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -46,6 +53,39 @@ class Variables:
     def positions(self) -> dict[str, int]:
         """Each variable's place among those of its kind."""
         return {name: i for names in (self.numeric, self.categories) for i, name in enumerate(names)}
+
+    @functools.cached_property
+    def _by_number(self) -> dict[str, dict[Decimal, str]]:
+        return {name: by_number(codes) for name, codes in self.codes.items()}
+
+    def code_to_predict(self, name: str, level: str) -> int:
+        """A level's code, or -1. A number finds its level in another spelling: 1 finds "01"."""
+        codes = self.codes[name]
+        if level not in codes and is_number(level):
+            level = self._by_number[name].get(Decimal(level), level)
+        return codes.get(level, -1)
+
+    def dated(self, factors: Mapping[str, Factor]) -> dict[str, bool]:
+        """Whether each column behind a numeric variable has come as dates. `factors` are the formula's."""
+        columns = (c for name in self.numeric for c in (factors[name].columns if name in factors else [name]))
+        return {column: column in self.dates for column in columns}
+
+    def noting(
+        self,
+        dates: Iterable[str] = (),
+        declared: Iterable[tuple[str, tuple[str, ...]]] = (),
+        unaligned: Iterable[str] = (),
+    ) -> Variables:
+        """With those of these facts that are new. A category keeps the first order that it declared."""
+        orders = dict(self.declared)
+        facts: dict[str, Any] = {
+            "dates": tuple(dict.fromkeys([*self.dates, *dates])),
+            "declared": tuple((orders | dict(declared) | orders).items()),
+            "unaligned": tuple(dict.fromkeys([*self.unaligned, *unaligned])),
+        }
+        return (
+            self if all(getattr(self, key) == fact for key, fact in facts.items()) else replace(self, **facts)
+        )
 
     def with_numbers(self, names: Sequence[str]) -> Variables:
         new = [name for name in names if name not in self.positions]
@@ -68,8 +108,15 @@ class Variables:
         return replace(self, levels=(*self.levels[:at], self.levels[at] + new, *self.levels[at + 1 :]))
 
 
-def level_of(value: Any) -> str:
-    """The text that names a value as a level: 2 and 2.0 are both "2"."""
+def level_of(value: Any, known: Container[str] = ()) -> str:
+    """The text that names a value as a level: 2 and 2.0 are both "2".
+
+    A float32 is named as it prints, unless it is `known` by all its digits, as in a version 1 checkpoint.
+    """
+    if isinstance(value, SHORT_FLOATS) and (widened := level_of(float(value))) in known:
+        return widened
+    if isinstance(value, (*SHORT_FLOATS, Decimal)):
+        value = as_written(value)
     if isinstance(value, float | np.floating):
         number = float(value)
         return str(int(number)) if number.is_integer() and abs(number) < 1e16 else repr(number)
@@ -78,13 +125,21 @@ def level_of(value: Any) -> str:
 
 def is_number(text: str) -> bool:
     try:
-        return math.isfinite(float(text))
-    except ValueError:
+        return math.isfinite(float(text)) and Decimal(text).is_finite()
+    except (ValueError, ArithmeticError):
         return False
+
+
+def by_number(levels: Iterable[str]) -> dict[Decimal, str]:
+    """The levels that are numbers, by value, but for a value that several of them spell."""
+    spellings: dict[Decimal, list[str]] = {}
+    for level in filter(is_number, levels):
+        spellings.setdefault(Decimal(level), []).append(level)
+    return {value: levels[0] for value, levels in spellings.items() if len(levels) == 1}
 
 
 def in_order(levels: Sequence[str], by_value: bool) -> list[str]:
     """Levels sorted as text, or as numbers if `by_value` and all are."""
     if by_value and all(map(is_number, levels)):
-        return sorted(levels, key=lambda level: (float(level), level))
+        return sorted(levels, key=lambda level: (Decimal(level), level))
     return sorted(levels)

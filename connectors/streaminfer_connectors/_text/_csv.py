@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -91,7 +92,9 @@ class Csv:
         for types in plans:
             with contextlib.suppress(pa.ArrowInvalid):
                 arrays = self._arrow(data, types, mark)
-                break
+                read = ((name, arrays[i]) for name, i in self._selected.items() if i is not None)
+                if not any(itertools.starmap(self.converter.rounded, read)):
+                    break
         else:
             return None
         rows = len(arrays[self._read[0]])

@@ -65,6 +65,11 @@ class JsonLines:
                 table.validate(full=True)
             except pa.ArrowInvalid:
                 continue
+            if long := [name for name in schema.names if self.converter.rounded(name, table[name])]:
+                whole = pa.schema(
+                    [field.with_type(pa.int64()) if field.name in long else field for field in schema]
+                )
+                return self._parse([whole], data, count)
             gaps = [name for name in schema.names if table[name].null_count]
             return table if len(table) == count and not _spelt_otherwise(gaps, data, count) else None
         return None

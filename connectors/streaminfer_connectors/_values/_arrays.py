@@ -6,6 +6,7 @@ memory than reading a small file does.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,6 +39,16 @@ def array_of(values: Sequence[Any], kind: str) -> pa.Array:
     else:
         buffers = [pa.py_buffer(np.array(values, dtype=np.float64))]
     return pa.Array.from_buffers(TYPES[kind], len(values), [valid, *buffers])
+
+
+def integers_of(values: Sequence[int | None]) -> pa.Array | None:
+    """An array of 64-bit integers, signed if they can be. None if they fit neither kind."""
+    valid = _bits([value is not None for value in values]) if None in values else None
+    for dtype, kind in ((np.int64, pa.int64()), (np.uint64, pa.uint64())):
+        with contextlib.suppress(OverflowError):
+            data = pa.py_buffer(np.array([value or 0 for value in values], dtype=dtype))
+            return pa.Array.from_buffers(kind, len(values), [valid, data])
+    return None
 
 
 def mask_of(flags: NDArray[np.bool_]) -> pa.Array:

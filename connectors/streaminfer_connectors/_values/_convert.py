@@ -22,6 +22,7 @@ Faults = dict[int, str]
 
 _KIND_SAMPLE = 1000
 _MARK_SAMPLE = 100
+_LONG = 2**53
 _CODE = re.compile("[A-Z]{2}")
 
 
@@ -57,7 +58,8 @@ class Converter:
     def convert(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
         """`array` as its column's kind. A bad cell becomes null, and its row is added to `faults`."""
         if array.type in (pa.int64(), pa.float64()):
-            return self.without_codes(array.cast(pa.float64(), safe=False))
+            numbers = array.cast(pa.float64(), safe=False)
+            return self.without_codes(array if self.rounded(name, numbers) else numbers)
         kind = self.columns.kind(name) or self._decide(name, array)
         if kind is None:
             return pa.nulls(len(array))
@@ -70,11 +72,21 @@ class Converter:
             return self._dates(name, array, faults)
         return self.without_codes(self._numbers(name, array, faults))
 
+    def is_exact(self, name: str) -> bool:
+        """Whether the model may compare the column's numbers, so that their last digit counts."""
+        return name in self.columns.options.numeric or name == self.columns.options.target
+
+    def rounded(self, name: str, numbers: Any) -> bool:
+        """Whether `numbers` are floats that may have lost digits which count."""
+        if numbers.type != pa.float64() or not self.is_exact(name):
+            return False
+        return any(abs(end or 0) >= _LONG for end in pc.min_max(numbers).as_py().values())
+
     def without_codes(self, numbers: pa.Array) -> pa.Array:
         """`numbers` with null for those that the user says mean missing, such as -999."""
         if not self._missing_numbers:
             return numbers
-        coded = pc.is_in(numbers, array_of(self._missing_numbers, NUMBER))
+        coded = pc.is_in(numbers.cast(pa.float64(), safe=False), array_of(self._missing_numbers, NUMBER))
         return pc.if_else(coded, pa.nulls(len(numbers), numbers.type), numbers)
 
     def _decide(self, name: str, array: pa.Array) -> str | None:
@@ -102,12 +114,17 @@ class Converter:
         plain = pc.match_substring_regex(array, _numbers.plain_pattern(mark))
         simple = pc.if_else(plain, array, nulls)
         numbers = (pc.replace_substring(simple, ",", ".") if mark == "," else simple).cast(pa.float64())
-        if numbers.null_count == array.null_count:
-            return numbers
-        rest = pc.if_else(plain, nulls, array)
-        return pc.coalesce(
-            numbers, _by_value(name, rest, NUMBER, lambda text: self.cells.number(text, name, mark), faults)
-        )
+        if numbers.null_count != array.null_count:
+            rest = pc.if_else(plain, nulls, array)
+            numbers = pc.coalesce(
+                numbers,
+                _by_value(name, rest, NUMBER, lambda text: self.cells.number(text, name, mark), faults),
+            )
+        if numbers.null_count == simple.null_count and self.rounded(name, numbers):
+            for whole in (pa.int64(), pa.uint64()):
+                with contextlib.suppress(pa.ArrowInvalid):
+                    return simple.cast(whole)
+        return numbers
 
     def _find_mark(self, name: str, array: pa.Array) -> str | None:
         marked = pc.match_substring_regex(array, "[.,\uff0e\uff0c]")

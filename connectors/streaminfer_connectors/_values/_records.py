@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
 import decimal
 import functools
@@ -16,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from . import _names, _numbers
-from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, array_of, batch_of
+from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, array_of, batch_of, integers_of
 from ._cells import TRUTHS, CellError, microseconds, misfit
 from ._columns import Columns
 from ._convert import Converter, Faults
@@ -112,7 +113,7 @@ class Records:
         if held <= {kind} and kind in (NUMBER, BOOLEAN):
             try:
                 array = array_of(values, kind)
-                return self.converter.without_codes(array) if kind == NUMBER else array
+                return self._as_written(name, array, values) if kind == NUMBER else array
             except (TypeError, ValueError, OverflowError):  # pandas.NA, or a huge integer
                 pass
         read = []
@@ -125,7 +126,21 @@ class Records:
         array = array_of(read, kind) if kind else pa.nulls(len(values))
         if kind == TEXT and self._from_json:
             return self.converter.convert(name, array, faults)
-        return self.converter.without_codes(array) if kind == NUMBER else array
+        return self._as_written(name, array, values) if kind == NUMBER else array
+
+    def _as_written(self, name: str, numbers: pa.Array, values: list[Any]) -> pa.Array:
+        """`numbers`, which were read from `values`, with the digits that count as those have them."""
+        if self.converter.is_exact(name) and not {np.float32, np.float16}.isdisjoint(map(type, values)):
+            pairs = zip(values, numbers.to_pylist(), strict=True)
+            numbers = array_of([float(str(v)) if isinstance(v, np.floating) else n for v, n in pairs], NUMBER)
+        elif self.converter.rounded(name, numbers):
+            kept = [
+                None if n is None or n != n else v for v, n in zip(values, numbers.to_pylist(), strict=True)
+            ]
+            with contextlib.suppress(ValueError, OverflowError):
+                if all(v is None or isinstance(v, str) or v == int(v) for v in kept):
+                    numbers = integers_of([None if v is None else int(v) for v in kept]) or numbers
+        return self.converter.without_codes(numbers)
 
     def _decide(self, name: str, values: list[Any]) -> str | None:
         present = (value for value in values if _value_kind(value) not in (None, _OTHER))
@@ -162,6 +177,8 @@ class Records:
                 return None if value and value in cells.missing else str.__str__(value)
             if not self._from_json and name not in self._columns.declared:
                 raise misfit(value, name, "text, as its other values are")
+            if isinstance(value, decimal.Decimal) and value.is_finite() and abs(value.adjusted()) < 60:
+                value = int(value) if value == int(value) else float(value)
             return str(value).removesuffix(".0") if held == NUMBER else str(value)
         if held == TEXT and (self._from_json or value in cells.missing):
             text = _names.tidy(value)

@@ -1,0 +1,98 @@
+"""The rows that a regression has learned, as its snapshot averages over them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streaminfer._block import Array, padded
+from streaminfer.errors import ConfigurationError
+from streaminfer.features._arms import variable_of
+from streaminfer.features._covariates import Covariates, faded_weights, recoded, weights_of
+from streaminfer.features._layout import Layout
+from streaminfer.features._rows import Rows, joined
+from streaminfer.features._schema import Schema
+from streaminfer.features._variables import Variables
+from streaminfer.inference._effects._averaging import Averaging, Scenario
+
+
+@dataclass(frozen=True)
+class LearnedRows:
+    """A `Population`: the sample `kept` of the `done` rows in finished blocks, and all of the `tail` after.
+
+    Nothing is computed until an effect is asked for.
+    """
+
+    schema: Schema
+    variables: Variables
+    layout: Layout
+    kept: Covariates
+    done: int
+    tail: Sequence[Rows]
+    half_life: float | None
+    had_offsets: bool
+
+    @functools.cached_property
+    def _all_alike(self) -> bool:
+        """Whether the rows differ in one variable alone, so that with it set any row stands for all."""
+        offsets = self.had_offsets or any(rows.offset is not None for rows in self.tail)
+        return len(self.variables.names) == 1 and not offsets
+
+    @property
+    def missing(self) -> int:
+        return 0 if self._all_alike else self.done - self.kept.count
+
+    @functools.cached_property
+    def _sample(self) -> tuple[Rows, Averaging]:
+        kept = self.kept.faded(sum(map(len, self.tail)), self.half_life)
+        parts, total, sums = list(kept.parts), kept.total, padded(kept.sums, self.layout.width)
+        if self.tail:
+            tail = joined(self.tail)
+            weights = faded_weights(tail, self.half_life)
+            parts.append(replace(tail, weight=weights))
+            total, sums = total + weights.sum(), sums + weights @ self.layout.block(tail).x
+        if not total > 0:
+            raise ConfigurationError(
+                "There are no rows to average the effect over: they have no weight, or come from a "
+                "checkpoint of the first format, which kept no sample of them. Learn more rows first."
+            )
+        rows = recoded(joined(parts), self.variables, self.variables)
+        own = weights_of(rows)
+        stands_for = np.where(np.arange(len(own)) < len(kept.priorities), np.maximum(own, kept.threshold), own)
+        clusters = [keys for name, keys in (rows.others or {}).items() if name.startswith("cluster")]
+        return rows, Averaging(self.layout.block(rows).x, own, stands_for, total, sums, clusters)
+
+    @functools.cached_property
+    def averaging(self) -> Averaging:
+        if self._all_alike:
+            return Averaging(np.zeros((1, 0)), np.ones(1), np.ones(1), 1.0, np.zeros(0), ())
+        return self._sample[1]
+
+    def arms(self, column: str) -> tuple[str, dict[str, float]]:
+        variables = self.variables
+        name = variable_of(self.schema, variables, column)
+        if name in variables.codes:
+            levels = self.schema.ordered_levels(self.layout, variables)[name]
+            return name, {level: variables.codes[name][level] for level in levels}
+        place = variables.positions[name]
+        for rows in (*self.kept.parts, *self.tail):
+            if place < len(rows.numbers) and not np.isin(rows.numbers[place], (0.0, 1.0)).all():
+                raise ConfigurationError(
+                    f"{column!r} is a number with values other than 0 and 1. For arms that are numbered, "
+                    f"write C({column}) in the formula."
+                )
+        return name, {"0": 0.0, "1": 1.0}
+
+    def scenario(self, variable: str, value: float | Array) -> Scenario:
+        if self._all_alike:
+            rows = recoded(Rows((), (), np.zeros(1)), self.variables, self.variables)
+        else:
+            rows = self._sample[0]
+        kind = "codes" if variable in self.variables.codes else "numbers"
+        vectors = getattr(rows, kind).copy()
+        vectors[self.variables.positions[variable]] = value
+        x = self.layout.block(replace(rows, **{kind: vectors})).x
+        return Scenario(self.schema.sign(self.variables) * x, 0.0 if rows.offset is None else rows.offset)

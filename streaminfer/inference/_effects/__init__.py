@@ -1,0 +1,1 @@
+"""Effects as people report them: smooth contrasts, lifts, and the check of an experiment's split."""

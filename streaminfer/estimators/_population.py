@@ -61,7 +61,9 @@ class LearnedRows:
             )
         rows = recoded(joined(parts), self.variables, self.variables)
         own = weights_of(rows)
-        stands_for = np.where(np.arange(len(own)) < len(kept.priorities), np.maximum(own, kept.threshold), own)
+        stands_for = np.where(
+            np.arange(len(own)) < len(kept.priorities), np.maximum(own, kept.threshold), own
+        )
         clusters = [keys for name, keys in (rows.others or {}).items() if name.startswith("cluster")]
         return rows, Averaging(self.layout.block(rows).x, own, stands_for, total, sums, clusters)
 

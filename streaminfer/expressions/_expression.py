@@ -188,8 +188,8 @@ def affine(tree: Node, width: int, label: str) -> tuple[Array, float]:
     return vector, constant
 
 
-def linear_form(text: str, terms: Sequence[str]) -> tuple[Array, float]:
-    """`vector` and `constant` such that `text` (left side minus right) is `vector @ beta + constant`."""
+def smooth_form(text: str, terms: Sequence[str]) -> Node:
+    """`text` (left side minus right) as a tree over the positions of `terms`."""
     index = TermIndex(terms)
 
     def lookup(name: str) -> Node | None:
@@ -197,13 +197,21 @@ def linear_form(text: str, terms: Sequence[str]) -> tuple[Array, float]:
         return None if position is None else Variable(position)
 
     if isinstance(text, str) and text in terms:
-        return affine(Variable(terms.index(text)), len(terms), text)
+        return Variable(terms.index(text))
     relation, *others = parse_relations(text)
     if others or relation.operator == "<=":
         raise ConstraintError(f"{text!r} must be one expression or one equation, such as 'a - b = 0'.")
     tree = _tree.resolved(relation.tree, lookup)
     for name in _tree.names(tree):
         raise index.unknown(name)
+    if not _tree.is_finite(tree):
+        raise ConstraintError(f"{text!r} holds a number that is infinite or undefined.")
+    return tree
+
+
+def linear_form(text: str, terms: Sequence[str]) -> tuple[Array, float]:
+    """`vector` and `constant` such that `text` (left side minus right) is `vector @ beta + constant`."""
+    tree = smooth_form(text, terms)
     if _tree.degree(tree) > 1:
         raise ConstraintError(f"{text!r} is not linear in the coefficients.")
     vector, constant = affine(tree, len(terms), text)

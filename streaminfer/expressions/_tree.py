@@ -68,7 +68,7 @@ def negated(node: Node) -> Node:
     return -node if isinstance(node, float) else Product((-1.0, node))
 
 
-def _children(node: Node) -> tuple[Node, ...]:
+def children(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Sum | Product):
         return node.parts
     if isinstance(node, Power):
@@ -80,7 +80,7 @@ def names(node: Node) -> Iterator[str]:
     """The names that `resolved` has left."""
     if isinstance(node, Name):
         yield node.text
-    for child in _children(node):
+    for child in children(node):
         yield from names(child)
 
 
@@ -92,14 +92,14 @@ def resolved(node: Node, lookup: Callable[[str], Node | None]) -> Node:
             return node if found is None else found
         called = resolved(node.call, lookup)
         return node if any(names(called)) else called
-    children = tuple(resolved(child, lookup) for child in _children(node))
+    parts = tuple(resolved(child, lookup) for child in children(node))
     if isinstance(node, Sum | Product):
-        node = type(node)(children)
+        node = type(node)(parts)
     elif isinstance(node, Power):
-        node = Power(*children)
+        node = Power(*parts)
     elif isinstance(node, Call):
-        node = Call(node.function, children[0])
-    if children and all(isinstance(child, float) for child in children):
+        node = Call(node.function, parts[0])
+    if parts and all(isinstance(part, float) for part in parts):
         return evaluate(node, (), 0).value
     return node
 
@@ -121,7 +121,7 @@ def degree(node: Node) -> float:
 
 def is_finite(node: Node) -> bool:
     """Whether every constant of a resolved tree is."""
-    return math.isfinite(node) if isinstance(node, float) else all(map(is_finite, _children(node)))
+    return math.isfinite(node) if isinstance(node, float) else all(map(is_finite, children(node)))
 
 
 def evaluate(node: Node, point: Sequence[float], order: int) -> Jet:

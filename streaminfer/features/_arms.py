@@ -73,7 +73,9 @@ class Split:
             raise ConfigurationError(f"split must name one column and its arms' shares, as in {_EXAMPLE}.")
         ((column, given),) = split.items()
         shares = {level_of(arm): given[arm] for arm in given} if isinstance(given, Mapping) else {}
-        if len(shares) < 2 or not all(isinstance(s, Real) and 0 < float(s) < math.inf for s in shares.values()):
+        if len(shares) < 2 or not all(
+            isinstance(s, Real) and 0 < float(s) < math.inf for s in shares.values()
+        ):
             raise ConfigurationError(
                 f"split must give two or more arms a positive share each, as in {_EXAMPLE}, not {given!r}."
             )

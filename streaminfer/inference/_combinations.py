@@ -46,6 +46,14 @@ def combine(fit: Fit, rows: Array) -> tuple[Array, Array]:
     return estimate, std_error
 
 
+def leans_on_unbounded(fit: Fit, transform: Array, rows: Array) -> bool:
+    """Whether any `row @ theta` has weight on a reported term that has no finite interval."""
+    if not fit.unbounded:
+        return False
+    inverse = np.linalg.inv(transform)[:, list(fit.unbounded)]
+    return bool((np.abs(rows @ inverse) > 1e-9 * (np.abs(rows) @ np.abs(inverse))).any())
+
+
 def _variances(rows: Array, covariance: Array) -> Array:
     if len(covariance) <= _DENSE_WIDTH:
         return np.vecdot(rows @ covariance, rows)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -126,6 +126,15 @@ class Table:
 
     def _page(self) -> Page:
         return Page(self._heading, [table_cells(self)], warning_notes(self))
+
+
+def table_fields(
+    rows: Sequence[Estimate], level: float, warnings: tuple[ModelWarning, ...] = (), title: str = ""
+) -> dict[str, Any]:
+    """The arguments of a `Table` of `rows`."""
+    columns = {column: np.array([getattr(row, column) for row in rows], dtype=float) for column in COLUMNS}
+    terms = tuple(row.term for row in rows)
+    return {**columns, "terms": terms, "level": level, "warnings": warnings, "_heading": (title,)}
 
 
 def table_cells(table: Table) -> list[list[str]]:

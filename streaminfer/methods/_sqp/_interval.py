@@ -22,6 +22,7 @@ from streaminfer.methods._sqp._rule import SQPRule
 _AVERAGE_LIMIT = 3.0  # In the minimiser's standard errors.
 _LAST_LIMIT = 4.5  # In the last iterate's own.
 _SKETCH_LIMIT = 0.3
+_USUAL_REACH = 1.96
 
 
 def not_converged(advice: str, terms: tuple[int, ...] = ()) -> Finding:
@@ -88,7 +89,12 @@ def with_interval(
     if solved is not None and dual is not None:
         errors = solved.std_errors * factor**0.5
         # The dual iterate may lag, or be shared among redundant constraints. Then the sandwich's stand.
-        if (np.abs(dual - solved.multipliers) <= _LAST_LIMIT * errors).all():
+        apart = np.abs(dual - solved.multipliers)
+        if (apart <= _LAST_LIMIT * errors).all():
+            if method.safeguards:
+                # The sandwich's multipliers are the more precise, and show when this iterate is far out.
+                # Its 95% interval is widened, if need be, to hold theirs.
+                errors = np.maximum(errors, apart / _USUAL_REACH + solved.std_errors)
             solved = replace(solved, multipliers=dual, std_errors=errors)
     covariance = sandwich * factor
     if (gap**2 > _LAST_LIMIT**2 * covariance.diagonal()).any():

@@ -112,7 +112,7 @@ def ever_misses(rng, rows):
         model.learn_many(X[start : start + 100], y[start : start + 100])
         slope = model.snapshot(anytime=True)["x0"]
         anytime |= not slope.lower <= 2 <= slope.upper
-        plain |= abs(slope.estimate - 2) > 1.959964 * slope.std_error
+        plain = plain or abs(slope.estimate - 2) > 1.959964 * model.snapshot()["x0"].std_error
     return anytime, plain
 
 
@@ -120,11 +120,11 @@ def covers(snapshot, truth):
     return (snapshot.lower <= truth) & (truth <= snapshot.upper)
 
 
-def dependent_coverage(rng, rows, correlation):
+def dependent_coverage(rng, rows, correlation, half_life=None):
     """Whether each term's interval covers, under `hac` and under `robust`, and whether `robust` warns."""
     X = autoregression(rng, (rows, 3), correlation)
     y = 1 + X.sum(axis=1) + autoregression(rng, rows, correlation)
-    hac, robust = si.LinearRegression(covariance="hac"), si.LinearRegression()
+    hac, robust = (si.LinearRegression(covariance=kind, half_life=half_life) for kind in ("hac", "robust"))
     hac.learn_many(X, y)
     robust.learn_many(X, y)
     plain = robust.snapshot()

@@ -2,10 +2,10 @@
 
 Run as `python -m benchmarks.anytime [--streams N] [--rows N] [--every-look]`.
 
-A look is due every 100 rows, and a snapshot at each would take hours. The guard only widens an interval, so
-the product is asked only at the looks where the unguarded interval, which has a closed form for two arms,
-comes within a tenth of leaving out zero. Every false winner that is counted is the product's own verdict.
-`--every-look` asks at all of them, and so checks that shortcut.
+A look is due every 100 rows, and a snapshot at each would take hours. For two arms the interval has a closed
+form, so the product is asked at the looks where that comes within a twentieth of leaving out zero, and at the
+closest look of every twentieth stream. Every false winner is the product's own verdict, and the largest gap
+between the two is reported. `--every-look` asks the product at all looks.
 """
 
 import argparse
@@ -30,19 +30,28 @@ def experiment(rng, rows, share, rate, target):
     return arm, y
 
 
-def unguarded_ratios(arm, y, target):
-    """At each look, the difference between the arms over its HC0 standard error."""
-    estimates, variances = [], []
+def closed_form(arm, y, target):
+    """At each look, the difference between the arms over its standard error: guarded, and plain HC0."""
+    estimates, variance, guard, squares, cubes = [], 0.0, 0.0, 0.0, 0.0
     with np.errstate(all="ignore"):
         for member in (arm, 1 - arm):
-            n, total, squares = (
+            n, events, total, second, third = (
                 values.reshape(-1, EVERY).sum(axis=1).cumsum()
-                for values in (member, member * y, member * y * y)
+                for values in (member, member * (y > 0), member * y, member * y * y, member * y * y * y)
             )
-            logistic = target == "logistic"
-            estimates.append(np.log(total / (n - total)) if logistic else total / n)
-            variances.append(1 / total + 1 / (n - total) if logistic else (squares - total**2 / n) / n**2)
-        return np.nan_to_num(np.abs(estimates[0] - estimates[1]) / np.sqrt(sum(variances)))
+            mean, logistic = total / n, target == "logistic"
+            own = second - total * mean
+            information = own if logistic else n
+            estimates.append(np.log(mean / (1 - mean)) if logistic else mean)
+            variance, guard, squares = (
+                variance + own / information**2,
+                guard + information**-2.0,
+                squares + own,
+            )
+            # Every event is taken to lie above the mean, which is near zero.
+            cubes = cubes + third - 3 * mean * second + 3 * mean**2 * total + (n - 2 * events) * mean**3
+        gap = np.abs(estimates[0] - estimates[1])
+        return np.nan_to_num(gap / np.sqrt([variance + 3 * (cubes / squares) ** 2 * guard, variance]))
 
 
 def multiples(rows):
@@ -50,27 +59,31 @@ def multiples(rows):
     return np.array([Anytime(n, DEFAULT_ANYTIME_ROWS, 2).critical_value(0.95) for n in looks])
 
 
-def names_a_winner(arm, y, target, looks):
-    """Whether the product's interval leaves out zero at any of the row counts `looks`."""
+def product_looks(arm, y, target, looks):
+    """At each of the row counts `looks`, the product's estimate over its interval's half-width."""
     model = (si.LogisticRegression if target == "logistic" else si.LinearRegression)("y ~ arm")
     for start, stop in itertools.pairwise([0, *looks]):
         model.learn_many({"arm": arm[start:stop], "y": y[start:stop]})
         effect = model.snapshot(anytime=True)["arm"]
-        if effect.lower > 0 or effect.upper < 0:
-            return True
-    return False
+        yield np.nan_to_num(abs(effect.estimate) / (effect.upper - effect.estimate))
 
 
 def false_winners(streams, rows, share, rate, target, every_look=False):
-    """The shares of streams with a false winner: by the product, and by the unguarded interval."""
-    limits, guarded, unguarded = multiples(rows), 0, 0
+    """The shares of streams with a false winner, guarded and not; and the closed form's largest error."""
+    limits, guarded, unguarded, error = multiples(rows), 0, 0, 0.0
     for seed in range(streams):
         arm, y = experiment(np.random.default_rng([7, seed]), rows, share, rate, target)
-        nearness = unguarded_ratios(arm, y, target) / limits
-        looks = EVERY * (1 + np.flatnonzero((nearness > 0.9) | every_look))
-        guarded += len(looks) > 0 and names_a_winner(arm, y, target, looks.tolist())
-        unguarded += bool((nearness > 1).any())
-    return guarded / streams, unguarded / streams
+        reach, plain = closed_form(arm, y, target) / limits
+        unguarded += bool((plain > 1).any())
+        asked = (reach > 0.95) | every_look
+        asked[reach.argmax()] |= seed % 20 == 0
+        looks = np.flatnonzero(asked)
+        for look, found in zip(looks, product_looks(arm, y, target, EVERY * (looks + 1)), strict=True):
+            error = max(error, abs(found - reach[look]))
+            if found > 1:
+                guarded += 1
+                break
+    return guarded / streams, unguarded / streams, error
 
 
 def guard_cost(arm, y, target, n):
@@ -103,17 +116,19 @@ def main():
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=TARGETS)
     parser.add_argument("--every-look", action="store_true")
     arguments = parser.parse_args()
-    table = []
+    table, errors = [], []
     with threadpool_limits(1):
         for target, rate in itertools.product(arguments.targets, (0.01, 0.001)):
             table.append({"target": target, "rate": rate})
             for share in (0.5, 0.1, 0.05, 0.01):
-                shares = false_winners(
+                *shares, error = false_winners(
                     arguments.streams, arguments.rows, share, rate, target, arguments.every_look
                 )
                 table[-1][f"arm of {share:.0%}"] = "{:.1%} ({:.1%})".format(*shares)
+                errors.append(error)
         title = f"False winners (and unguarded) in {arguments.streams:,} streams of {arguments.rows:,} rows"
         report("anytime-false-winners", title, table)
+        print(f"\nThe closed form and the product differed by at most {max(errors):.4f} half-widths.")
         widths()
 
 

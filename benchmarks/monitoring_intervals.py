@@ -1,6 +1,6 @@
 """Coverage under repeated looks, serial dependence and forgetting.
 
-Run as `python -m benchmarks.monitoring_intervals [anytime] [hac] [half-life]`.
+Run as `python -m benchmarks.monitoring_intervals [anytime] [hac] [half-life] [fading-hac]`.
 """
 
 import argparse
@@ -42,6 +42,21 @@ def hac(streams, _):
     report("hac", f"Coverage of 95% intervals at 50,000 rows, over 4 terms and {streams:,} streams", table)
 
 
+def fading_hac(streams, _):
+    table = []
+    for rows, correlation in ((2000, 0.8), (500, 0.8), (2000, 0.0), (100, 0.0)):
+        # The streams end at every point of a block.
+        runs = [
+            dependent_coverage(np.random.default_rng([5, k]), 10 * rows + 37 * k % 4000, correlation, rows)
+            for k in range(streams)
+        ]
+        shares = dict(
+            zip(("hac", "robust", "robust warns"), map(share, zip(*runs, strict=True)), strict=True)
+        )
+        table.append({"half_life": rows, "AR(1)": correlation} | shares)
+    report("fading-hac", f"Coverage of 95% intervals under forgetting: 4 terms, {streams:,} streams", table)
+
+
 def half_life(streams, _):
     table = []
     for name, rows, jump in (("linear", 200, 1.0), ("linear", 2000, 1.0), ("logistic", 2000, 1.0)):
@@ -64,7 +79,7 @@ def half_life(streams, _):
 
 
 def main():
-    parts = {"anytime": anytime, "hac": hac, "half-life": half_life}
+    parts = {"anytime": anytime, "hac": hac, "half-life": half_life, "fading-hac": fading_hac}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--streams", type=int, default=1000)

@@ -82,5 +82,6 @@ def test_balanced_normal_arms_pay_next_to_nothing():
 
 
 def test_a_small_arm_seldom_brings_a_false_winner():
-    guarded, unguarded = false_winners(60, 8000, 0.05, 0.01, "linear")
-    assert guarded <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / 60) < unguarded
+    guarded, unguarded, error = false_winners(400, 20_000, 0.05, 0.01, "linear")
+    assert guarded <= 0.05 < unguarded
+    assert error < 0.01

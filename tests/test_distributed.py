@@ -80,10 +80,14 @@ def test_files_that_differ_warn_until_a_further_pass(client, table, logit, tmp_p
     assert_matches(refined, logit, 0.01)
     assert "drift" not in codes(refined)
     assert refined.skipped == len(table) - logit.nobs
-    notices = []
-    settled = si.distributed.fit(model, files, client=client, passes="auto", on_notice=notices.append)
-    assert_matches(settled, logit, 0.1)
-    assert "inexact" not in codes(settled)
+
+
+def test_shards_are_read_again_while_the_fit_is_inexact(client, table, logit):
+    model, notices = si.LogisticRegression(LOGISTIC), []
+    frame = dd.from_pandas(table.sort_values("late", ignore_index=True), 3)
+    fitted = si.distributed.fit(model, frame, client=client, passes="auto", on_notice=notices.append)
+    assert_matches(fitted, logit, 0.1)
+    assert "inexact" not in codes(fitted)
     assert "reading the rows again" in notices[-1]
 
 

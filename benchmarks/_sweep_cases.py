@@ -64,7 +64,7 @@ def glm(family: Any) -> Callable[[str, pd.DataFrame], Any]:
 
 
 def logit(formula: str, rows: pd.DataFrame) -> Any:
-    """statsmodels' fit. Where nearly separated rows make that diverge, scikit-learn's, with the HC0 errors."""
+    """statsmodels' fit. Where near separation makes that diverge, scikit-learn's, with HC0 errors."""
     fit = glm(sm.families.Binomial())(formula, rows)
     if fit.bse.min() > 1e-20 and fit.bse.notna().all():
         return fit

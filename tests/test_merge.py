@@ -84,7 +84,8 @@ def test_shards_that_differ_warn_until_they_are_refined(table, column):
     shards = [shard for _, shard in table.groupby(column)]
     model = merged(si.LogisticRegression, LOGISTIC, shards)
     batch = smf.logit(LOGISTIC, table).fit(cov_type="HC0", disp=False)
-    assert warned(model.snapshot()) == {"drift": set()}
+    assert codes(model) - {"inexact"} == {"drift"}
+    assert "inexact" in codes(model) or column != "late"
     if column != "late":  # Shards of one label each have no fit of their own, and merge far from the batch's.
         assert_matches(model, batch, 0.25)
     for tolerance in (0.25, 0.01):

@@ -12,6 +12,7 @@ from streaminfer._block import Array
 from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
 from streaminfer.estimators._blocks import MethodFeeder
+from streaminfer.estimators._references import with_rare_references
 from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
 from streaminfer.features._findings import variable_findings
@@ -66,13 +67,15 @@ def snapshot_of(
     findings = list(variable_findings(schema, variables, n))
     if n and (inputs := feeder.inputs(learned.track, variables, staged)).layout.width:
         fit = feeder.algorithm.fit(inputs.state, inputs.tail, inputs.problem)
+        references = schema.references(inputs.layout, variables)
+        fit = with_rare_references(fit, inputs.terms, references, inputs.problem)
         design, terms, transform = (
             _Design(schema, variables, inputs.layout),
             inputs.terms,
             inputs.problem.transform,
         )
         if feeder.constraints is not None:
-            findings += feeder.constraints.findings(terms, schema.references(inputs.layout, variables))
+            findings += feeder.constraints.findings(terms, references)
     elif skipped and not n:
         findings.append(Finding("no-data", f"No row has been learned: all {skipped:,} so far were skipped."))
     if learned.drift and fit and all(finding.code != "drift" for finding in fit.findings):

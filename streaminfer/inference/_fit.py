@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from streaminfer._block import Array
+from streaminfer._block import Array, Block
 from streaminfer._records import record
 
 
@@ -64,6 +64,9 @@ class Fit:
     batch_gap: Array | None = None
     """For each reported term, how many standard errors it may be from the batch fit: a bound that seldom
     fails. The snapshot warns by it, and `passes="auto"` reads again by it. None if there is no such gap."""
+    sample: tuple[Block, Array] | None = None
+    """Rows that include nearly all of each rare level, and how many rows of the stream each stands for.
+    They serve to explain warnings, and the snapshot does not keep them."""
 
 
 @record("alarm")

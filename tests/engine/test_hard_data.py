@@ -142,6 +142,41 @@ def test_a_wild_value_that_agrees_with_the_fit_changes_nothing(kind, at, size):
     assert warned(snap) == {}
 
 
+def messages(snap):
+    return " ".join(warning.message for warning in snap.warnings)
+
+
+@pytest.mark.parametrize("n", [300, 20_000])
+@pytest.mark.parametrize(("count", "words"), [(1, "only 1 row:"), (4, "only 4 rows")])
+def test_a_rare_reference_level_is_named(n, count, words):
+    table = simulate("linear", n)
+    table.loc[100 : 99 + count, "g"] = "a"
+    assert f"reference level 'a', which has {words}" in messages(
+        fitted("linear", "y ~ b + g", table).snapshot()
+    )
+    other = fitted("linear", "y ~ b + g", table, reference={"g": "q"}).snapshot()
+    assert warned(other) == {"sparse": {"g[T.a]"}}
+    assert "reference" not in messages(other)
+
+
+@pytest.mark.parametrize("kind", ["logistic", "poisson"])
+@pytest.mark.parametrize(("events", "words"), [(0, "the same outcome"), (2, "few events")])
+def test_a_reference_level_that_lacks_events_is_named(kind, events, words):
+    table = simulate(kind, 3000)
+    table.loc[table.g == "p", "y"] = 1 * (np.arange((table.g == "p").sum()) < events)
+    assert f"reference level 'p', which has {words}" in messages(fitted(kind, "y ~ a + g", table).snapshot())
+
+
+def test_a_steep_logistic_fit_is_not_held_back_by_the_ridge():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.uniform(-1, 1, 20_000), "z": rng.normal(size=20_000)})
+    table["y"] = 1 * (rng.logistic(size=20_000) < 150 * (table.x - 0.6))
+    snap = fitted("logistic", "y ~ x + z", table).snapshot()
+    # Rows far from the boundary add nothing to the likelihood, but overflow in statsmodels.
+    assert distance(snap, batch("logistic", "y ~ x + z", table[abs(table.x - 0.6) < 0.15])) < 0.1
+    assert not codes(snap) & {"drift", "inexact"}
+
+
 @pytest.mark.parametrize("kind", ALL)
 def test_a_snapshot_before_any_row(kind):
     snap = ALL[kind]().snapshot()

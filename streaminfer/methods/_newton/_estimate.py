@@ -25,6 +25,8 @@ class Estimate:
     solution: Solution
     separated: Array | None = None
     """Directions along which the estimate runs to infinity, and those that no row informs."""
+    outward: Array | None = None
+    """A step along the separated directions after which the separated rows are fitted perfectly."""
     sample_only: Array | None = None
     """Directions along which the sums were of no use, and the reservoir alone stands for the folded rows."""
 
@@ -76,8 +78,22 @@ def pin_for_next_pass(state: NewtonState, tail: Block, problem: Problem) -> Newt
     """An empty state that folds rows in at the estimate."""
     result = estimate(state, tail, problem)
     return pinned_at(
-        result.solution.theta, result.loss.parameters[1] if result.loss.scaled else None, problem
+        _past_separated_rows(result), result.loss.parameters[1] if result.loss.scaled else None, problem
     )
+
+
+def _past_separated_rows(result: Estimate) -> Array:
+    """The estimate, moved outward until the separated rows have little score for the reservoir to remove."""
+    theta, objective = result.solution.theta, result.objective
+    if result.outward is None:
+        return theta
+    weights = objective.rows.weights
+    left_out = weights * objective.stands_for * (objective.counted == 0)
+    for share in (0.0, *np.geomspace(0.01, 1.0, 20)):
+        point = theta + share * result.outward
+        if left_out @ np.abs(result.derivatives(point)[0]) < 0.3 * weights.mean():
+            break
+    return point
 
 
 def _solved(result: Estimate, start: Array, problem: Problem) -> Estimate:
@@ -140,8 +156,9 @@ def _without_perfect_rows(
     null = whitening.null
     if null.shape[1] > whiten(result.objective.hessian_of_rows()).null.shape[1]:
         metric = np.diag(whitening.scale**2)
-        probe = probe + null @ (null.T @ metric @ (finite - probe))
-        rest = replace(result, objective=objective.without(null, metric), separated=null)
+        outward = null @ (null.T @ metric @ (probe - finite))
+        probe = probe - outward
+        rest = replace(result, objective=objective.without(null, metric), separated=null, outward=outward)
         return _solved(rest, probe, problem), probe
     # Without separation the rows are outliers. They drop out only if the others' fit has them right.
     rest = _solved(replace(result, objective=objective), probe, problem)

@@ -62,7 +62,7 @@ def priorities(
     """
     totals, weight, width = sums.totals, expanded.rows.weight, len(inverse)
     share = part.totals.weight / totals.weight
-    by_weight = width / totals.weight * (1.0 if weight is None else weight)
+    by_weight = width / totals.weight * (1.0 if weight is None else weight) * _nearness(expanded.second)
     by_score = expanded.squared_score * (width / max(totals.squared_score, 1e-300))
     if not (careful or share > 0.3 or (inverse * part.hessian).sum(axis=1).max() > 3 * share):
         return by_score * (1 / 3) + by_weight * (2 / 3), False
@@ -72,6 +72,21 @@ def priorities(
     # An expansion's error grows with the predictor's variance, and its effect with the root of that.
     priority = (leverage + by_score * rarity + by_weight) / 3 * np.sqrt(rarity.clip(1.0, 1e4))
     return priority, bool((leverage > 30 * by_weight).any())
+
+
+def _nearness(second: Array | None) -> Array | float:
+    """Factors that average one. Where a few rows have all the curvature, they favour those and their like.
+
+    In a steep fit, only rows near the boundary between the labels can have a wrong expansion.
+    """
+    if second is None:
+        return 1.0
+    roots = np.sqrt(np.abs(second))
+    mean = roots.mean()
+    if not 0 < mean**2 < 0.3 * second.mean():
+        return 1.0
+    roots = np.sqrt(roots)
+    return 0.1 + 0.9 * roots / roots.mean()
 
 
 @record("newton-reservoir")

@@ -74,6 +74,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         anytime_units=counted,
         effective_n=None if setup.half_life is None else effective_rows(n, setup.half_life),
         findings=tuple(findings),
+        sample=(result.objective.rows, result.objective.stands_for),
     )
 
 

@@ -26,6 +26,9 @@ from streaminfer.methods._newton._sums import FoldedSums
 # The prior precision of a coefficient times its column's size. It keeps the estimates at which rows are
 # folded in finite under early separation, and is no part of the reported estimate.
 _RIDGE = 0.1
+# Beyond this coefficient times its column's size, the ridge gives way, as a heavy-tailed prior does. Or it
+# would hold a steep fit far from where the rows put it.
+_LARGE_EFFECT = 10.0
 # Without events nothing separates, and a ridge need only pick one answer while rows are fewer than terms.
 _FAINT_RIDGE = 1e-7
 # Once the sums outweigh a block this many times, one Newton step is as good as a full solve.
@@ -35,9 +38,12 @@ _HOLD_BELOW = 400
 _MOST_HELD = 4096
 
 
-def ridge_of(state: NewtonState, problem: Problem, weight: float) -> Array:
+def ridge_of(state: NewtonState, problem: Problem, weight: float, theta: Array | None = None) -> Array:
+    """The ridge for an estimate near `theta`, which by default is the state's own."""
     if problem.family.counts:
-        return state.sizes**2 * (_RIDGE * weight)
+        effects = state.sizes * (state.sums.centre if theta is None else theta)
+        excess = np.clip(np.abs(effects) / _LARGE_EFFECT, 1.0, 100.0)
+        return state.sizes**2 * (_RIDGE * weight) / excess**4
     ridge = state.sizes**2 * (_FAINT_RIDGE * weight)
     if problem.constant is not None:
         ridge[problem.constant] = 0.0
@@ -104,9 +110,14 @@ def proximal_step(
         else starting_point(loss, rows)
     )
     weight = sums.totals.mean_weight if sums.totals.weight or not len(rows) else float(rows.weights.mean())
-    quadratic = sums.quadratic.with_ridge(ridge_of(state, problem, weight))
-    state, solution = solve_with_scale(state, block, rows, quadratic, start, problem, tolerance)
-    return state, solution.theta
+    ridge = ridge_of(state, problem, weight)
+    for _ in range(10):
+        quadratic = sums.quadratic.with_ridge(ridge)
+        after, solution = solve_with_scale(state, block, rows, quadratic, start, problem, tolerance)
+        start, used, ridge = solution.theta, ridge, ridge_of(state, problem, weight, solution.theta)
+        if not (ridge < 0.8 * used).any():
+            break
+    return after, start
 
 
 def update(state: NewtonState, block: Block, problem: Problem) -> NewtonState:

@@ -11,7 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streaminfer as si
+from streaminfer._block import no_rows
 from streaminfer.errors import ConfigurationError, DataError, FormulaError, LimitError
+from streaminfer.families._registry import FAMILIES
+from streaminfer.methods._newton._solver import Quadratic, minimise
 from tests.engine.reference import (
     MODELS,
     assert_same,
@@ -140,6 +143,12 @@ def test_a_wild_value_that_agrees_with_the_fit_changes_nothing(kind, at, size):
     np.testing.assert_allclose(error_ratios(snap, reference), 1, atol=0.01)
     assert distance(snap, reference) < 0.05
     assert warned(snap) == {}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_step_that_overflows_ends_the_solve_quietly():
+    flat = Quadratic(np.zeros(1), np.array([[1e-150]]), np.array([1e100]))
+    assert not minimise(FAMILIES["poisson"](), no_rows(1), flat, np.zeros(1)).converged
 
 
 def messages(snap):

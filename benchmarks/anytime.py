@@ -32,26 +32,22 @@ def experiment(rng, rows, share, rate, target):
 
 def closed_form(arm, y, target):
     """At each look, the difference between the arms over its standard error: guarded, and plain HC0."""
-    estimates, variance, guard, squares, cubes = [], 0.0, 0.0, 0.0, 0.0
     with np.errstate(all="ignore"):
-        for member in (arm, 1 - arm):
-            n, events, total, second, third = (
-                values.reshape(-1, EVERY).sum(axis=1).cumsum()
-                for values in (member, member * (y > 0), member * y, member * y * y, member * y * y * y)
-            )
-            mean, logistic = total / n, target == "logistic"
-            own = second - total * mean
-            information = own if logistic else n
-            estimates.append(np.log(mean / (1 - mean)) if logistic else mean)
-            variance, guard, squares = (
-                variance + own / information**2,
-                guard + information**-2.0,
-                squares + own,
-            )
-            # Every event is taken to lie above the mean, which is near zero.
-            cubes = cubes + third - 3 * mean * second + 3 * mean**2 * total + (n - 2 * events) * mean**3
-        gap = np.abs(estimates[0] - estimates[1])
-        return np.nan_to_num(gap / np.sqrt([variance + 3 * (cubes / squares) ** 2 * guard, variance]))
+        members = np.array([arm, 1 - arm]).reshape(2, -1, EVERY)
+        n, events, total, second, third = (
+            np.einsum("alr,lr->al", members, values.reshape(-1, EVERY)).cumsum(axis=1)
+            for values in (np.ones(len(y)), 1.0 * (y > 0), y, y * y, y * y * y)
+        )
+        mean = total / n
+        # The sums of the residuals' sizes to three powers. Every event is taken to lie above the mean.
+        sizes, squares = total + (n - 2 * events) * mean, second - total * mean
+        cubes = third - 3 * mean * second + 3 * mean**2 * total + (n - 2 * events) * mean**3
+        large = cubes.sum(axis=0) / squares.sum(axis=0)
+        if target == "revenue":
+            large *= 1 + 100 * squares.sum(axis=0) / sizes.sum(axis=0) ** 2
+        estimates, information = (np.log(mean / (1 - mean)), squares) if target == "logistic" else (mean, n)
+        variances = [((squares + unseen) / information**2).sum(axis=0) for unseen in (3 * large**2, 0)]
+        return np.nan_to_num(np.abs(estimates[0] - estimates[1]) / np.sqrt(variances))
 
 
 def multiples(rows):
@@ -60,12 +56,12 @@ def multiples(rows):
 
 
 def product_looks(arm, y, target, looks):
-    """At each of the row counts `looks`, the product's estimate over its interval's half-width."""
+    """At each of the row counts `looks`, the product's estimate over its half-width; 0 or NaN if none."""
     model = (si.LogisticRegression if target == "logistic" else si.LinearRegression)("y ~ arm")
     for start, stop in itertools.pairwise([0, *looks]):
         model.learn_many({"arm": arm[start:stop], "y": y[start:stop]})
         effect = model.snapshot(anytime=True)["arm"]
-        yield np.nan_to_num(abs(effect.estimate) / (effect.upper - effect.estimate))
+        yield abs(effect.estimate) / (effect.upper - effect.estimate)
 
 
 def false_winners(streams, rows, share, rate, target, every_look=False):
@@ -79,11 +75,41 @@ def false_winners(streams, rows, share, rate, target, every_look=False):
         asked[reach.argmax()] |= seed % 20 == 0
         looks = np.flatnonzero(asked)
         for look, found in zip(looks, product_looks(arm, y, target, EVERY * (looks + 1)), strict=True):
-            error = max(error, abs(found - reach[look]))
+            error = max(error, abs(found - reach[look]) if found > 0 else 0.0)
             if found > 1:
                 guarded += 1
                 break
     return guarded / streams, unguarded / streams, error
+
+
+def mean_misses(streams, rows, rate, spread):
+    """The share of streams in which the mean revenue's interval ever misses, screened in the same way."""
+    missed, truth, limits = 0, rate * np.exp(spread**2 / 2), multiples(rows)
+    n = np.arange(EVERY, rows + 1, EVERY)
+    for seed in range(streams):
+        rng, model = np.random.default_rng([9, seed]), si.LinearRegression("y ~ 1")
+        y = (rng.random(rows) < rate) * 1.0
+        y[y > 0] = rng.lognormal(0, spread, int(y.sum()))
+        total, squares, cubes = (power.cumsum()[n - 1] for power in (y, y * y, y * y * y))
+        with np.errstate(all="ignore"):
+            large = cubes / squares * (1 + 25 * squares / total**2)
+            reach = np.abs(total - n * truth) / np.sqrt(squares + 3 * large**2) / limits
+        for stop in n[reach > 0.95]:
+            model.learn_many({"y": y[model.n : stop]})
+            mean = model.snapshot(anytime=True)["Intercept"]
+            if not mean.lower <= truth <= mean.upper:
+                missed += 1
+                break
+    return missed / streams
+
+
+def means(streams, rows):
+    table = [
+        {"rate": rate}
+        | {f"spread {spread}": f"{mean_misses(streams, rows, rate, spread):.1%}" for spread in (0.5, 1, 1.5)}
+        for rate in (0.01, 0.001)
+    ]
+    report("anytime-mean", "The mean revenue's interval ever misses, by the spread of log purchases", table)
 
 
 def guard_cost(arm, y, target, n):
@@ -129,6 +155,7 @@ def main():
         title = f"False winners (and unguarded) in {arguments.streams:,} streams of {arguments.rows:,} rows"
         report("anytime-false-winners", title, table)
         print(f"\nThe closed form and the product differed by at most {max(errors):.4f} half-widths.")
+        means(arguments.streams, arguments.rows)
         widths()
 
 

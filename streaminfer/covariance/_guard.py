@@ -15,6 +15,8 @@ from streaminfer.covariance._sample import Sample
 
 # With two, A/A tests of rare events come close to the 5% that they are allowed.
 _UNSEEN = 3.0
+# Enough for the mean of lognormal purchases, whose logarithm has a standard deviation of 1, from the first on.
+_FEW_RESIDUALS = 100.0
 
 
 def unseen_squares(residuals: Array, counts: Array | float = 1.0) -> float:
@@ -32,6 +34,25 @@ def unseen_squares(residuals: Array, counts: Array | float = 1.0) -> float:
     return _UNSEEN * float(shares @ sizes / shares.sum()) ** 2
 
 
+def tail_allowance(residuals: Array, counts: Array | float = 1.0) -> float:
+    """A factor on `unseen_squares` for values with no bound, whose first few understate the largest to come.
+
+    The residuals are worth `m = (sum |r|)**2 / sum r**2` of equal size, which is a few for each purchase in
+    revenue that is mostly zero. A large residual is taken to be `1 + 100 / m` times what they suggest.
+    """
+    sizes = np.abs(residuals) * (np.asarray(counts) > 0)
+    if not sizes.any():
+        return 1.0
+    sizes /= sizes.max()
+    return float(1 + _FEW_RESIDUALS * (counts * sizes**2).sum() / (counts * sizes).sum() ** 2) ** 2
+
+
+def is_yes_or_no(targets: Array) -> bool:
+    """Whether the targets take two values, so that no larger one is to come. One purchase does not show that."""
+    values, counts = np.unique(targets, return_counts=True)
+    return len(values) <= 2 and bool(counts.min(initial=2) > 1 or np.isin(values, (0, 1)).all())
+
+
 def unseen_filling(sample: Sample, inverse: Array) -> Array:
     """What to add to a sandwich's filling, given the inverse of the summed Hessian.
 
@@ -39,4 +60,7 @@ def unseen_filling(sample: Sample, inverse: Array) -> Array:
     gives every arm the same allowance, and extends that to any design, however its terms are coded.
     """
     counts = sample.stands_for * sample.weights**2
-    return unseen_squares(sample.first, counts) * gram(sample.x, counts * sample.leverage(inverse))
+    squares = unseen_squares(sample.first, counts)
+    if sample.targets is not None and not is_yes_or_no(sample.targets[counts > 0]):
+        squares *= tail_allowance(sample.weights * sample.first, sample.stands_for)
+    return squares * gram(sample.x, counts * sample.leverage(inverse))

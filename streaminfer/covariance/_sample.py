@@ -20,6 +20,8 @@ class Sample:
     second: Array
     stands_for: Array
     """How many rows of the stream each represents."""
+    targets: Array | None = None
+    """May be left out for a loss whose first derivative is bounded."""
 
     def leverage(self, inverse: Array) -> Array:
         """The share that each row has in its own fitted value, given the inverse of the summed Hessian."""

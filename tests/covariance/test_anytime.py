@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import streaminfer as si
-from benchmarks.anytime import false_winners
+from benchmarks.anytime import false_winners, mean_misses
 
 
 def taught(model, rows):
@@ -24,7 +24,7 @@ def test_each_arm_gains_three_large_residuals_in_terms_contrasts_and_predictions
     snap = taught(si.LinearRegression("y ~ arm"), rows).snapshot(anytime=True)
     residuals = {arm: (y := rows["y"][rows["arm"] == arm]) - y.mean() for arm in "abc"}
     pooled = np.abs(np.concatenate(list(residuals.values())))
-    large = (pooled**3).sum() / (pooled**2).sum()
+    large = (pooled**3).sum() / (pooled**2).sum() * (1 + 100 * (pooled**2).sum() / pooled.sum() ** 2)
     a, b, c = ((r @ r + 3 * large**2) / len(r) ** 2 for r in residuals.values())
     found = [snap["arm[T.b]"], snap.contrast("arm[T.c] - arm[T.b]"), snap.predict({"arm": "c"})]
     np.testing.assert_allclose([one.std_error**2 for one in found], [a + b, b + c, c], rtol=tolerance)
@@ -79,6 +79,18 @@ def test_balanced_normal_arms_pay_next_to_nothing():
     rng = np.random.default_rng(0)
     model = taught(si.LinearRegression("y ~ t"), {"t": rng.integers(0, 2, 3000), "y": rng.normal(size=3000)})
     assert 1 < model.snapshot(anytime=True)["t"].std_error / model.snapshot()["t"].std_error < 1.01
+
+
+def test_the_first_few_purchases_do_not_bound_the_mean_too_tightly():
+    assert mean_misses(300, 10_000, 0.001, 1.0) <= 0.05
+
+
+def test_conversions_need_no_allowance_for_larger_values_however_they_are_coded():
+    for size in (1, 100):
+        snap = taught(si.LinearRegression("y ~ 1"), {"y": size * (np.arange(4000) < 4)}).snapshot(
+            anytime=True
+        )
+        assert snap.std_error[0] == pytest.approx(size * np.sqrt(4 + 3) / 4000, rel=0.01)
 
 
 def test_a_small_arm_seldom_brings_a_false_winner():

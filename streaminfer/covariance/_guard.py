@@ -15,7 +15,7 @@ from streaminfer.covariance._sample import Sample
 
 # With two, A/A tests of rare events come close to the 5% that they are allowed.
 _UNSEEN = 3.0
-# Enough for the mean of lognormal purchases, whose logarithm has a standard deviation of 1, from the first on.
+# Enough for the mean of lognormal purchases, whose logarithm has a standard deviation of 1.
 _FEW_RESIDUALS = 100.0
 
 
@@ -48,7 +48,7 @@ def tail_allowance(residuals: Array, counts: Array | float = 1.0) -> float:
 
 
 def is_yes_or_no(targets: Array) -> bool:
-    """Whether the targets take two values, so that no larger one is to come. One purchase does not show that."""
+    """Whether the targets take two values, so that no larger is to come. One purchase does not show it."""
     values, counts = np.unique(targets, return_counts=True)
     return len(values) <= 2 and bool(counts.min(initial=2) > 1 or np.isin(values, (0, 1)).all())
 

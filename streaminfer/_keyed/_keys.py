@@ -65,8 +65,16 @@ class Groups(NamedTuple):
 
 
 def grouped(keys: Array) -> Groups:
-    order = np.argsort(keys)
+    # Sorting is several times as quick as finding an order, so each row's number rides in its key's low bits.
+    low = (1 << len(keys).bit_length()) - 1
+    order = keys & ~low
+    order |= np.arange(len(keys))
+    order.sort()
+    order &= low
     in_order = keys[order]
+    if (in_order[1:] < in_order[:-1]).any():
+        order = order[np.argsort(in_order, kind="stable")]
+        in_order = keys[order]
     bounds = np.flatnonzero(np.concatenate([[True], in_order[1:] != in_order[:-1], [True]]))[: len(keys) + 1]
     return Groups(in_order[bounds[:-1]], order, bounds)
 

@@ -8,6 +8,7 @@ the table, and the table before the addition shares nearly all its memory with t
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -24,6 +25,7 @@ _MOST_RUNS = 64
 
 Run = tuple[Array, Matrix]
 """Distinct, sorted keys, and a row of sums for each."""
+_NO_RUN: Run = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
 
 
 @record("keyed-sums", since=2)
@@ -93,8 +95,17 @@ class KeyedSums:
 
     def whole(self) -> Run:
         """The whole table in one piece, which takes as much memory again."""
-        runs = list(self.runs()) or [(np.zeros(0, dtype=np.int64), np.zeros((0, 0)))]
+        runs = list(self.runs()) or [_NO_RUN]
         return np.concatenate([keys for keys, _ in runs]), stacked_rows([sums for _, sums in runs])
+
+    def between(self, least: int, greatest: int) -> Run:
+        """The part of the table from one key to another, both included."""
+        parts = []
+        for page in self.pages[bisect_right(self.cuts, least) : bisect_right(self.cuts, greatest) + 1]:
+            for keys, sums in page:
+                a, b = np.searchsorted(keys, least), np.searchsorted(keys, greatest, "right")
+                parts += [(keys[a:b], sums[a:b])] if a < b else []
+        return _summed(parts or [_NO_RUN])
 
     def keys(self) -> Array:
         """The distinct keys, sorted."""

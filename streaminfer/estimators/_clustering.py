@@ -1,0 +1,66 @@
+"""The argument `cluster`, and the limit on how many clusters a model takes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from streaminfer._block import Array
+from streaminfer._keyed._keys import combined
+from streaminfer._keyed._set import KeySet
+from streaminfer._roles import CLUSTER_ROLES
+from streaminfer.errors import ConfigurationError, LimitError
+from streaminfer.features._ids import Id
+from streaminfer.features._rows import Rows
+from streaminfer.features._schema import Schema
+
+Seen: TypeAlias = dict[str, KeySet] | None
+"""The keys so far, by what an error calls them. None in a model without clusters."""
+
+
+def cluster_columns(cluster: Any) -> tuple[str, ...]:
+    columns = () if cluster is None else tuple(cluster) if isinstance(cluster, list | tuple) else (cluster,)
+    if not all(isinstance(column, str) for column in columns):
+        raise ConfigurationError("cluster must be a column's name, or a list of two, and not the ids themselves.")
+    if len(columns) > len(CLUSTER_ROLES) or len(set(columns)) < len(columns):
+        raise ConfigurationError(f"cluster takes one column, or two different ones, not {list(columns)}.")
+    return columns
+
+
+def cluster_roles(columns: Sequence[str]) -> tuple[Id, ...]:
+    return tuple(map(Id, CLUSTER_ROLES, columns))
+
+
+def with_rows(seen: Seen, schema: Schema, parts: Sequence[Rows]) -> Seen:
+    """`seen` with the clusters of `parts`. Raises `LimitError` if there are then too many."""
+    columns = {role.name: repr(role.column) for role in schema.roles if role.name in CLUSTER_ROLES}
+    for rows in parts if columns else ():
+        keys = {label: (rows.others or {})[name] for name, label in columns.items()}
+        if len(keys) == 2:
+            keys[" with ".join(keys)] = combined(*keys.values())
+        seen = _with_keys(seen, keys, schema.max_clusters)
+    return seen
+
+
+def joined(left: Seen, right: Seen, schema: Schema) -> Seen:
+    for label, keys in (right or {}).items():
+        for part in keys.parts:
+            left = _with_keys(left, {label: part}, schema.max_clusters)
+    return left
+
+
+def spare(seen: Seen, schema: Schema) -> int:
+    """How many more rows are sure to stay within the limit."""
+    return max(schema.max_clusters - max((keys.most for keys in (seen or {}).values()), default=0), 0)
+
+
+def _with_keys(seen: Seen, keys: Mapping[str, Array], limit: int) -> Seen:
+    seen = dict(seen or {})
+    for label, vector in keys.items():
+        seen[label] = seen.get(label, KeySet()).add(vector, limit)
+        if seen[label].most > limit:
+            raise LimitError(
+                f"There would be {seen[label].most:,} clusters in {label}, and the limit is {limit:,}. Each "
+                "takes memory: cluster on a coarser column, or raise max_clusters (--max-clusters)."
+            )
+    return seen

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from streaminfer._block import Array
@@ -13,6 +15,7 @@ from streaminfer.errors import ConfigurationError, LimitError
 from streaminfer.features._ids import Id
 from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
+from streaminfer.methods._base import Setup
 
 Seen: TypeAlias = dict[str, KeySet] | None
 """The keys so far, by what an error calls them. None in a model without clusters."""
@@ -29,6 +32,37 @@ def cluster_columns(cluster: Any) -> tuple[str, ...]:
 
 def cluster_roles(columns: Sequence[str]) -> tuple[Id, ...]:
     return tuple(map(Id, CLUSTER_ROLES, columns))
+
+
+def rows_covariance(covariance: Any, columns: Sequence[str]) -> Any:
+    """`covariance`, where statsmodels' "cluster" stands for the default."""
+    if not isinstance(covariance, str) or covariance.lower() != "cluster":
+        return covariance
+    if not columns:
+        raise ConfigurationError("Clustered errors need the column of ids: name it with cluster= (--cluster).")
+    return "robust"
+
+
+def clustered(setup: Setup, columns: tuple[str, ...], alarms: Any) -> Setup:
+    """`setup` with the covariance of the cluster `columns`, if there are any and the rest allows it."""
+    if not columns:
+        return setup
+    if setup.covariance.name not in ("robust", "hc1"):
+        raise ConfigurationError(
+            f'cluster has a covariance of its own, so it cannot go with covariance="{setup.covariance.name}".'
+        )
+    if setup.half_life is not None:
+        raise ConfigurationError(
+            "A clustered model cannot forget (half_life): it would keep and count the clusters that have faded."
+        )
+    if alarms is not None and alarms is not False:
+        raise ConfigurationError(
+            "Drift alarms compare stretches of the stream as if they were independent, which returning "
+            "clusters make untrue. Leave out alarms or cluster."
+        )
+    from streaminfer.covariance._clusters._covariance import Clusters  # It loads scipy.sparse, which is slow.
+
+    return replace(setup, covariance=Clusters, clusters=columns)
 
 
 def with_rows(seen: Seen, schema: Schema, parts: Sequence[Rows]) -> Seen:
@@ -51,7 +85,9 @@ def joined(left: Seen, right: Seen, schema: Schema) -> Seen:
 
 def spare(seen: Seen, schema: Schema) -> int:
     """How many more rows are sure to stay within the limit."""
-    return max(schema.max_clusters - max((keys.most for keys in (seen or {}).values()), default=0), 0)
+    if seen is None:
+        return schema.max_clusters if any(role.name in CLUSTER_ROLES for role in schema.roles) else sys.maxsize
+    return max(schema.max_clusters - max(keys.most for keys in seen.values()), 0)
 
 
 def _with_keys(seen: Seen, keys: Mapping[str, Array], limit: int) -> Seen:

@@ -37,6 +37,10 @@ class ClusterResult(Covariance):
     """The term's variance before the filling was made positive, as a share of that after."""
     noise: Array
     """The standard error of the term's variance that comes from correcting frozen scores, as a share."""
+    directions: Array
+    """Those of `term_directions`."""
+    allowed: Array
+    """The variance of the summed scores along the term's direction, or that for independent rows if larger."""
     unseen: Callable[[], Array]
 
     name = "cluster"
@@ -73,7 +77,8 @@ class ClusterResult(Covariance):
             noise = np.sqrt(sum(spread.noise for spread in spreads)) / variances(filling)
         sizes = solved.n, solved.free_basis.shape[1] + absorbed, counts
         sandwich = Sandwich(solved.hessian, filling * rules.small_sample_factor(*sizes), rules.degrees_of_freedom(*sizes))
-        return ClusterResult(sandwich, spreads[:2], effective, share, noise, unseen)
+        allowed = np.maximum(variances(sandwich.filling), independent)
+        return ClusterResult(sandwich, spreads[:2], effective, share, noise, directions, allowed, unseen)
 
     def result(self, solved: Solved) -> Sandwich:
         return self.sandwich

@@ -61,7 +61,9 @@ def panels():
         for cluster in ([first], [first, second]):
             gaps, negative = [], 0
             for weights in (None, weight):
-                batch = pyfixest.feols(formula, rows, vcov={"CRV1": " + ".join(cluster)}, weights=weights).tidy()
+                batch = pyfixest.feols(
+                    formula, rows, vcov={"CRV1": " + ".join(cluster)}, weights=weights
+                ).tidy()
                 for _, ordered in orders(rows, formula, first):
                     ours = snapshot(si.LinearRegression(formula, cluster=cluster, weights=weights), ordered)
                     estimate, error = batch.loc[list(ours.terms), ["Estimate", "Std. Error"]].to_numpy().T
@@ -75,7 +77,9 @@ def panels():
 
 
 def likelihoods():
-    print("The standard error furthest from statsmodels', in one pass. A star: the snapshot warns of the pass.")
+    print(
+        "The standard error furthest from statsmodels', in one pass. A star: the snapshot warns of the pass."
+    )
     for name, family, formula, cluster in LIKELIHOODS:
         rows = table(name)
         expected, cells = batch_errors(formula, rows, cluster, family=family), []

@@ -48,7 +48,12 @@ def _run(total, users, chunk):
 
 def scale():
     print("Each line is one process: learn, snapshot, save, load and snapshot again. Times are CPU time.")
-    for total, chunk in ((1_000_000, 100_000), (2_500_000, 100_000), (10_000_000, 100_000), (10_000_000, 10**6)):
+    for total, chunk in (
+        (1_000_000, 100_000),
+        (2_500_000, 100_000),
+        (10_000_000, 100_000),
+        (10_000_000, 10**6),
+    ):
         process = multiprocessing.get_context("spawn").Process(target=_run, args=(total, total // 10, chunk))
         process.start()
         process.join()

@@ -47,15 +47,23 @@ def _batch_tests(rows):
         totals.append(total)
         means.append(total.sum() / visits.sum())
         variances.append(((total - means[-1] * visits) ** 2).sum() / visits.sum() ** 2)
-    return stats.ttest_ind(*totals, equal_var=False).pvalue < 0.05, np.ptp(means) > 1.96 * sum(variances) ** 0.5
+    return stats.ttest_ind(*totals, equal_var=False).pvalue < 0.05, np.ptp(means) > 1.96 * sum(
+        variances
+    ) ** 0.5
 
 
 def anytime(streams, rows=20_000, users=5_000):
-    print(f"{rows:,} rows from {users:,} users, with a look every 1,000 rows. The share of streams that reject.")
+    print(
+        f"{rows:,} rows from {users:,} users, with a look every 1,000 rows. The share of streams that reject."
+    )
     for lift, count in ((0.0, streams), (0.05, streams // 4)):
         rng, results = np.random.default_rng(0), []
         for _ in range(count):
-            stream, model, ever = experiment(rng, rows, users, lift), si.LinearRegression("y ~ arm", cluster="user"), False
+            stream, model, ever = (
+                experiment(rng, rows, users, lift),
+                si.LinearRegression("y ~ arm", cluster="user"),
+                False,
+            )
             for start in range(0, rows, 1000):
                 model.learn_many({name: values[start : start + 1000] for name, values in stream.items()})
                 effect = model.snapshot(anytime=True).lift("arm")["b"]

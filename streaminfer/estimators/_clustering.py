@@ -24,7 +24,9 @@ Seen: TypeAlias = dict[str, KeySet] | None
 def cluster_columns(cluster: Any) -> tuple[str, ...]:
     columns = () if cluster is None else tuple(cluster) if isinstance(cluster, list | tuple) else (cluster,)
     if not all(isinstance(column, str) for column in columns):
-        raise ConfigurationError("cluster must be a column's name, or a list of two, and not the ids themselves.")
+        raise ConfigurationError(
+            "cluster must be a column's name, or a list of two, and not the ids themselves."
+        )
     if len(columns) > len(CLUSTER_ROLES) or len(set(columns)) < len(columns):
         raise ConfigurationError(f"cluster takes one column, or two different ones, not {list(columns)}.")
     return columns
@@ -39,7 +41,9 @@ def rows_covariance(covariance: Any, columns: Sequence[str]) -> Any:
     if not isinstance(covariance, str) or covariance.lower() != "cluster":
         return covariance
     if not columns:
-        raise ConfigurationError("Clustered errors need the column of ids: name it with cluster= (--cluster).")
+        raise ConfigurationError(
+            "Clustered errors need the column of ids: name it with cluster= (--cluster)."
+        )
     return "robust"
 
 
@@ -86,7 +90,9 @@ def joined(left: Seen, right: Seen, schema: Schema) -> Seen:
 def spare(seen: Seen, schema: Schema) -> int:
     """How many more rows are sure to stay within the limit."""
     if seen is None:
-        return schema.max_clusters if any(role.name in CLUSTER_ROLES for role in schema.roles) else sys.maxsize
+        return (
+            schema.max_clusters if any(role.name in CLUSTER_ROLES for role in schema.roles) else sys.maxsize
+        )
     return max(schema.max_clusters - max(keys.most for keys in seen.values()), 0)
 
 

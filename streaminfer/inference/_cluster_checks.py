@@ -52,7 +52,9 @@ def with_clusters(
     terms = terms & ~np.isin(np.arange(len(terms)), fit.unbounded)
     findings = list(_findings(result, columns, terms))
     if batches is not None and terms.any() and not any(found.code == "perfect-fit" for found in fit.findings):
-        findings += finding("dependence", _ACROSS, terms & dependent(batches, result.directions.T, result.allowed))
+        findings += finding(
+            "dependence", _ACROSS, terms & dependent(batches, result.directions.T, result.allowed)
+        )
     counts = [spread.count for spread in result.spreads]
     own = len(counts) > 1 and fit.constraints is None
     return replace(
@@ -82,7 +84,9 @@ def _findings(result: ClusterResult, columns: Sequence[str], terms: Array) -> It
                 few,
             )
         else:
-            message = f"these terms rest on few of the clusters in {column}, so their intervals may be too narrow."
+            message = (
+                f"these terms rest on few of the clusters in {column}, so their intervals may be too narrow."
+            )
             yield from finding("few-clusters", message, few)
     if len(result.spreads) > 1:
         yield from finding("two-way", _NOT_POSITIVE, terms & (result.own_share < 0.5))

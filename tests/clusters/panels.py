@@ -41,7 +41,12 @@ def batch_errors(formula, rows, cluster="user", weights=None, family=None):
     def one_way(groups, **options):
         if family:
             model = smf.glm(formula, rows, family=FAMILIES[family])
-            return model.fit(cov_type="cluster", cov_kwds={"groups": groups}, start_params=model.fit().params, method="newton")
+            return model.fit(
+                cov_type="cluster",
+                cov_kwds={"groups": groups},
+                start_params=model.fit().params,
+                method="newton",
+            )
         model = smf.wls(formula, rows, weights=rows[weights] if weights else 1.0)
         return model.fit(cov_type="cluster", cov_kwds={"groups": groups, **options})
 

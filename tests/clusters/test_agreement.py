@@ -28,7 +28,9 @@ def test_linear_errors_are_exact_in_any_order(cluster, order):
 @pytest.mark.parametrize("users", [40, 5_000])
 def test_sparse_rows_are_exact_too(users):
     rows = visits(26_000, users, levels=90).sort_values("g")
-    shards = [fitted(si.LinearRegression(FORMULA, cluster="user"), part) for part in (rows[2000:], rows[:2000])]
+    shards = [
+        fitted(si.LinearRegression(FORMULA, cluster="user"), part) for part in (rows[2000:], rows[:2000])
+    ]
     assert core_of(shards[0]).export().track.layout.sparse
     assert_errors(shards[1].merge(shards[0]).snapshot(), batch_errors(FORMULA, rows), 1e-6)
 
@@ -64,7 +66,9 @@ def test_past_the_budget_a_sample_of_clusters_corrects_the_frozen_scores(monkeyp
     assert "frozen-scores" not in codes(steady.snapshot())
 
     rows = rows.sort_values("y")
-    halves = [fitted(si.LinearRegression(FORMULA, cluster="user"), half) for half in (rows[:50_000], rows[50_000:])]
+    halves = [
+        fitted(si.LinearRegression(FORMULA, cluster="user"), half) for half in (rows[:50_000], rows[50_000:])
+    ]
     moving = halves[0].merge(halves[1])
     assert_errors(moving.snapshot(), expected, 0.1)
     assert "frozen-scores" in codes(moving.snapshot())

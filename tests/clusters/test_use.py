@@ -38,8 +38,13 @@ def test_a_user_is_the_same_from_every_source(spell, tmp_path):
     model.learn_many(pl.from_pandas(parts[1]))
     parts[2].to_csv(tmp_path / "rows.csv", index=False)
     parts[3].to_parquet(tmp_path / "rows.parquet")
-    parts[4].to_json(tmp_path / "rows.jsonl", orient="records", lines=True, date_format="iso", double_precision=15)
-    for source in (*(tmp_path / f"rows.{kind}" for kind in ("csv", "parquet", "jsonl")), iter(parts[5].to_dict("records"))):
+    parts[4].to_json(
+        tmp_path / "rows.jsonl", orient="records", lines=True, date_format="iso", double_precision=15
+    )
+    for source in (
+        *(tmp_path / f"rows.{kind}" for kind in ("csv", "parquet", "jsonl")),
+        iter(parts[5].to_dict("records")),
+    ):
         *_, snapshot = si.run(source, model)
     assert snapshot.clusters == {"user": 60}
     assert_errors(snapshot, expected)
@@ -77,7 +82,11 @@ def test_the_limit_refuses_at_once_and_can_be_raised(tmp_path):
         model.learn_one(row)
     before, rest = model.snapshot().to_dict(), rows[rows.user >= 45]
     other = fitted(clustered(), rest)
-    for call in (lambda: model.learn_many(rest), lambda: model.learn_one(rest.iloc[0].to_dict()), lambda: model.merge(other)):
+    for call in (
+        lambda: model.learn_many(rest),
+        lambda: model.learn_one(rest.iloc[0].to_dict()),
+        lambda: model.merge(other),
+    ):
         with pytest.raises(LimitError, match=r"clusters in 'user'.*max_clusters"):
             call()
     assert model.snapshot().to_dict() == before
@@ -110,7 +119,9 @@ def test_a_resumed_run_and_merged_shards_give_the_uninterrupted_result(cluster, 
     whole = fitted(clustered(formula, cluster=cluster), rows).snapshot()
     fitted(clustered(formula, cluster=cluster), rows[:27_001]).save(tmp_path / "model")
     assert fitted(si.load(tmp_path / "model"), rows[27_001:]).snapshot().to_dict() == whole.to_dict()
-    first, second = (fitted(clustered(formula, cluster=cluster), part) for part in (rows[25_000:], rows[:25_000]))
+    first, second = (
+        fitted(clustered(formula, cluster=cluster), part) for part in (rows[25_000:], rows[:25_000])
+    )
     merged = first.merge(second).snapshot()
     assert merged.clusters == whole.clusters
     np.testing.assert_allclose(merged.covariance, whole.covariance, rtol=1e-6)
@@ -122,7 +133,10 @@ def test_shards_that_met_the_labels_in_another_order_merge():
     rows = visits(40_000)
     rows["label"] = np.where(rows.logistic, "yes", "no")
     halves = [rows[k::2] for k in (0, 1)]
-    halves = [pd.concat([half[half.label == first][:1], half]) for half, first in zip(halves, ("yes", "no"), strict=True)]
+    halves = [
+        pd.concat([half[half.label == first][:1], half])
+        for half, first in zip(halves, ("yes", "no"), strict=True)
+    ]
     left, right = (fitted(si.LogisticRegression("label ~ x + arm", cluster="user"), half) for half in halves)
     expected = batch_errors("logistic ~ x + arm", pd.concat(halves), family="logistic")
     assert_errors(left.merge(right).snapshot(), expected, 0.005)
@@ -157,7 +171,10 @@ def warned(snapshot, code):
 def test_few_or_unequal_clusters_bring_a_warning():
     rows = visits(6_000, 200)
     assert not fitted(clustered(), rows).snapshot().warnings
-    assert "only 8 clusters" in warned(fitted(clustered(), rows[rows.user < 8]).snapshot(), "few-clusters").message
+    assert (
+        "only 8 clusters"
+        in warned(fitted(clustered(), rows[rows.user < 8]).snapshot(), "few-clusters").message
+    )
     alone = fitted(clustered("y ~ x"), rows[rows.user == 0]).snapshot()
     assert np.isinf(alone.std_error).all()
     assert "few-clusters" in codes(alone)
@@ -185,10 +202,14 @@ def test_anytime_intervals_hold_as_users_return():
     for _ in range(30):
         activity = rng.pareto(1.5, 300) + 1
         user = rng.choice(300, 4_000, p=activity / activity.sum())
-        rows = pd.DataFrame({"user": user, "arm": user % 2, "y": rng.normal(size=300)[user] + rng.normal(size=4_000)})
+        rows = pd.DataFrame(
+            {"user": user, "arm": user % 2, "y": rng.normal(size=300)[user] + rng.normal(size=4_000)}
+        )
         for cluster in wrong:
             model = clustered("y ~ arm", cluster=cluster)
-            looks = (fitted(model, rows[k : k + 1_000]).snapshot(anytime=True) for k in range(0, 4_000, 1_000))
+            looks = (
+                fitted(model, rows[k : k + 1_000]).snapshot(anytime=True) for k in range(0, 4_000, 1_000)
+            )
             wrong[cluster] += any(look["arm"].p_value < 0.05 for look in looks)
     # At a rate of 5%, more than 5 of 30 has a chance of 0.3%.
     assert wrong["user"] <= 5 < wrong[None]

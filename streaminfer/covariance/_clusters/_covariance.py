@@ -76,7 +76,10 @@ class Clusters(Covariance):
             rows, inverse = solved.sample, solved.free_inverse
             assert rows is not None
             constant = _predicting_one(rows.x, rows.stands_for * rows.weights)
-            each = (unseen_clusters(totals(k, vector=constant), constant, inverse) for k in range(len(self.ways[:2])))
+            each = (
+                unseen_clusters(totals(k, vector=constant), constant, inverse)
+                for k in range(len(self.ways[:2]))
+            )
             return sum(each, np.zeros_like(inverse))
 
         with np.errstate(over="ignore", invalid="ignore"):
@@ -97,4 +100,7 @@ def _predicting_one(x: Array, weights: Array) -> Array:
     """The coefficients whose predictor is nearest to 1 in every row."""
     moment = gram(x, weights)
     sizes = np.sqrt(np.where(moment.diagonal() > 0, moment.diagonal(), 1.0))
-    return np.linalg.solve(moment / sizes / sizes[:, None] + 1e-10 * np.eye(len(sizes)), x.T @ weights / sizes) / sizes
+    return (
+        np.linalg.solve(moment / sizes / sizes[:, None] + 1e-10 * np.eye(len(sizes)), x.T @ weights / sizes)
+        / sizes
+    )

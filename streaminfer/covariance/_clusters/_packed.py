@@ -31,7 +31,9 @@ def _in_use(packed: Matrix) -> tuple[Matrix, Array, Array]:
     if isinstance(packed, np.ndarray):
         return packed, *_entries(np.arange(packed.shape[1]))
     used, columns = np.unique(packed.indices, return_inverse=True)
-    return sparse.csr_array((packed.data, columns, packed.indptr), (packed.shape[0], len(used))), *_entries(used)
+    return sparse.csr_array((packed.data, columns, packed.indptr), (packed.shape[0], len(used))), *_entries(
+        used
+    )
 
 
 def _outer(left: Any, right: Any) -> Any:

@@ -76,7 +76,9 @@ class ClusterResult(Covariance):
             effective = [spread.effective(variances(spread.filling) / independent) for spread in spreads[:2]]
             noise = np.sqrt(sum(spread.noise for spread in spreads)) / variances(filling)
         sizes = solved.n, solved.free_basis.shape[1] + absorbed, counts
-        sandwich = Sandwich(solved.hessian, filling * rules.small_sample_factor(*sizes), rules.degrees_of_freedom(*sizes))
+        sandwich = Sandwich(
+            solved.hessian, filling * rules.small_sample_factor(*sizes), rules.degrees_of_freedom(*sizes)
+        )
         allowed = np.maximum(variances(sandwich.filling), independent)
         return ClusterResult(sandwich, spreads[:2], effective, share, noise, directions, allowed, unseen)
 

@@ -29,8 +29,12 @@ class ScoredRows:
         rows, curvature = expansion.rows, expansion.curvature
         numbers = np.empty((len(rows), 3))
         numbers[:, 0], numbers[:, 1] = expansion.score, 1.0 if curvature is None else curvature
-        numbers[:, 2] = numbers[:, 1] * (expansion.eta if rows.offset is None else expansion.eta - rows.offset)
-        return ScoredRows(np.array(rows.x, order="C") if isinstance(rows.x, np.ndarray) else rows.x.copy(), numbers)
+        numbers[:, 2] = numbers[:, 1] * (
+            expansion.eta if rows.offset is None else expansion.eta - rows.offset
+        )
+        return ScoredRows(
+            np.array(rows.x, order="C") if isinstance(rows.x, np.ndarray) else rows.x.copy(), numbers
+        )
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -57,7 +61,9 @@ class ScoredRows:
 
     def map(self, forward: Array) -> ScoredRows:
         x = widened(self.x, len(forward))
-        return ScoredRows(x @ (forward if isinstance(x, np.ndarray) else sparse.csr_array(forward)), self.numbers)
+        return ScoredRows(
+            x @ (forward if isinstance(x, np.ndarray) else sparse.csr_array(forward)), self.numbers
+        )
 
 
 KeyedRows = tuple[Array, ScoredRows]
@@ -70,7 +76,8 @@ class SortedRows:
         parts = parts or [(np.zeros(0, dtype=np.int64), ScoredRows(np.zeros((0, 0)), np.zeros((0, 3))))]
         self.groups = grouped(np.concatenate([keys for keys, _ in parts]))
         self.rows = ScoredRows(
-            stacked_rows([rows.x for _, rows in parts], width), np.concatenate([rows.numbers for _, rows in parts])
+            stacked_rows([rows.x for _, rows in parts], width),
+            np.concatenate([rows.numbers for _, rows in parts]),
         )
 
     def pieces(self, first: int = 0, last: int | None = None) -> Iterator[tuple[slice, Groups, ScoredRows]]:

@@ -56,7 +56,9 @@ def spread_of(parts: Iterable[Totals], directions: Array, one_in: int = 0) -> Sp
         weighted += sizes @ scores
         if (forms := part.forms) is not None:
             squares = forms * forms
-            shares += [np.einsum("ij,ij->j", *two) for two in ((forms, forms), (forms, squares), (squares, squares))]
+            shares += [
+                np.einsum("ij,ij->j", *two) for two in ((forms, forms), (forms, squares), (squares, squares))
+            ]
         if part.missed is not None:
             sampled = np.flatnonzero(part.missed.any(axis=1))
             frozen, exact = scores[sampled], scores[sampled] + part.missed[sampled]

@@ -49,7 +49,9 @@ class ScoreSums:
             moved = sums @ counted[: sums.shape[1]]
             return np.ascontiguousarray(moved) if isinstance(moved, np.ndarray) else moved
 
-        return ScoreSums(self.constants.map(constants), self.hessians.map(lambda h: _packed.mapped(h, forward)))
+        return ScoreSums(
+            self.constants.map(constants), self.hessians.map(lambda h: _packed.mapped(h, forward))
+        )
 
     def where(self, wanted: Callable[[Array], Array]) -> ScoreSums:
         return ScoreSums(self.constants.where(wanted), self.hessians.where(wanted))

@@ -57,9 +57,15 @@ def totals_of(
 
         first, last = _between(own, some)
         for place, groups, rows in kept.pieces(first, last):
-            at = np.searchsorted(some, groups.keys) if len(folded) else slice(place.start - first, place.stop - first)
+            at = (
+                np.searchsorted(some, groups.keys)
+                if len(folded)
+                else slice(place.start - first, place.stop - first)
+            )
             sizes[at] += groups.sizes
-            scores[at] += dense(groups.sums(rows.x, rows.score - rows.shift + rows.curvature * (rows.x @ theta)))
+            scores[at] += dense(
+                groups.sums(rows.x, rows.score - rows.shift + rows.curvature * (rows.x @ theta))
+            )
             if forms is not None:
                 along = rows.x @ directions
                 forms[at] += groups.sums(np.square(along, out=along), rows.curvature)
@@ -68,7 +74,9 @@ def totals_of(
         if remainders is not None:
             first, last = _between(further.keys, some)
             scores[np.searchsorted(some, further.keys[first:last])] += dense(further_scores[first:last])
-        yield Totals(sizes, scores, forms, products, _evaluated(way.missed, some, theta)[1] if way.one_in else None)
+        yield Totals(
+            sizes, scores, forms, products, _evaluated(way.missed, some, theta)[1] if way.one_in else None
+        )
 
 
 def _between(keys: Array, some: Array) -> tuple[int, int]:

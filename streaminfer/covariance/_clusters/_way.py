@@ -47,8 +47,14 @@ class Way:
     def merge(self, other: Way) -> Way:
         one_in = max(self.one_in, other.one_in)
         missed = self._thinned(one_in).missed.merge(other._thinned(one_in).missed)
-        rows, size, check_at = self.rows + other.rows, self.size + other.size, min(self.check_at, other.check_at)
-        return Way(rows, size, check_at, self.sums.merge(other.sums), missed, one_in)._within_budget()._checked()
+        rows, size, check_at = (
+            self.rows + other.rows,
+            self.size + other.size,
+            min(self.check_at, other.check_at),
+        )
+        return (
+            Way(rows, size, check_at, self.sums.merge(other.sums), missed, one_in)._within_budget()._checked()
+        )
 
     def map(self, forward: Array) -> Way:
         rows = tuple((keys, part.map(forward)) for keys, part in self.rows)
@@ -97,7 +103,9 @@ class Way:
             squares = dense(groups.sums(_squared(rows.x, len(totals)), rows.curvature))
             large |= (squares > _LARGE_SHARE * totals).any(axis=1)
             large &= way.sums.hessians.nbytes < 2 * BUDGET
-            sums = way.sums.with_constants(groups, rows.x, rows.score - rows.shift * large.repeat(groups.sizes))
+            sums = way.sums.with_constants(
+                groups, rows.x, rows.score - rows.shift * large.repeat(groups.sizes)
+            )
             sums = sums.with_hessians(_only(groups, large), rows.x, rows.curvature)
             sample = _only(groups, ~large & _is_sampled(groups.keys, way.one_in))
             missed = way.missed.with_constants(sample, rows.x, -rows.shift)
@@ -127,4 +135,6 @@ def _squared(x: Matrix, width: int) -> Matrix:
 
 def _only(groups: Groups, marked: Array) -> Groups:
     sizes = groups.sizes
-    return Groups(groups.keys[marked], groups.order[marked.repeat(sizes)], np.append(0, sizes[marked].cumsum()))
+    return Groups(
+        groups.keys[marked], groups.order[marked.repeat(sizes)], np.append(0, sizes[marked].cumsum())
+    )

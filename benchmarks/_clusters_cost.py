@@ -87,6 +87,7 @@ def speed():
 
         (own, errors), (other, expected) = _best_time(ours), _best_time(theirs)
         print(
-            f"{users:7,} users, {'text' if text else 'integer':7} ids, by {' and '.join(cluster):12}: {own:.2f} s, "
-            f"pyfixest {other:.2f} s, {other / own:.1f} times; errors within {np.abs(errors / expected - 1).max():.0e}"
+            f"{users:7,} users, {'text' if text else 'integer':7} ids, by {' and '.join(cluster):12}: "
+            f"{own:.2f} s, pyfixest {other:.2f} s, {other / own:.1f} times; "
+            f"errors within {np.abs(errors / expected - 1).max():.0e}"
         )

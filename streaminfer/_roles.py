@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+CLUSTER_ROLES = ("cluster0", "cluster1")
+"""The names of the roles that hold the keys of a model's cluster columns."""
+
 
 class Roles(NamedTuple):
     """A vector for each role, with an entry for each row. Records of rows end with these three fields."""

@@ -41,7 +41,7 @@ def load(path: FilePath, **arguments: Any) -> Any:
     **arguments
         The constructor arguments that hold functions, which a checkpoint never stores: `loss`,
         `constraints` when one is a `NonlinearConstraint`, and `on_alarm` (None for no callback).
-        The limits `max_terms`, `max_levels` and `max_groups` can be raised here too.
+        The limits `max_terms`, `max_levels`, `max_groups` and `max_clusters` can be raised here too.
 
     Returns
     -------

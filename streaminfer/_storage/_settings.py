@@ -26,7 +26,7 @@ from streaminfer.methods._registry import method_named
 _SCIPY = {"Bounds": ("lb", "ub"), "LinearConstraint": ("A", "lb", "ub")}
 
 # These leave the rows already learned as they are, so they may change when a run resumes.
-_FREE = frozenset({"max_terms", "max_levels", "max_groups", "missing", "on_alarm"})
+_FREE = frozenset({"max_terms", "max_levels", "max_groups", "max_clusters", "missing", "on_alarm"})
 # Free in a merge alone: a method that follows one path keeps its multipliers in this order.
 _ANY_ORDER = "the order of the constraints"
 
@@ -208,6 +208,8 @@ def _normal(name: str, value: Any, any_order: bool) -> Any:
         items = value if isinstance(value, tuple) else () if value is None else (value,)
         items = tuple("".join(item.split()) if isinstance(item, str) else item for item in items)
         return tuple(sorted(items, key=repr)) if any_order else items
+    if name == "cluster":
+        return (value,) if isinstance(value, str) else value
     if name == "reference":
         return {str(column): level for column, level in value.items()} if value else None
     return value

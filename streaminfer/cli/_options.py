@@ -76,12 +76,19 @@ _SHARED = [
     ),
     _flag("--constraint constraints", "EXPR", 'Such as "a + b = 1" or "c >= 0". Repeatable.', multiple=True),
     _flag("--covariance", "KIND", f"{', '.join(COVARIANCES)}. Default: robust."),
+    _flag(
+        "--cluster",
+        "COLUMN",
+        "Rows with one value here, such as a user, may be dependent. Twice for two-way.",
+        multiple=True,
+    ),
     _flag("--half-life", "ROWS", "Forget: a row counts half after this many more.", type=float),
     _flag("--by", "COLUMN", "Fit one model for each value of this column."),
     _flag("--alarms", None, "Raise an alarm when the coefficients change."),
     _flag("--false-alarm-rate", "P", "Over the whole stream. Implies --alarms.", type=float),
     _flag("--max-terms", "N", "Default: 2500.", type=_COUNT),
     _flag("--max-levels", "N", "Of one category. Default: 2000.", type=_COUNT),
+    _flag("--max-clusters", "N", "For --cluster. Default: 5000000.", type=_COUNT),
     _flag("--max-groups", "N", "For --by. Default: 1000.", type=_COUNT),
 ]
 

@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple, Self
 from streaminfer._block import Array
 from streaminfer.covariance._expansion import Expansion
 from streaminfer.covariance._guard import unseen_filling
+from streaminfer.covariance._remainders import Remainders
 from streaminfer.covariance._sample import Sample
 from streaminfer.families._base import Family
 
@@ -40,6 +41,10 @@ class Solved:
     """None for a loss given as callables."""
     tangent: Array | None = None
     """Under equality constraints, the like of `basis` for the directions that they leave free."""
+    transform: Array | None = None
+    """The reported terms are `transform @ theta`; None if they are `theta`."""
+    remainders: Remainders | None = None
+    """None if the expansions are exact, or if the method does not know what they miss."""
 
     @property
     def free_basis(self) -> Array:
@@ -78,6 +83,8 @@ class Covariance(abc.ABC):
     """Whether it holds under `half_life`."""
     from_iterates: ClassVar[bool] = False
     """Whether it comes from the path of an averaged iterate, and not from the rows' scores."""
+    clustered: ClassVar[bool] = False
+    """Whether the dependence that it allows is within named clusters, and not between nearby rows."""
     needs_rows: ClassVar[bool] = True
     """Whether it needs a regression's rows, and not just each sample's score."""
     needs_leverage: ClassVar[bool] = False
@@ -110,6 +117,10 @@ class Covariance(abc.ABC):
 
     def decay(self, factor: float) -> Self:
         """With every row's weight times `factor`."""
+        return self
+
+    def settled(self, solved: Solved) -> Covariance:
+        """For a kind whose sums are slow to read: a stand-in that has read them, at this estimate only."""
         return self
 
     @abc.abstractmethod

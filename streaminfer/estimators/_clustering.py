@@ -57,7 +57,7 @@ def clustered(setup: Setup, columns: tuple[str, ...], alarms: Any) -> Setup:
         )
     if setup.half_life is not None:
         raise ConfigurationError(
-            "A clustered model cannot forget (half_life): it would keep and count the clusters that have faded."
+            "A clustered model cannot forget (half_life): it would go on counting the faded clusters."
         )
     if alarms is not None and alarms is not False:
         raise ConfigurationError(

@@ -8,7 +8,7 @@ from typing import Any
 
 from streaminfer._model import Needs
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
-from streaminfer.estimators import _merging
+from streaminfer.estimators import _clustering, _merging
 from streaminfer.estimators._blocks import BlockFeeder, MethodFeeder
 from streaminfer.estimators._predictor import Predictor
 from streaminfer.estimators._reporting import snapshot_of
@@ -75,6 +75,7 @@ class RegressionCore:
         state = self.state
         # The staged rows never complete a block, so they only join those that wait for one.
         for rows in self.staged_rows():
+            state = replace(state, clusters=_clustering.with_rows(state.clusters, self.schema, [rows]))
             state = replace(state, track=self.feeder.pushed(state.track, state.variables, rows))
             if self.watcher is not None:
                 state = replace(state, watch=self.watcher.pushed(state.watch, state.variables, rows))
@@ -83,7 +84,7 @@ class RegressionCore:
     def restore(self, state: object) -> None:
         if not isinstance(state, RegressionState):
             raise CheckpointError("The checkpoint does not hold the state of a regression.")
-        room = self.feeder.room(state.track)
+        room = min(self.feeder.room(state.track), _clustering.spare(state.clusters, self.schema) + 1)
         if self.watcher is not None:
             room = min(room, self.watcher.room(state.watch))
         self._format = row_format(self.schema, state.variables)
@@ -140,6 +141,7 @@ class RegressionCore:
                     "The target's second label shows that the first was the event, but offsets were already "
                     "applied the other way. Start again with event= (--event) set"
                 )
+        clusters = _clustering.with_rows(state.clusters, schema, parts)
         track, watch, start = state.track, state.watch, state.watch_start
         raised: list[Alarm] = []
 
@@ -159,6 +161,7 @@ class RegressionCore:
                 track=track,
                 watch=watch,
                 alarms=alarms,
+                clusters=clusters,
                 skipped=state.skipped + skipped,
             )
         )
@@ -187,7 +190,9 @@ class RegressionCore:
         return None
 
     def absorb(self, other: RegressionCore) -> None:
-        self.restore(_merging.merged(self.feeder, self.export(), other.export()))
+        left, right = self.export(), other.export()
+        clusters = _clustering.joined(left.clusters, right.clusters, self.schema)
+        self.restore(replace(_merging.merged(self.feeder, left, right), clusters=clusters))
 
     def seed(self) -> None:
         self.restore(_merging.seeded(self.feeder, self.export()))

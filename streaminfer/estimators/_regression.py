@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ from river import base
 from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
 from streaminfer.estimators._blocks import BlockFeeder
+from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
 from streaminfer.estimators._core import RegressionCore
 from streaminfer.estimators._estimator import TableEstimator
 from streaminfer.estimators._locking import takes_lock
@@ -49,6 +50,9 @@ class Regression(TableEstimator[RegressionCore]):
         The number of rows after which a row counts half; None never forgets.
     covariance
         `"robust"` (HC0), `"classical"`, `"hac"` for dependent rows, or `"random-scaling"` with proxPR.
+    cluster
+        The column whose rows may depend on one another when they share a value, such as a user's id. A list
+        of two columns gives two-way clustering.
     missing
         `"skip"` counts and leaves out a row with a null or NaN; `"raise"` refuses it.
     weights
@@ -59,6 +63,8 @@ class Regression(TableEstimator[RegressionCore]):
         True, or a `DriftAlarms`, to watch for changes in the coefficients.
     max_terms, max_levels
         The most terms in all, and the most levels in one category. Memory grows with the terms squared.
+    max_clusters
+        The most clusters in a cluster column, and the most pairs that two of them make.
     """
 
     _family: ClassVar[type[Family]]
@@ -79,12 +85,14 @@ class Regression(TableEstimator[RegressionCore]):
         constraints: Any = None,
         half_life: float | None = None,
         covariance: str = "robust",
+        cluster: str | Sequence[str] | None = None,
         missing: str = "skip",
         weights: str | None = None,
         reference: Mapping[str, Any] | None = None,
         alarms: DriftAlarms | bool | None = None,
         max_terms: int = 2500,
         max_levels: int = 2000,
+        max_clusters: int = 5_000_000,
         **settings: Any,
     ) -> None:
         self.formula = formula
@@ -94,18 +102,24 @@ class Regression(TableEstimator[RegressionCore]):
         self.constraints = None if isinstance(constraints, tuple) and not constraints else constraints
         self.half_life = half_life
         self.covariance = covariance
+        self.cluster = cluster if cluster_columns(cluster) else None
         self.missing = missing
         self.weights = weights
         self.reference = reference
         self.alarms = alarms
         self.max_terms = max_terms
         self.max_levels = max_levels
+        self.max_clusters = max_clusters
 
         self._loss = self._family(**settings)
         for setting in self._family.settings():
             setattr(self, setting.name, getattr(self._loss, setting.name))
         schema = self._make_schema()
-        chosen, setup, parsed = resolve(method, self._loss, constraints, covariance, half_life)
+        columns = cluster_columns(cluster)
+        chosen, setup, parsed = resolve(
+            method, self._loss, constraints, rows_covariance(covariance, columns), half_life
+        )
+        setup = clustered(setup, columns, alarms)
         feeder = BlockFeeder(schema, on_rows(chosen, setup), setup, parsed)
         watcher = (
             None
@@ -116,7 +130,7 @@ class Regression(TableEstimator[RegressionCore]):
 
     def _roles(self) -> tuple[Role, ...]:
         """The columns with a job of their own, the weight first."""
-        return (Weight("weight", self.weights),)
+        return (Weight("weight", self.weights), *cluster_roles(cluster_columns(self.cluster)))
 
     def _make_schema(self) -> Schema:
         check_choice("missing", self.missing, ("skip", "raise"))
@@ -128,7 +142,7 @@ class Regression(TableEstimator[RegressionCore]):
         for name, (kind, words) in kinds.items():
             if not isinstance(value := getattr(self, name), kind | None):
                 raise ConfigurationError(f"{name} must be {words}, not {type(value).__name__}.")
-        for name in ("max_terms", "max_levels"):
+        for name in ("max_terms", "max_levels", "max_clusters"):
             if not isinstance(value := getattr(self, name), Integral) or value < 1:
                 raise ConfigurationError(f"{name} must be a whole number, 1 or more, not {value!r}.")
         return Schema(
@@ -143,6 +157,7 @@ class Regression(TableEstimator[RegressionCore]):
             self._loss.target_range,
             self._loss.two_labels,
             getattr(self._loss, "event", None),
+            max_clusters=self.max_clusters,
         )
 
     @takes_lock

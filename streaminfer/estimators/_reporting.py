@@ -104,4 +104,5 @@ def snapshot_of(
         findings=findings,
         alarms=learned.alarms,
         design=design,
+        clusters=feeder.setup.clusters,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from streaminfer._keyed._set import KeySet
 from streaminfer._records import later, record
 from streaminfer.estimators._blocks import Progress
 from streaminfer.features._variables import Variables
@@ -21,5 +22,7 @@ class RegressionState:
     rejection: str = ""
     """Why the first of the `rejected` rows was."""
     skipped: int = 0
+    clusters: dict[str, KeySet] | None = later(2)
+    """The clusters so far, for the limit on their number."""
     drift: str = later(2, "")
     """The `drift` warning of the first pass, if `passes="auto"` has read the rows again since."""

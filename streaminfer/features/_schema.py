@@ -44,6 +44,7 @@ class Schema:
     target_range: tuple[float, float] = (-np.inf, np.inf)
     two_labels: bool = False
     event: Any = None
+    max_clusters: int = 5_000_000
 
     def __post_init__(self) -> None:
         formula = self.formula(Variables())

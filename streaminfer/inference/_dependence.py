@@ -14,7 +14,8 @@ from streaminfer.inference._fit import Finding
 
 DEPENDENT = (
     "the scores of nearby rows are correlated, so these intervals are too narrow. "
-    'Use covariance="hac" (--covariance hac).'
+    'Use covariance="hac" (--covariance hac), '
+    "or cluster= (--cluster) if rows share a user or the like."
 )
 _BUNCHED = (
     "the scores of these terms cancel within batches, as when a level fills one stretch of the stream, so "
@@ -34,6 +35,8 @@ def dependence_findings(
 
     `folded` are the variances by the scores as the batches hold them, which for a rare level are the larger.
     """
+    if covariance.clustered:
+        return []  # `_cluster_checks` compares the batches with the clustered variances.
     if covariance.allows_dependence:
         return finding("sparse", _BUNCHED, terms & _is_bunched(batches, directions, variances))
     return finding(

@@ -58,6 +58,11 @@ class Fit:
     yet: see `covariance/_guard.py`. It gives None if no noise has been seen, and nothing can be bounded."""
     anytime_units: float | None = None
     """The number of independent units behind anytime intervals, if it is not the number of rows."""
+    clusters: dict[str, int] | None = None
+    """The number of clusters in each cluster column."""
+    own_share: Array | None = None
+    """Where `covariance` had to be made positive, each reported term's variance before, as a share of that
+    after. The term's own interval keeps the variance that it had before."""
     effective_n: float | None = None
     constraints: ConstraintFit | None = None
     findings: tuple[Finding, ...] = ()

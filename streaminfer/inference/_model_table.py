@@ -8,7 +8,7 @@ from typing import Any
 from streaminfer._block import Array
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._parts import ConstraintResult, plain
-from streaminfer.inference._render import Page, describe_alarm, number
+from streaminfer.inference._render import Page, describe_alarm, describe_clusters, number
 from streaminfer.inference._table import Table, bounds_header, table_cells, warning_notes
 
 _ALARMS_SHOWN = 5
@@ -32,6 +32,12 @@ class ModelTable(Table):
     fixed: Array
     feasibility: float | None
     stationarity: float | None
+    _clusters: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def clusters(self) -> dict[str, int]:
+        """The number of clusters in each cluster column."""
+        return dict(self._clusters)
 
     def to_dict(self) -> dict[str, Any]:
         """The snapshot as plain data that is strict JSON.
@@ -59,6 +65,8 @@ class ModelTable(Table):
             "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
             "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],
         }
+        if self.clusters:
+            result["clusters"] = self.clusters
         if self.constraints:
             for term, fixed in zip(terms, self.fixed, strict=True):
                 term["fixed"] = fixed
@@ -75,6 +83,7 @@ class ModelTable(Table):
             facts.append(f"{self.skipped:,} skipped")
         if self.effective_n != self.n:
             facts.append(f"effective n = {self.effective_n:,.0f}")
+        facts += describe_clusters(self.clusters)
         facts += [self.method, f"{self.covariance_kind} covariance"]
         heading = [title, ", ".join(facts)]
         if self.anytime:

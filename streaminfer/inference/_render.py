@@ -71,6 +71,10 @@ def describe_alarm(alarm: Alarm) -> str:
     return f"alarm at row {alarm.row:,}: a change from about row {alarm.start:,} moved {what}."
 
 
+def describe_clusters(clusters: dict[str, int]) -> list[str]:
+    return [f"{count:,} cluster{'s' * (count != 1)} in {column}" for column, count in clusters.items()]
+
+
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)

@@ -40,6 +40,8 @@ class Snapshot(ModelTable):
         The rows learned, and those left out.
     effective_n
         What the rows are worth under forgetting; `n` without it.
+    clusters
+        The number of clusters in each cluster column; empty without `cluster`.
     terms
         The coefficients' names. `snapshot[term]` gives the five numbers of one.
     estimate, std_error, lower, upper, p_value, covariance
@@ -85,6 +87,8 @@ class Snapshot(ModelTable):
             return frozen(np.full((width, width), np.nan))
         matrix = self._transform @ self._fit.covariance @ self._transform.T
         matrix = (matrix + matrix.T) / 2
+        if (share := self._fit.own_share) is not None:
+            matrix *= np.sqrt(np.outer(share, share))
         for terms, value in ((self.std_error == 0, 0.0), (~np.isfinite(self.std_error), np.nan)):
             matrix[terms] = matrix[:, terms] = value
         np.fill_diagonal(matrix, self.std_error**2)
@@ -250,6 +254,7 @@ def make_snapshot(
     findings: Sequence[Finding] = (),
     alarms: Sequence[Alarm] = (),
     design: Design | None = None,
+    clusters: Sequence[str] = (),
 ) -> Snapshot:
     """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
     level, tuned_for = check_look(level, anytime)
@@ -268,7 +273,7 @@ def make_snapshot(
             if (guarded := fit.anytime_covariance(fit.covariance)) is None:
                 fit = dataclasses.replace(fit, unbounded=tuple(range(len(terms))))
             else:
-                fit = dataclasses.replace(fit, covariance=guarded)
+                fit = dataclasses.replace(fit, covariance=guarded, own_share=None)
         units = n if fit.anytime_units is None else fit.anytime_units
         pivot = Anytime(units, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 
@@ -281,6 +286,7 @@ def make_snapshot(
         n=int(n),
         skipped=int(skipped),
         effective_n=float(n if fit.effective_n is None else fit.effective_n),
+        _clusters=tuple((fit.clusters or dict.fromkeys(clusters, 0)).items()),
         level=level,
         anytime=tuned_for is not None,
         anytime_rows=tuned_for,
@@ -310,6 +316,8 @@ def largest_batch_gap(snapshot: Snapshot) -> float:
 
 def _columns(fit: Fit, transform: Array, pivot: Pivot, level: float) -> dict[str, Array]:
     estimate, std_error = combine(fit, transform)
+    if fit.own_share is not None:
+        std_error *= np.sqrt(fit.own_share)
     for k in fit.unbounded:
         std_error[k] = np.nan if np.isnan(estimate[k]) else np.inf
     if fit.constraints is None:

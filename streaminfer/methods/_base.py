@@ -35,6 +35,8 @@ class Setup:
     equalities: bool = False
     inequalities: bool = False
     curved: bool = False
+    clusters: tuple[str, ...] = ()
+    """The cluster columns. Their keys come with the rows, as the `CLUSTER_ROLES`."""
 
     @property
     def constrained(self) -> bool:

@@ -12,7 +12,7 @@ from streaminfer._block import Array
 from streaminfer.inference._drawing import excludes_zero, figures, interval_name, reaches
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._parts import Estimate, plain
-from streaminfer.inference._render import printable, probability
+from streaminfer.inference._render import describe_clusters, printable, probability
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.monitor._history import History
 from streaminfer.monitor._scales import clipped, limits
@@ -38,6 +38,7 @@ def view(
 
 def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     facts = [snapshot.model, snapshot.method, f"{snapshot.covariance_kind} covariance"]
+    facts += describe_clusters(snapshot.clusters)
     if snapshot.event is not None:
         facts.append(f"event: {snapshot.event}")
     if snapshot.anytime:

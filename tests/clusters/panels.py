@@ -36,7 +36,7 @@ def visits(n=20_000, users=400, seed=0, levels=3):
 
 
 def batch_errors(formula, rows, cluster="user", weights=None, family=None):
-    """The standard errors by term. Two columns give the two-way ones, with the smaller count in the factor."""
+    """The standard errors by term. Two columns give the two-way ones, with the smaller count as G."""
 
     def one_way(groups, **options):
         if family:

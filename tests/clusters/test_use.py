@@ -1,4 +1,4 @@
-"""Clusters with everything else: ids from every source, limits, warnings, checkpoints, shards, the command."""
+"""Clusters with everything else: ids from any source, limits, warnings, checkpoints, shards, the command."""
 
 import json
 

@@ -40,7 +40,7 @@ class ClusterResult(Covariance):
     directions: Array
     """Those of `term_directions`."""
     allowed: Array
-    """The variance of the summed scores along the term's direction, or that for independent rows if larger."""
+    """The variance of the summed scores along the term's direction, or that of independent rows if more."""
     unseen: Callable[[], Array]
 
     name = "cluster"

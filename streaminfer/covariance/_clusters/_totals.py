@@ -84,7 +84,7 @@ def _between(keys: Array, some: Array) -> tuple[int, int]:
 
 
 def _evaluated(sums: ScoreSums, keys: Array, theta: Array) -> tuple[Array, Array, Array, Matrix]:
-    """The sizes and scores of `keys`, which are all that lie in their range; and the Hessians, with places."""
+    """The sizes and scores of `keys`, which are all of their range; and the Hessians, with places."""
     sizes, scores = np.zeros(len(keys)), np.zeros((len(keys), len(theta)))
     found, constants = sums.constants.between(keys[0], keys[-1])
     if len(found):

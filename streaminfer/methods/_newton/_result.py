@@ -27,7 +27,8 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     moments = moments_at(result, problem)
     whitening = _whitening(result, moments)
     solved, counted = solved_at(result, moments, whitening, n, problem), n - result.state.weightless
-    hessian, middle, freedom = moments.covariance.result(solved)
+    kind = moments.covariance.settled(solved)
+    hessian, middle, freedom = kind.result(solved)
     if problem.constraints is None:
         inverse = whitening.inverse if hessian is moments.hessian else whiten(hessian).inverse
         covariance = inverse @ middle @ inverse
@@ -64,18 +65,19 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         findings.append(Finding("not-converged", "The solver did not settle, so no interval can be given."))
         unbounded = free
     noiseless = any(found.code == "perfect-fit" for found in findings)
-    return replace(
+    answer = replace(
         answer,
         unbounded=tuple(np.flatnonzero(unbounded).tolist()),
         pivot="normal" if freedom is None else "t",
         degrees_of_freedom=None if freedom is None else max(freedom, 1.0),
         running_mean=setup.half_life is None,
-        anytime_covariance=partial(guarded, moments.covariance, solved, noiseless),
+        anytime_covariance=partial(guarded, kind, solved, noiseless),
         anytime_units=counted,
         effective_n=None if setup.half_life is None else effective_rows(n, setup.half_life),
         findings=tuple(findings),
         sample=(result.objective.rows, result.objective.stands_for),
     )
+    return with_clusters(answer, kind, setup.clusters, free, moments.batches)
 
 
 def _whitening(result: Estimate, moments: Moments) -> Whitening:

@@ -6,6 +6,7 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.covariance._base import Covariance, Solved
+from streaminfer.covariance._remainders import Remainders
 from streaminfer.covariance._sample import Sample
 from streaminfer.inference._rank import Whitening, whiten
 from streaminfer.methods._base import Problem
@@ -34,7 +35,18 @@ def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, 
         sampled=objective.kept is not None,
         sample=Sample(rows.x, rows.weights, moments.first, moments.second, objective.stands_for),
         tangent=_tangent(theta, moments.hessian, whitening.scale, problem),
+        transform=problem.transform,
+        remainders=_remainders(result, moments) if problem.setup.covariance.clustered else None,
     )
+
+
+def _remainders(result: Estimate, moments: Moments) -> Remainders | None:
+    kept = result.objective.kept
+    if kept is None or result.loss.quadratic or result.loss.scaled:
+        return None
+    expanded = kept.first + kept.second * (kept.rows.predictor(result.solution.theta) - kept.eta)
+    scores = kept.rows.weights * (moments.first[: len(kept)] - expanded)
+    return Remainders(kept.rows, scores, result.objective.stands_for[: len(kept)])
 
 
 def _tangent(theta: Array, hessian: Array, scale: Array, problem: Problem) -> Array | None:

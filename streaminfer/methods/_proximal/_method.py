@@ -68,6 +68,10 @@ class ImplicitMethod(Method):
                 f"{self.name} needs steps that shrink for ever, so it cannot forget: for half_life use the "
                 'default method, "prox-newton".'
             )
+        if kind.clustered and not (settings.averaged and settings.precondition):
+            raise ConfigurationError(
+                "Clusters need averaged iterates with precondition=True: use proxpr or the default."
+            )
         if (kind.from_iterates or kind.allows_dependence) and not settings.averaged:
             raise ConfigurationError(
                 f'covariance="{kind.name}" holds for averaged iterates, not for the last: '

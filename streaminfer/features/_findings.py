@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from streaminfer._text import did_you_mean, listing
-from streaminfer.features._schema import Schema
+from streaminfer.features._schema import Schema, id_hint
 from streaminfer.features._terms import Factor
 from streaminfer.features._variables import ABSENT, Variables, by_number, in_order, is_number
 from streaminfer.inference._fit import Finding
@@ -22,7 +22,8 @@ def variable_findings(schema: Schema, variables: Variables, n: int) -> Iterator[
         if len(levels) >= 20 and len(levels) > n / 2:
             yield Finding(
                 "id-column",
-                f"{name} has {len(levels):,} levels in {n:,} rows. It looks like an ID column: leave it out.",
+                f"{name} has {len(levels):,} levels in {n:,} rows. It looks like an ID column: leave it out, "
+                f"{id_hint(name)}.",
             )
         spellings = defaultdict(list)
         for level in levels:

@@ -28,6 +28,11 @@ def _distinct(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+def id_hint(name: str) -> str:
+    """What to do with a column that has too many levels to be a term."""
+    return f"absorb it (y ~ x | {name}) or cluster on it (cluster=, --cluster)"
+
+
 @dataclass(frozen=True)
 class Schema:
     """An estimator's settings that concern its input. It holds nothing learned."""
@@ -125,7 +130,8 @@ class Schema:
             )
             raise LimitError(
                 f"Column {name!r} has {count:,} different values in {rows:,} rows, and a category may have "
-                f"{self.max_levels:,} levels. {cause}, or raise max_levels (--max-levels)."
+                f"{self.max_levels:,} levels. {cause}, {id_hint(name)}, "
+                "or raise max_levels (--max-levels)."
             )
 
     def check_size(self, variables: Variables, rows: int) -> None:

@@ -27,7 +27,7 @@ def test_linear_errors_are_exact_in_any_order(cluster, order):
 
 @pytest.mark.parametrize("users", [40, 5_000])
 def test_sparse_rows_are_exact_too(users):
-    rows = visits(26_000, users, levels=90).sort_values("g")
+    rows = visits(26_000, users, levels=200).sort_values("g")
     shards = [
         fitted(si.LinearRegression(FORMULA, cluster="user"), part) for part in (rows[2000:], rows[:2000])
     ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from streaminfer._block import Array, Block, gram
 from streaminfer.inference import _diagnostics as checks
+from streaminfer.inference._cluster_checks import with_clusters
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem

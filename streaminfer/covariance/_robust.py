@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from streaminfer._block import Array
 from streaminfer.covariance._base import Covariance, Sandwich, Solved
 
 
@@ -17,16 +14,6 @@ class Robust(Covariance):
     plug_in = True
     allows_forgetting = True
     needs_rows = False
-
-    def guard(self, solved: Solved) -> Array:
-        rows, family = solved.sample, solved.family
-        if rows is not None and rows.targets is None and family is not None and family.quadratic:
-            # Least squares gives its targets back, less any offsets, to within rounding.
-            targets = rows.x @ solved.theta - rows.first
-            size = np.abs(targets).max(initial=1e-300)
-            targets = (np.round(targets / size, 6) * size).astype(np.float32)
-            solved = replace(solved, sample=replace(rows, targets=targets))
-        return super().guard(solved)
 
     def result(self, solved: Solved) -> Sandwich:
         filling = solved.score_moment

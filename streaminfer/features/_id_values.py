@@ -56,7 +56,7 @@ def _of(value: Any) -> int:
     if isinstance(value, Decimal) and value.is_finite():
         return _of_whole(int(value)) if value == int(value) else word_of_text(format(value, "f").rstrip("0"))
     if isinstance(value, float | np.floating):
-        if not abs(value) < 2.0 ** (np.finfo(type(value)).nmant + 1):
+        if not abs(float(value)) < 2.0 ** (np.finfo(type(value)).nmant + 1):
             raise ValueError(
                 f"has the id {value}, a float too large to have kept its last digits: read the column "
                 "as text or as integers"

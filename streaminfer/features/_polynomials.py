@@ -100,7 +100,8 @@ def _evaluated(steps: _Steps, known: Mapping[_Steps, Polynomial]) -> Polynomial 
     lengths = set(map(len, known))
     stack: list[tuple[int, Polynomial | None]] = []
     for stop, (kind, value) in enumerate(steps, 1):
-        start, result = stop - 1, None
+        start = stop - 1
+        result: Polynomial | None = None
         if kind == "number":
             result = {(): Fraction(value)}
         elif kind == "apply":

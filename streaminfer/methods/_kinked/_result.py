@@ -1,0 +1,138 @@
+"""From the estimate to a fit: the sandwich, the intervals of a tail, and the error that the draws left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streaminfer._block import Array, Block
+from streaminfer.covariance._base import Sandwich, Solved
+from streaminfer.covariance._sample import Sample
+from streaminfer.inference import _diagnostics as checks
+from streaminfer.inference._fit import Finding, Fit
+from streaminfer.inference._rank import estimable, whiten
+from streaminfer.methods._base import Problem
+from streaminfer.methods._kinked import _tails, _warnings
+from streaminfer.methods._kinked._check import Check
+from streaminfer.methods._kinked._kink import Kink, Solution
+from streaminfer.methods._kinked._state import KinkedState, Precision
+from streaminfer.methods._kinked._update import solved
+from streaminfer.methods._newton._state import effective_rows
+
+# The gap to the batch fit is reported as this many standard deviations of the draws' error.
+_GAP_DEVIATIONS = 2.5
+# No order statistic bounds a 95% interval unless about this many rows are expected beyond the quantile.
+_FEWEST_BEYOND = 3.7
+_FEW_BEYOND = 20
+_LOPSIDED = (
+    "few rows lie beyond the quantile, so these terms' standard errors are rough. Their intervals allow for "
+    "that, and are lopsided."
+)
+_NARROW = "few rows lie beyond the quantile, so these terms' intervals may be too narrow."
+
+
+def fit(kink: Kink, state: KinkedState, tail: Block, problem: Problem) -> Fit:
+    solution = solved(kink, state, tail, problem)
+    state, setup, transform = solution.state, problem.setup, problem.transform
+    rank, precision = solution.rank, state.precision
+    effective = effective_rows(state.n, setup.half_life)
+    answer = Fit(state.theta, np.zeros_like(state.design), rank.null, rank.scale)
+    if precision is not None and rank.basis.size:
+        answer = _with_covariance(kink, solution, precision, answer, problem)
+    answer = _warnings.with_lost_terms(answer, state, transform)
+    if not solution.converged:
+        unsettled = Finding("not-converged", "The solver did not settle, so no interval can be given.")
+        answer = replace(answer, unbounded=tuple(range(problem.width)), findings=(*answer.findings, unsettled))
+    return replace(
+        answer,
+        running_mean=setup.half_life is None,
+        anytime_units=state.n - state.weightless,
+        effective_n=None if setup.half_life is None else effective,
+    )
+
+
+def _with_covariance(kink: Kink, solution: Solution, precision: Precision, answer: Fit, problem: Problem) -> Fit:
+    state, transform, hessian = solution.state, problem.transform, precision.hessian
+    inverse, plain, doubt = solution.inverse(hessian), kink.filling(solution), kink.doubt(solution)
+    second = kink.second(solution, precision, slice(None))
+    _, filling, freedom = _sandwich(solution, hessian, plain, second, problem)
+    inflation = float(np.sum(solution.inverse(plain) * filling)) / solution.rank.basis.shape[1]
+    if problem.constraints is None:
+        answer = replace(answer, covariance=inverse @ (filling + doubt) @ inverse)
+    else:
+        from streaminfer.constraints._inference import constrained_fit
+
+        count, gradient = state.weight / state.mean_weight, solution.gradient
+        # The filling of a quantile is that of a right model, which constraints that bind may deny.
+        noise = filling + doubt + np.outer(gradient, gradient) / count
+        answer = constrained_fit(
+            state.theta, hessian, noise, gradient, count, problem, null=answer.null, scale=answer.scale
+        )
+    if answer.covariance is None:
+        return answer
+    basis, terms = solution.rank.basis, estimable(transform, answer.null, answer.scale)
+    if answer.constraints is not None:
+        terms &= ~answer.constraints.fixed
+        basis = answer.covariance @ whiten(answer.covariance).basis
+        inverse = basis @ whiten(basis.T @ hessian @ basis).inverse @ basis.T
+
+    directions = transform @ inverse
+    variances = checks.variances(directions, filling)
+    gap = _GAP_DEVIATIONS * np.sqrt(np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300))
+    findings, unbounded = _warnings.review(solution, directions, plain, inflation, terms, problem)
+    if freedom is not None and freedom < 1:
+        unbounded = terms
+    answer = replace(
+        answer,
+        unbounded=tuple(np.flatnonzero(unbounded).tolist()),
+        pivot="normal" if freedom is None else "t",
+        degrees_of_freedom=None if freedom is None else max(freedom, 1.0),
+        findings=(*answer.findings, *findings),
+        batch_gap=np.where(terms, np.inf if solution.sample_only else gap, 0.0),
+    )
+    if not isinstance(kink, Check) or not basis.size or any(found.code == "perfect-fit" for found in findings):
+        return answer
+    program = kink.program(solution, None)
+    axes = _tails.Directions.of(program, state.sample.rows.weights, basis, hessian, filling + doubt, state.design)
+    return _with_tails(answer, solution, program, axes, terms & ~unbounded, problem)
+
+
+def _sandwich(solution: Solution, hessian: Array, plain: Array, second: Array, problem: Problem) -> Sandwich:
+    state, kind = solution.state, problem.setup.covariance
+    sample, basis = state.sample, solution.rank.basis
+    accumulator = next((kept for kept in (state.covariance, state.batches) if isinstance(kept, kind)), None)
+    return (accumulator or kind()).result(
+        Solved(
+            problem.family,
+            effective_rows(state.n, problem.setup.half_life) * (1 - state.weightless / state.n),
+            state.theta,
+            hessian,
+            basis @ whiten(basis.T @ hessian @ basis).basis,
+            plain,
+            sample=Sample(sample.rows.x, sample.rows.weights, solution.first, second, sample.stands_for),
+        )
+    )
+
+
+def _with_tails(
+    answer: Fit, solution: Solution, program: _tails.Program, axes: _tails.Directions, terms: Array, problem: Problem
+) -> Fit:
+    """A quantile fit with the intervals that few rows beyond it call for, or else a warning that it lacks them."""
+    assert answer.covariance is not None
+    shares = (problem.transform @ axes.moves) ** 2
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    few, ties = terms & (shares @ (_FEW_BEYOND / axes.beyond) > 1), _warnings.ties(solution)
+    if len(axes.beyond) <= _tails.MOST_TERMS and not problem.setup.covariance.from_iterates:
+        return replace(
+            answer,
+            inversion=_tails.ScoreInversion.of(program, solution.first, axes, answer.covariance, bool(ties)),
+            findings=(*answer.findings, *checks.finding("sparse", _LOPSIDED, few), *ties),
+        )
+    lost = terms & (shares @ (axes.beyond < _FEWEST_BEYOND) > 0.25)
+    findings = checks.finding("unbounded", _tails.UNBOUNDED, lost) + checks.finding("sparse", _NARROW, few & ~lost)
+    return replace(
+        answer,
+        unbounded=tuple(sorted({*answer.unbounded, *np.flatnonzero(lost).tolist()})),
+        findings=(*answer.findings, *findings, *ties),
+    )

@@ -1,0 +1,133 @@
+"""One block's step: keep its rows, move the estimate, and thin the rows if they are too many."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streaminfer._block import Array, Block, gram, no_rows
+from streaminfer.covariance._batch_means import BatchMeans
+from streaminfer.covariance._expansion import Expansion
+from streaminfer.inference._rank import whiten
+from streaminfer.methods._base import Problem
+from streaminfer.methods._kinked._kink import Kink, Solution
+from streaminfer.methods._kinked._state import (
+    HORIZON,
+    KinkedState,
+    Precision,
+    Sample,
+    faded,
+    widened_state,
+    with_accumulators,
+)
+from streaminfer.methods._kinked._thinning import is_crowded, thinned
+
+
+def init(kink: Kink, problem: Problem) -> KinkedState:
+    width = problem.width
+    zeros = np.zeros((width, width))
+    return KinkedState(
+        Sample.of(no_rows(width), kink.marks),
+        {},
+        np.zeros(width),
+        zeros,
+        zeros,
+        BatchMeans.empty(width),
+        problem.setup.covariance.start(problem.family, width),
+        None if problem.setup.half_life is None else zeros,
+    )
+
+
+def update(kink: Kink, state: KinkedState, block: Block, problem: Problem) -> KinkedState:
+    solution = solved(kink, state, block, problem, rough=True)
+    precision = solution.state.precision
+    if precision is not None and is_crowded(solution.state.sample):
+        return thinned(kink, solution, precision)
+    return solution.state
+
+
+def solved(kink: Kink, state: KinkedState, block: Block, problem: Problem, rough: bool = False) -> Solution:
+    """The estimate after `block`, whose state has taken the block in and has a `precision` if it has rows."""
+    before = widened_state(state, problem.width)
+    state, block, used = _with_rows(kink, before, block, problem)
+    if not len(state.sample):
+        return kink.at(state)
+    if state.pinned and rough:
+        solution = kink.at(state)
+    else:
+        if not len(before.sample) and before.precision is None and problem.constant is not None:
+            state = replace(state, theta=np.eye(problem.width)[problem.constant] * np.median(state.sample.rows.y))
+        solution = kink.solve(state, problem.constraints, rough and len(before.sample) > 0)
+    precision = state.precision
+    if precision is None or not rough or (not state.pinned and _is_outdated(precision, state, solution, problem)):
+        precision = kink.precision(solution)
+    state = replace(solution.state, precision=precision)
+    if len(block):
+        rows = slice(len(state.sample) - len(used), None)
+        first, second = np.zeros((2, len(block)))
+        first[used], second[used] = solution.first[rows], kink.second(solution, precision, rows)
+        expansion = Expansion(block, block.predictor(state.theta), first, second)
+        state = with_accumulators(state, lambda kept: kept.add(expansion))
+        if before.n and not state.pinned and problem.setup.half_life is None:
+            state = _with_surprise(state, expansion)
+    return replace(solution, state=state)
+
+
+def _with_rows(kink: Kink, state: KinkedState, block: Block, problem: Problem) -> tuple[KinkedState, Block, Array]:
+    """The state with `block` among its rows; the block with its weights faded; which of its rows were kept."""
+    half_life, n = problem.setup.half_life, state.n + len(block)
+    if not len(block):
+        return state, block, np.zeros(0, dtype=int)
+    state = replace(state, weightless=state.weightless + int((block.weights == 0).sum()))
+    epochs, oldest = np.zeros(len(block)), 0.0
+    if half_life is not None and state.seen is not None:
+        fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
+        state = replace(faded(state, float(fading[0])), seen=state.seen + gram(block.x, 1.0 * (block.weights > 0)))
+        block = replace(block, weight=block.weights * fading[1:])
+        length = max(half_life, 1.0)
+        epochs, oldest = np.arange(state.n, n) // length, (n - 1) // length - HORIZON
+        if (state.sample.epoch < oldest).any() or any(epoch < oldest for epoch in state.folded):
+            state = replace(
+                state,
+                sample=state.sample[np.flatnonzero(state.sample.epoch >= oldest)],
+                folded={epoch: part for epoch, part in state.folded.items() if epoch >= oldest},
+            )
+    weights = block.weights
+    used = np.flatnonzero((weights > 0) & (epochs >= oldest))
+    new = Sample.of(block, kink.marks, epochs)
+    state = replace(
+        state,
+        sample=state.sample.joined(new if len(used) == len(block) else new[used], problem.width),
+        design=state.design + gram(block.x, None if block.weight is None else weights**2),
+        n=n,
+        weight=state.weight + float(weights.sum()),
+        squared_weight=state.squared_weight + float(weights @ weights),
+    )
+    return state, block, used
+
+
+def _is_outdated(precision: Precision, before: KinkedState, solution: Solution, problem: Problem) -> bool:
+    """Whether there are many more rows than `precision` knows of, or the estimate has jumped."""
+    if before.n - precision.n > min(0.4 * precision.n, problem.setup.half_life or np.inf):
+        return True
+    move = solution.state.theta - before.theta
+    known = whiten(precision.covariance)
+    return bool(np.square(move @ known.basis).sum() > 10 + 2 * len(move))
+
+
+def _with_surprise(state: KinkedState, block: Expansion) -> KinkedState:
+    """With the size of the block's summed score, against what chance would give."""
+    assert state.precision is not None
+    known = state.precision
+    # Sums of few scores are far from normal, so each block is given the variance of some further rows.
+    whole = known.hessian @ known.covariance @ known.hessian * (state.weight / max(known.weight, 1e-300))
+    largest = float(np.abs(block.first).max()) * state.mean_weight
+    further = state.design * (3 * len(state.theta) * largest**2 / max(state.squared_weight, 1e-300))
+    share = float(block.rows.weights @ block.rows.weights) / max(state.squared_weight, 1e-300)
+    basis = whiten(gram(block.rows.x, block.squared_score) / 2 + share * whole / 2 + further).basis
+    return replace(
+        state,
+        surprise=state.surprise + float(np.square(block.gradient @ basis).sum()),
+        freedom=state.freedom + basis.shape[1],
+    )

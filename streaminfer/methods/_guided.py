@@ -14,11 +14,12 @@ from typing import TypeVar
 import numpy as np
 
 from streaminfer._block import Array, Block, gram, padded
+from streaminfer._records import Record
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem, RowAlgorithm, State
-from streaminfer.methods._newton._method import NEWTON_ON_ROWS, guided_block_size
-from streaminfer.methods._newton._state import NewtonState, scaled_loss
+from streaminfer.methods._default import default_on_rows
+from streaminfer.methods._newton._method import guided_block_size
 
 _NOVELTY = 0.9  # A block with this share of all the curvature in some direction restarts the iterate.
 
@@ -27,7 +28,7 @@ _NOVELTY = 0.9  # A block with this share of all the curvature in some direction
 class GuidedState:
     """The fields that the records of both kinds of method have."""
 
-    sums: NewtonState
+    sums: Record
     n: int
     hessian: Array
     """Summed over the rows, at the default method's estimates."""
@@ -38,13 +39,19 @@ class GuidedState:
 Guided = TypeVar("Guided", bound=GuidedState)
 
 
+def guide_slope(state: GuidedState, problem: Problem) -> tuple[Array, Array]:
+    """The default method's estimate after its last block, and the sum of the scores there."""
+    guide = default_on_rows(problem.setup)
+    return padded(guide.centre(state.sums), problem.width), padded(guide.gradient(state.sums), problem.width)
+
+
 class Guidance:
     """What the default method, whose estimate is `centre`, says of the `block` that follows `state`."""
 
     def __init__(self, state: GuidedState, block: Block, centre: Array, problem: Problem) -> None:
         constraints, before = problem.constraints, padded(state.hessian, problem.width)
         self.centre, self.n = centre, state.n + len(block)
-        self.loss = scaled_loss(state.sums, self.n, problem)
+        self.loss = default_on_rows(problem.setup).loss(state.sums, problem)
         self.in_force = 0 if constraints is None else int(np.count_nonzero(~constraints.waiting))
         with np.errstate(all="ignore"):
             self.curvatures = block.weights * self.loss.derivatives(block.predictor(centre), block.y)[1]
@@ -89,11 +96,12 @@ class GuidedAlgorithm(GuidedBlocks[Guided]):
         """The iterate's fit, given the default method's on the same rows."""
 
     def update(self, state: Guided, block: Block, problem: Problem) -> Guided:
-        sums = NEWTON_ON_ROWS.update(state.sums, block, problem)
-        return self._after(dataclasses.replace(state, sums=sums), block, sums.sums.centre, problem)
+        guide = default_on_rows(problem.setup)
+        sums = guide.update(state.sums, block, problem)
+        return self._after(dataclasses.replace(state, sums=sums), block, guide.centre(sums), problem)
 
     def fit(self, state: Guided, tail: Block, problem: Problem) -> Fit:
-        batch = NEWTON_ON_ROWS.fit(state.sums, tail, problem)
+        batch = default_on_rows(problem.setup).fit(state.sums, tail, problem)
         if batch.covariance is None:
             return batch
         if len(tail):

@@ -9,7 +9,7 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.methods._base import Method
 
 METHODS = {
-    "prox-newton": ("_newton._method", "ProxNewton"),
+    "prox-newton": ("_default", "ProxNewton"),
     "proxrm": ("_proximal._proxrm", "ProxRM"),
     "proxpr": ("_proximal._proxpr", "ProxPR"),
     "stosqp": ("_sqp._stosqp", "StoSQP"),

@@ -9,13 +9,11 @@ import numpy as np
 from streaminfer._block import Array, Block, gram, quadratic_forms, scale_rows
 from streaminfer.families._base import Family
 from streaminfer.families._links import LOG
-from streaminfer.families._scaled import ScaledFamily
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._drift._sums import DriftSums
 from streaminfer.methods._newton._solver import Quadratic, minimise, starting_point
 
-# A narrow kernel gives a rare level's first rows far too much curvature, which later looks like drift.
-_KINK_WIDENING = 3.0
+_KINK_WIDENING = 2.5
 
 
 @dataclass(frozen=True)
@@ -105,11 +103,13 @@ def first_guess(loss: Family, block: Block) -> tuple[Array, float]:
     if loss.counts and not (block.y.any() and (loss.link == LOG or (block.y < 1).any())):
         # With no events, or nothing else, start as if a few rows had gone the other way.
         block = replace(block, y=np.abs(block.y - 4 / len(block)))
-    theta, scale = starting_point(loss, block), 1.0
-    if isinstance(loss, ScaledFamily):
-        width = len(theta)
-        for _ in range(4):
-            spread = loss.spread(block.y - block.predictor(theta), block.y, block.weight, width)
-            scale = loss.scale_for(spread, len(block), width) * (_KINK_WIDENING if loss.kinked else 1.0)
-            theta = _minimise(loss.at(scale), block, DriftSums.empty(width), theta)
+    if not loss.scaled:
+        return starting_point(loss, block), 1.0
+    from streaminfer.methods._kinked._method import batch_start
+
+    theta, scale = batch_start(loss, block)
+    if loss.kinked:
+        # A narrow kernel gives a rare level's first rows far too much curvature, which later looks like drift.
+        scale *= _KINK_WIDENING
+        theta = _minimise(loss.at(scale), block, DriftSums.empty(len(theta)), theta)
     return theta, scale

@@ -31,9 +31,17 @@ class Check(Kink):
         first = ((residuals < 0) - self.quantile) * (residuals != 0)
         return Solution(state, residuals, first, state.total)
 
-    def solve(self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False) -> Solution:
+    def solve(
+        self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False
+    ) -> Solution:
         start, known = self.at(state), state.precision
-        if rough and constraints is None and known is not None and known.n and (near := self._stepped(start, known)):
+        if (
+            rough
+            and constraints is None
+            and known is not None
+            and known.n
+            and (near := self._stepped(start, known))
+        ):
             return near
         reach = None
         if known is not None and constraints is None:
@@ -61,7 +69,14 @@ class Check(Kink):
         sample, theta, folded = solution.state.sample, solution.state.theta, solution.folded
         slope = folded.slope + folded.pull + folded.hessian @ theta
         return Program(
-            sample.rows.x, solution.residuals, sample.mass, self.quantile, slope, folded.hessian, theta, constraints
+            sample.rows.x,
+            solution.residuals,
+            sample.mass,
+            self.quantile,
+            slope,
+            folded.hessian,
+            theta,
+            constraints,
         )
 
     def _stepped(self, solution: Solution, known: Precision) -> Solution | None:

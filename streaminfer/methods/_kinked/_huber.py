@@ -14,7 +14,14 @@ import numpy as np
 from streaminfer._block import Array, gram, quadratic_forms
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.families._huber import Huber
-from streaminfer.methods._kinked._kink import Kink, Solution, positive_part, some_gram, typical, weighted_quantile
+from streaminfer.methods._kinked._kink import (
+    Kink,
+    Solution,
+    positive_part,
+    some_gram,
+    typical,
+    weighted_quantile,
+)
 from streaminfer.methods._kinked._state import Folded, KinkedState, Precision
 from streaminfer.methods._newton._solver import Quadratic, minimise
 
@@ -35,7 +42,9 @@ class HuberKink(Kink):
         residuals = rows.y - rows.x @ state.theta
         return Solution(state, residuals, np.clip(-residuals, -limit, limit), state.total)
 
-    def solve(self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False) -> Solution:
+    def solve(
+        self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False
+    ) -> Solution:
         folded = state.total
         solution = self._alternated(state, folded, constraints, rough)
         if not state.folded or self._is_sound(solution):
@@ -43,13 +52,18 @@ class HuberKink(Kink):
         # So many rows have changed sides that the error in the folded curvature outweighs the sample's own.
         alone = self._alternated(state, folded * 0.0, constraints, True)
         hessian = positive_part(folded.hessian, state.design)
-        convex = replace(folded, hessian=hessian, pull=folded.pull + (folded.hessian - hessian) @ alone.state.theta)
+        convex = replace(
+            folded, hessian=hessian, pull=folded.pull + (folded.hessian - hessian) @ alone.state.theta
+        )
         solution = self._alternated(alone.state, convex, constraints, rough)
         return replace(solution if solution.converged else alone, sample_only=True)
 
     def _is_sound(self, solution: Solution) -> bool:
         basis = solution.rank.basis
-        return solution.converged and np.linalg.eigvalsh(basis.T @ self._hessian(solution) @ basis).min(initial=0) > -1e-6
+        return (
+            solution.converged
+            and np.linalg.eigvalsh(basis.T @ self._hessian(solution) @ basis).min(initial=0) > -1e-6
+        )
 
     def _alternated(
         self, state: KinkedState, folded: Folded, constraints: BoundConstraints | None, rough: bool
@@ -64,8 +78,12 @@ class HuberKink(Kink):
         if scale == least:
             scale = max(typical(sizes), least)
         for _ in range(_MOST_ROUNDS):
-            quadratic = Quadratic(theta, folded.hessian, scale * folded.slope + folded.pull + folded.hessian @ theta)
-            found = minimise(Huber(self.threshold, scale), rows, quadratic, theta, constraints, tolerance=tolerance)
+            quadratic = Quadratic(
+                theta, folded.hessian, scale * folded.slope + folded.pull + folded.hessian @ theta
+            )
+            found = minimise(
+                Huber(self.threshold, scale), rows, quadratic, theta, constraints, tolerance=tolerance
+            )
             sizes = np.abs(rows.y - rows.x @ found.theta)
             if not sizes.max() < 1e6 * (np.abs(rows.y).max() + scale):
                 return replace(self.at(state), converged=False)
@@ -90,7 +108,9 @@ class HuberKink(Kink):
 
     def _hessian(self, solution: Solution) -> Array:
         sample = solution.state.sample
-        return solution.folded.hessian + gram(sample.rows.x, sample.mass * np.maximum(self._inside(solution), 1e-6))
+        return solution.folded.hessian + gram(
+            sample.rows.x, sample.mass * np.maximum(self._inside(solution), 1e-6)
+        )
 
     def _scale_slope(self, solution: Solution) -> float:
         """How far the scale moves for each unit of weight that crosses the median size."""
@@ -142,11 +162,17 @@ class HuberKink(Kink):
         if not sample.marks.any():
             return np.zeros_like(solution.state.design)
         squares, (below, inside, above, under, over) = sample.rows.weights**2, sample.marks.T
-        moved = below * (first - limit) ** 2 + inside * (first + solution.residuals) ** 2 + above * (first + limit) ** 2
+        moved = (
+            below * (first - limit) ** 2
+            + inside * (first + solution.residuals) ** 2
+            + above * (first + limit) ** 2
+        )
         sides = self.sides(solution).T
         crossed = float(squares @ (under * sides[4] + over * sides[3]))
         # An error in the scale acts through the rows beyond the kinks.
-        lever = solution.folded.slope + self.threshold * (sample.rows.x.T @ (sample.mass * (sides[0] - sides[2])))
+        lever = solution.folded.slope + self.threshold * (
+            sample.rows.x.T @ (sample.mass * (sides[0] - sides[2]))
+        )
         return some_gram(sample.rows.x, moved * squares) + np.outer(lever, lever) * (
             crossed * self._scale_slope(solution) ** 2
         )

@@ -69,7 +69,9 @@ class Kink(abc.ABC):
         """The rows at the state's own estimate."""
 
     @abc.abstractmethod
-    def solve(self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False) -> Solution:
+    def solve(
+        self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False
+    ) -> Solution:
         """The minimum. If `rough`, a small part of a standard error away from it will do."""
 
     @abc.abstractmethod

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from streaminfer._block import Array, Block
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem, Setup

@@ -44,7 +44,9 @@ class KinkedOnRows(Guide[AnyState]):
 
     def block_size(self, n: int, width: int, sparse: bool) -> int:
         # Every block costs a pass over the kept rows. None is shorter than a version 1 checkpoint's could be.
-        return max(NEWTON_ON_ROWS.block_size(n, width, sparse), min(n, 16_000) if sparse or width <= 128 else 0)
+        return max(
+            NEWTON_ON_ROWS.block_size(n, width, sparse), min(n, 16_000) if sparse or width <= 128 else 0
+        )
 
     def init(self, problem: Problem) -> KinkedState:
         return _update.init(self.kink, problem)
@@ -57,19 +59,28 @@ class KinkedOnRows(Guide[AnyState]):
 
     def _after(self, state: AnyState, rows: Block, problem: Problem) -> KinkedState:
         state = self._current(state)
-        if not len(rows) and state.precision is not None and state.precision.n and len(state.theta) == problem.width:
+        if (
+            not len(rows)
+            and state.precision is not None
+            and state.precision.n
+            and len(state.theta) == problem.width
+        ):
             return state
         return _update.solved(self.kink, state, rows, problem, rough=True).state
 
     def tracker(
         self, state: AnyState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
     ) -> KinkedTracker:
-        return KinkedTracker(self.kink, self._after(state, tail[:settled], problem), tail[settled:], problem, lead, origin)
+        return KinkedTracker(
+            self.kink, self._after(state, tail[:settled], problem), tail[settled:], problem, lead, origin
+        )
 
     def anchor(self, state: AnyState, rows: Block, problem: Problem) -> Anchor:
         state = self._after(state, rows, problem)
         known = state.precision
-        hessian = np.zeros_like(state.design) if known is None else known.hessian * (state.weight / known.weight)
+        hessian = (
+            np.zeros_like(state.design) if known is None else known.hessian * (state.weight / known.weight)
+        )
         return Anchor(state.theta, hessian, self.loss(state, problem))
 
     def centre(self, state: AnyState) -> Array:

@@ -69,7 +69,9 @@ def _with_sums(kink: Kink, state: KinkedState, old: NewtonState, count: int, epo
     gap = x.T @ (sample.mass * folded * here.first) - sums.gradient
     variances = sample.stands_for * (sample.stands_for - 1)
     expected = sums.totals.squared_score / sums.totals.squared_weight
-    basis = whiten(gram(x, variances * sample.rows.weights**2 * (here.first**2 + expected) / 2) + sums.score_moment).basis
+    basis = whiten(
+        gram(x, variances * sample.rows.weights**2 * (here.first**2 + expected) / 2) + sums.score_moment
+    ).basis
     if np.square(gap @ basis).sum() > 30 + 3 * len(theta):
         # The sample contradicts the old estimate. It stands alone, with all of its sampling error.
         far = np.full(len(sample), np.inf)

@@ -59,7 +59,9 @@ def minimum(program: Program, reach: Array | None = None) -> Minimum:
             break
         rows, share = np.flatnonzero(near), (residuals > 0).astype(float)
         slope = program.slope + x.T @ (program.weights * ~near * (1 - program.quantile - share))
-        part = replace(program, x=x[rows], residuals=residuals[rows], weights=program.weights[rows], slope=slope)
+        part = replace(
+            program, x=x[rows], residuals=residuals[rows], weights=program.weights[rows], slope=slope
+        )
         found = _interior_point(part, limit)
         moves = x @ found.move
         crossed = np.flatnonzero(~near & ((residuals - moves) * residuals < 0))
@@ -103,12 +105,17 @@ def _interior_point(program: Program, limit: float) -> Minimum:
                 return _interior_point(replace(program, constraints=None), limit)
             moves = x @ step
             shift = stiffness * (target - moves)
-            rise, fall = (aim_above + above * shift) / rest - above, (aim_below - below * shift) / share - below
+            rise, fall = (
+                (aim_above + above * shift) / rest - above,
+                (aim_below - below * shift) / share - below,
+            )
             primal = 1 / max(1.0, -1.0005 * min((rise / above).min(), (fall / below).min()))
             dual = 1 / max(1.0, -1.0005 * (shift / share).min(), 1.0005 * (shift / rest).max())
             if together:
                 primal = dual = min(primal, dual)
-            after = (above + primal * rise) * (rest - dual * shift) + (below + primal * fall) * (share + dual * shift)
+            after = (above + primal * rise) * (rest - dual * shift) + (below + primal * fall) * (
+                share + dual * shift
+            )
             reached = weights @ after / (2 * total)
             if not corrector:
                 aim = gap * min(max((reached / gap) ** 3, 1e-4), 1.0)
@@ -130,7 +137,9 @@ def _interior_point(program: Program, limit: float) -> Minimum:
     return Minimum(move, share, converged=bool(gap < 1e-6 * unit and unmet < 1e-4))
 
 
-def _newton(hessian: Array, theta: Array, constraints: BoundConstraints | None) -> Callable[[Array], Array | None]:
+def _newton(
+    hessian: Array, theta: Array, constraints: BoundConstraints | None
+) -> Callable[[Array], Array | None]:
     """Gives the Newton step from `theta` for a gradient, or None if there is none."""
     from scipy.linalg import lapack
 
@@ -149,7 +158,9 @@ def _newton(hessian: Array, theta: Array, constraints: BoundConstraints | None) 
     return functools.partial(_constrained_step, unit * scale * scale[:, None], theta, constraints)
 
 
-def _constrained_step(hessian: Array, theta: Array, constraints: BoundConstraints, gradient: Array) -> Array | None:
+def _constrained_step(
+    hessian: Array, theta: Array, constraints: BoundConstraints, gradient: Array
+) -> Array | None:
     from streaminfer.constraints._solve import minimise_quadratic
 
     solution = minimise_quadratic(hessian, gradient, theta, constraints)

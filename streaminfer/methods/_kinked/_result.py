@@ -43,7 +43,9 @@ def fit(kink: Kink, state: KinkedState, tail: Block, problem: Problem) -> Fit:
     answer = _warnings.with_lost_terms(answer, state, transform)
     if not solution.converged:
         unsettled = Finding("not-converged", "The solver did not settle, so no interval can be given.")
-        answer = replace(answer, unbounded=tuple(range(problem.width)), findings=(*answer.findings, unsettled))
+        answer = replace(
+            answer, unbounded=tuple(range(problem.width)), findings=(*answer.findings, unsettled)
+        )
     return replace(
         answer,
         running_mean=setup.half_life is None,
@@ -52,7 +54,9 @@ def fit(kink: Kink, state: KinkedState, tail: Block, problem: Problem) -> Fit:
     )
 
 
-def _with_covariance(kink: Kink, solution: Solution, precision: Precision, answer: Fit, problem: Problem) -> Fit:
+def _with_covariance(
+    kink: Kink, solution: Solution, precision: Precision, answer: Fit, problem: Problem
+) -> Fit:
     state, transform, hessian = solution.state, problem.transform, precision.hessian
     inverse, plain, doubt = solution.inverse(hessian), kink.filling(solution), kink.doubt(solution)
     second = kink.second(solution, precision, slice(None))
@@ -79,7 +83,9 @@ def _with_covariance(kink: Kink, solution: Solution, precision: Precision, answe
 
     directions = transform @ inverse
     variances = checks.variances(directions, filling)
-    gap = _GAP_DEVIATIONS * np.sqrt(np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300))
+    gap = _GAP_DEVIATIONS * np.sqrt(
+        np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300)
+    )
     findings, unbounded = _warnings.review(solution, directions, plain, inflation, terms, problem)
     if freedom is not None and freedom < 1:
         unbounded = terms
@@ -91,10 +97,16 @@ def _with_covariance(kink: Kink, solution: Solution, precision: Precision, answe
         findings=(*answer.findings, *findings),
         batch_gap=np.where(terms, np.inf if solution.sample_only else gap, 0.0),
     )
-    if not isinstance(kink, Check) or not basis.size or any(found.code == "perfect-fit" for found in findings):
+    if (
+        not isinstance(kink, Check)
+        or not basis.size
+        or any(found.code == "perfect-fit" for found in findings)
+    ):
         return answer
     program = kink.program(solution, None)
-    axes = _tails.Directions.of(program, state.sample.rows.weights, basis, hessian, filling + doubt, state.design)
+    axes = _tails.Directions.of(
+        program, state.sample.rows.weights, basis, hessian, filling + doubt, state.design
+    )
     return _with_tails(answer, solution, program, axes, terms & ~unbounded, problem)
 
 
@@ -116,7 +128,12 @@ def _sandwich(solution: Solution, hessian: Array, plain: Array, second: Array, p
 
 
 def _with_tails(
-    answer: Fit, solution: Solution, program: _tails.Program, axes: _tails.Directions, terms: Array, problem: Problem
+    answer: Fit,
+    solution: Solution,
+    program: _tails.Program,
+    axes: _tails.Directions,
+    terms: Array,
+    problem: Problem,
 ) -> Fit:
     """A quantile fit with the intervals that few rows beyond it call for, or else a warning that it lacks them."""
     assert answer.covariance is not None
@@ -130,7 +147,9 @@ def _with_tails(
             findings=(*answer.findings, *checks.finding("sparse", _LOPSIDED, few), *ties),
         )
     lost = terms & (shares @ (axes.beyond < _FEWEST_BEYOND) > 0.25)
-    findings = checks.finding("unbounded", _tails.UNBOUNDED, lost) + checks.finding("sparse", _NARROW, few & ~lost)
+    findings = checks.finding("unbounded", _tails.UNBOUNDED, lost) + checks.finding(
+        "sparse", _NARROW, few & ~lost
+    )
     return replace(
         answer,
         unbounded=tuple(sorted({*answer.unbounded, *np.flatnonzero(lost).tolist()})),

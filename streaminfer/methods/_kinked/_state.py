@@ -34,7 +34,9 @@ class Sample:
     def of(rows: Block, marks: int, epoch: Array | None = None) -> Sample:
         count = len(rows)
         plain = Block(rows.x, rows.y - rows.offsets, rows.weights)
-        return Sample(plain, np.ones(count), np.zeros(count) if epoch is None else epoch, np.zeros((count, marks)))
+        return Sample(
+            plain, np.ones(count), np.zeros(count) if epoch is None else epoch, np.zeros((count, marks))
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -80,7 +82,9 @@ class Folded:
         return Folded(*(value * factor for value in vars(self).values()))
 
     def mapped(self, forward: Array) -> Folded:
-        return Folded(self.slope @ forward, self.pull @ forward, forward.T @ self.hessian @ forward, self.balance)
+        return Folded(
+            self.slope @ forward, self.pull @ forward, forward.T @ self.hessian @ forward, self.balance
+        )
 
 
 @record("kinked-precision", since=2)

@@ -49,7 +49,9 @@ class Directions:
     """How much one row's changing sides moves the standardised score."""
 
     @staticmethod
-    def of(program: Program, weights: Array, basis: Array, hessian: Array, filling: Array, design: Array) -> Directions:
+    def of(
+        program: Program, weights: Array, basis: Array, hessian: Array, filling: Array, design: Array
+    ) -> Directions:
         """`basis` spans the free directions; `weights` are the rows' own, and `design` sums `w^2 x x'`."""
         values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
         basis = basis @ vectors / np.sqrt(np.maximum(values, max(1e-14 * values.max(initial=0.0), 1e-200)))
@@ -89,7 +91,9 @@ class ScoreInversion:
     why_unbounded = UNBOUNDED
 
     @staticmethod
-    def of(program: Program, first: Array, directions: Directions, covariance: Array, tied: bool) -> ScoreInversion:
+    def of(
+        program: Program, first: Array, directions: Directions, covariance: Array, tied: bool
+    ) -> ScoreInversion:
         """`first` holds the derivatives of the rows' losses at the estimate, where `program` begins."""
         moves = directions.moves
         x = program.x @ moves

@@ -17,7 +17,9 @@ _PIECE = 1024
 class KinkedTracker:
     """The estimate after `state` and the rows since. It is a cache, and so is changed in place."""
 
-    def __init__(self, kink: Kink, state: KinkedState, rows: Block, problem: Problem, lead: int, origin: Array) -> None:
+    def __init__(
+        self, kink: Kink, state: KinkedState, rows: Block, problem: Problem, lead: int, origin: Array
+    ) -> None:
         """Single rows will come as doubles for the columns from `lead` on, with `origin` yet to subtract."""
         known, half_life = state.precision, problem.setup.half_life
         self.theta, self._step, self._scale = state.theta.copy(), kink.step, state.scale
@@ -27,9 +29,13 @@ class KinkedTracker:
         self._metric = tangent(whiten(hessian).inverse, state.theta, problem)
         self._weight, self._fading = state.weight, 1.0 if half_life is None else 0.5 ** (1 / half_life)
         # Columns that the last solution knew nothing of are learned one by one, each from its own rows.
-        self._blind = np.flatnonzero(hessian.diagonal() == 0) if problem.constraints is None else np.zeros(0, int)
+        self._blind = (
+            np.flatnonzero(hessian.diagonal() == 0) if problem.constraints is None else np.zeros(0, int)
+        )
         self._squares = np.zeros(len(self._blind))
-        self._gain = float(np.sum(self._metric * state.design)) / max(state.squared_weight * problem.width, 1e-300)
+        self._gain = float(np.sum(self._metric * state.design)) / max(
+            state.squared_weight * problem.width, 1e-300
+        )
         for start in range(0, len(rows), _PIECE):
             piece = rows[start : start + _PIECE]
             targets, weights = (piece.y - piece.offsets).tolist(), piece.weights.tolist()

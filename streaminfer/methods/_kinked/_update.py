@@ -57,10 +57,16 @@ def solved(kink: Kink, state: KinkedState, block: Block, problem: Problem, rough
         solution = kink.at(state)
     else:
         if not len(before.sample) and before.precision is None and problem.constant is not None:
-            state = replace(state, theta=np.eye(problem.width)[problem.constant] * np.median(state.sample.rows.y))
+            state = replace(
+                state, theta=np.eye(problem.width)[problem.constant] * np.median(state.sample.rows.y)
+            )
         solution = kink.solve(state, problem.constraints, rough and len(before.sample) > 0)
     precision = state.precision
-    if precision is None or not rough or (not state.pinned and _is_outdated(precision, state, solution, problem)):
+    if (
+        precision is None
+        or not rough
+        or (not state.pinned and _is_outdated(precision, state, solution, problem))
+    ):
         precision = kink.precision(solution)
     state = replace(solution.state, precision=precision)
     if len(block):
@@ -74,7 +80,9 @@ def solved(kink: Kink, state: KinkedState, block: Block, problem: Problem, rough
     return replace(solution, state=state)
 
 
-def _with_rows(kink: Kink, state: KinkedState, block: Block, problem: Problem) -> tuple[KinkedState, Block, Array]:
+def _with_rows(
+    kink: Kink, state: KinkedState, block: Block, problem: Problem
+) -> tuple[KinkedState, Block, Array]:
     """The state with `block` among its rows; the block with its weights faded; which of its rows were kept."""
     half_life, n = problem.setup.half_life, state.n + len(block)
     if not len(block):
@@ -83,7 +91,9 @@ def _with_rows(kink: Kink, state: KinkedState, block: Block, problem: Problem) -
     epochs, oldest = np.zeros(len(block)), 0.0
     if half_life is not None and state.seen is not None:
         fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
-        state = replace(faded(state, float(fading[0])), seen=state.seen + gram(block.x, 1.0 * (block.weights > 0)))
+        state = replace(
+            faded(state, float(fading[0])), seen=state.seen + gram(block.x, 1.0 * (block.weights > 0))
+        )
         block = replace(block, weight=block.weights * fading[1:])
         length = max(half_life, 1.0)
         epochs, oldest = np.arange(state.n, n) // length, (n - 1) // length - HORIZON

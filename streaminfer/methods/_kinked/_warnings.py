@@ -45,7 +45,9 @@ def review(
     if state.surprise > limit * max(inflation, 1.0):
         findings.append(Finding("drift", DRIFT))
     variances = checks.variances(directions, filling)
-    findings += dependence_findings(state.batches, setup.covariance, directions, variances, variances, terms & ~few)
+    findings += dependence_findings(
+        state.batches, setup.covariance, directions, variances, variances, terms & ~few
+    )
     return findings, unbounded
 
 

@@ -7,17 +7,17 @@ is then a weighted least squares update, the same whether rows come one at a tim
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, quadratic_forms
 from streaminfer._loops import Stepper
 from streaminfer.families._base import Family
-from streaminfer.families._linear import Linear
 from streaminfer.methods._base import Problem, Setup
+from streaminfer.methods._guide import Anchor
 from streaminfer.methods._newton._solver import regular_inverse, restricted
-from streaminfer.methods._newton._state import NewtonState, advanced, scaled_loss, with_held
+from streaminfer.methods._newton._state import NewtonState, advanced
 from streaminfer.methods._newton._update import proximal_step, ridge_of
 
 # A row whose own step would change its predictor by more than this is expanded where that step ends.
@@ -27,29 +27,21 @@ _SOLVE_EACH_ROW_BELOW = 64
 
 
 @dataclass(frozen=True)
-class Anchor:
-    theta: Array
-    hessian: Array
+class SizedAnchor(Anchor):
     sizes: Array
-    loss: Family
     weight: float
 
 
-def anchor_at(state: NewtonState, rows: Block, problem: Problem) -> Anchor:
+def anchor_at(state: NewtonState, rows: Block, problem: Problem) -> SizedAnchor:
     """The solution after `rows`, which follow the state's."""
-    if problem.family.scaled and state.n + len(rows) < 3 * problem.width:
-        # So few rows can be fitted exactly, which leaves a scale nothing to measure.
-        problem = replace(problem, setup=replace(problem.setup, loss=Linear()))
     state, rows = advanced(state, rows, problem)
     state, theta = proximal_step(state, rows, problem, 1e-5)
-    loss = scaled_loss(state, state.n + len(rows), problem)
-    rows = with_held(state, rows, problem.width)
-    second = loss.steady_derivatives(rows.predictor(theta), rows.y)[1]
+    second = problem.family.derivatives(rows.predictor(theta), rows.y)[1]
     weight = float(rows.weights.mean()) if len(rows) else state.sums.totals.mean_weight
     hessian = (
         state.sums.hessian + gram(rows.x, rows.weights * second) + np.diag(ridge_of(state, problem, weight))
     )
-    return Anchor(theta, hessian, state.sizes, loss, weight or 1.0)
+    return SizedAnchor(theta, hessian, problem.family, state.sizes, weight or 1.0)
 
 
 def anchors(n: int, setup: Setup) -> tuple[int, int]:
@@ -76,7 +68,7 @@ def tracker(
 class NewtonTracker:
     """The estimate after the anchor and the rows since. It is a cache, and so is changed in place."""
 
-    def __init__(self, anchor: Anchor, rows: Block, problem: Problem, lead: int, origin: Array) -> None:
+    def __init__(self, anchor: SizedAnchor, rows: Block, problem: Problem, lead: int, origin: Array) -> None:
         """Single rows will come as doubles for the columns from `lead` on, with `origin` yet to subtract."""
         self._loss = loss = anchor.loss
         self._start, half_life = anchor.theta, problem.setup.half_life
@@ -87,7 +79,6 @@ class NewtonTracker:
             loss.scalar,
             loss.parameters,
         )
-        self._far = _FAR * (self._scale if loss.scaled else 1.0)
 
         # A column that the anchor knows nothing of takes its size from its first value.
         sizes, blind = anchor.sizes.copy(), np.flatnonzero(anchor.sizes == 0)
@@ -95,11 +86,9 @@ class NewtonTracker:
             values = np.abs(dense(rows.x[:, blind]))
             sizes[blind] = values[(values > 0).argmax(axis=0), np.arange(len(blind))]
         self._blind = None if sizes.all() else np.flatnonzero(sizes == 0)
-        prior = _JITTER if loss.quadratic else 0.01 / loss.parameters[1] if loss.kinked else 0.01
-        hessian = anchor.hessian + np.diag(
-            anchor.weight * prior * sizes**2 * ((anchor.sizes == 0) | loss.scaled)
-        )
-        metric = _tangent(regular_inverse(hessian, _JITTER), anchor.theta, problem)
+        prior = _JITTER if loss.quadratic else 0.01
+        hessian = anchor.hessian + np.diag(anchor.weight * prior * sizes**2 * (anchor.sizes == 0))
+        metric = tangent(regular_inverse(hessian, _JITTER), anchor.theta, problem)
         self._metric = np.ascontiguousarray(metric)
 
         self.theta = anchor.theta.copy()
@@ -123,18 +112,18 @@ class NewtonTracker:
         first, second = self._loss.derivatives(eta, rows.y)
         if not self._loss.quadratic:
             reach = weights * quadratic_forms(rows.x, self._metric)
-            for i in np.flatnonzero(np.abs(first) * reach > self._far):
+            for i in np.flatnonzero(np.abs(first) * reach > _FAR):
                 first[i], second[i] = self._expansion(float(eta[i]), float(rows.y[i]), float(reach[i]))
         return first, second
 
     def _expansion(self, eta: float, y: float, reach: float) -> tuple[float, float]:
         first, second = self._scalar(eta, y, self._shape, self._scale)
-        if abs(first) * reach <= self._far:
+        if abs(first) * reach <= _FAR:
             return first, second
         # Bisect for the proximal step: change + reach * first(eta + change) = 0.
         near, far = (
             0.0,
-            -math.copysign(min(abs(first) * reach, abs(y - eta) if self._loss.scaled else 200.0), first),
+            -math.copysign(min(abs(first) * reach, 200.0), first),
         )
         for _ in range(50):
             change = 0.5 * (near + far)
@@ -162,7 +151,7 @@ class NewtonTracker:
         return True
 
 
-def _tangent(inverse: Array, theta: Array, problem: Problem) -> Array:
+def tangent(inverse: Array, theta: Array, problem: Problem) -> Array:
     """`inverse` for steps that keep to the constraints that bind at `theta`."""
     constraints = problem.constraints
     if constraints is None:

@@ -16,8 +16,8 @@ from streaminfer.errors import CallableError
 from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
 from streaminfer.methods._base import Problem
-from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState
-from streaminfer.methods._newton._method import NEWTON_ON_ROWS
+from streaminfer.methods._default import default_on_rows
+from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState, guide_slope
 from streaminfer.methods._newton._solver import Quadratic, minimise, regular_inverse
 from streaminfer.methods._projected._average import Average, as_published, constraints_of, reported
 from streaminfer.methods._projected._rule import ProjectedRule
@@ -63,7 +63,9 @@ class ProjectedOnRows(GuidedAlgorithm[ProjectedRowState]):
         self.method, self.centred = method, bool(method.precondition)
 
     def init(self, problem: Problem) -> ProjectedRowState:
-        return ProjectedRowState(NEWTON_ON_ROWS.init(problem), 0, np.zeros((problem.width, problem.width)))
+        return ProjectedRowState(
+            default_on_rows(problem.setup).init(problem), 0, np.zeros((problem.width, problem.width))
+        )
 
     def advance(
         self, state: ProjectedRowState, block: Block, guidance: Guidance, problem: Problem
@@ -79,7 +81,7 @@ class ProjectedOnRows(GuidedAlgorithm[ProjectedRowState]):
             elif _is_feasible(constraints, guidance.centre):
                 average = Average.starting(guidance.centre, guidance.n, constraints)
                 if _mean(state, problem) is not None and not guidance.restarts():
-                    swept = _swept(method, state, block, guidance.loss, guidance.curvatures, constraints)
+                    swept = _swept(method, state, block, guidance.loss, guidance.curvatures, problem)
                     average = swept if swept.is_finite else average
         return replace(state, average=average)
 
@@ -98,16 +100,14 @@ def _is_feasible(constraints: BoundConstraints, theta: Array) -> bool:
     return bool((violation(constraints.value(theta), constraints.equality) <= 1e-3 * size).all())
 
 
-def _metric(state: ProjectedRowState, n: int, constraints: BoundConstraints) -> Array:
+def _metric(state: ProjectedRowState, n: int, problem: Problem) -> Array:
     """A row's mean Hessian of the Lagrangian. A tight curved constraint can outweigh the loss's by far."""
-    metric = convexified(state.hessian / n)
+    metric, constraints = convexified(state.hessian / n), constraints_of(problem)
     if constraints.linear.all():
         return metric
-    sums = state.sums.sums.widened(len(metric))
-    multipliers = minimise_quadratic(
-        metric, sums.gradient / state.sums.n, sums.centre, constraints
-    ).multipliers
-    return convexified(metric + constraints.hessian(sums.centre, multipliers), np.diagonal(metric))
+    centre, gradient = guide_slope(state, problem)
+    multipliers = minimise_quadratic(metric, gradient / n, centre, constraints).multipliers
+    return convexified(metric + constraints.hessian(centre, multipliers), np.diagonal(metric))
 
 
 def _swept(
@@ -116,7 +116,7 @@ def _swept(
     block: Block,
     loss: Family,
     curvature: Array,
-    constraints: BoundConstraints,
+    problem: Problem,
 ) -> Average:
     """The average after a step for each run of `block`, whose Hessian is already in the state's.
 
@@ -124,7 +124,8 @@ def _swept(
     """
     assert state.average is not None
     iterates, mean, n = state.average.iterates, state.average.mean, state.n + len(block)
-    metric, first = _metric(state, n, constraints), 0
+    metric, first = _metric(state, n, problem), 0
+    constraints = constraints_of(problem)
     moved, total = np.empty(len(block)), np.zeros(len(mean))
     while first < len(block):
         rows = slice(first, first + method._run_length(state.n + first))

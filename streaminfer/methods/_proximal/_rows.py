@@ -7,14 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array, Block, dense
-from streaminfer._records import record
+from streaminfer._records import Record, record
 from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference._fit import Fit
 from streaminfer.methods._base import Problem, RowAlgorithm
-from streaminfer.methods._newton._method import NEWTON_ON_ROWS
-from streaminfer.methods._newton._state import NewtonState
-from streaminfer.methods._newton._tracker import anchor_at
+from streaminfer.methods._default import default_on_rows
 from streaminfer.methods._proximal._no_interval import unless_decay_is_slow
 from streaminfer.methods._proximal._plain import PlainRun
 from streaminfer.methods._proximal._preconditioned import PreconditionedRun, Preconditioner
@@ -27,7 +25,7 @@ _BLOCK = 4000
 @record("proximal-blocks")
 class ImplicitRowState:
     run: PlainRun | PreconditionedRun
-    guide: NewtonState | None
+    guide: Record | None
     """The default method on the same rows. Least squares without preconditioning needs none."""
     scale: float | None = None
     """That of a quantile or Huber loss, as the guide last measured it."""
@@ -48,18 +46,24 @@ class ImplicitOnRows(RowAlgorithm[ImplicitRowState]):
     def init(self, problem: Problem) -> ImplicitRowState:
         theta, family = np.zeros(problem.width), problem.family
         if self.settings.precondition:
-            return ImplicitRowState(PreconditionedRun.starting(theta), NEWTON_ON_ROWS.init(problem))
+            return ImplicitRowState(
+                PreconditionedRun.starting(theta), default_on_rows(problem.setup).init(problem)
+            )
         guided = family.link != IDENTITY or family.scaled
-        return ImplicitRowState(PlainRun(theta), NEWTON_ON_ROWS.init(problem) if guided else None)
+        return ImplicitRowState(
+            PlainRun(theta), default_on_rows(problem.setup).init(problem) if guided else None
+        )
 
     def update(self, state: ImplicitRowState, block: Block, problem: Problem) -> ImplicitRowState:
         if state.guide is not None:
-            state = replace(state, guide=NEWTON_ON_ROWS.update(state.guide, block, problem))
+            state = replace(state, guide=default_on_rows(problem.setup).update(state.guide, block, problem))
         return self._advanced(state, block, block[:0], problem)
 
     def fit(self, state: ImplicitRowState, tail: Block, problem: Problem) -> Fit:
         settings = self.settings
-        guide = None if state.guide is None else NEWTON_ON_ROWS.fit(state.guide, tail, problem)
+        guide = (
+            None if state.guide is None else default_on_rows(problem.setup).fit(state.guide, tail, problem)
+        )
         run = (
             self._advanced(state, tail, tail, problem).run if len(tail) else state.run.widened(problem.width)
         )
@@ -93,13 +97,15 @@ class ImplicitOnRows(RowAlgorithm[ImplicitRowState]):
         scaled = problem.family.scaled
         if isinstance(run, PlainRun):
             scale = (
-                anchor_at(guide, unseen, problem).loss.parameters[1] if scaled and guide is not None else None
+                default_on_rows(problem.setup).anchor(guide, unseen, problem).loss.parameters[1]
+                if scaled and guide is not None
+                else None
             )
             steps = self._steps(run, _loss(state.scale or scale, problem), block)
             return ImplicitRowState(run.after(steps, settings, problem), guide, scale)
 
         assert guide is not None
-        anchor = anchor_at(guide, unseen, problem)
+        anchor = default_on_rows(problem.setup).anchor(guide, unseen, problem)
         new = Preconditioner.of(run.n + len(block), anchor.theta, anchor.hessian)
         if run.is_novel(new):
             scores = None

@@ -14,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, padded
+from streaminfer._records import Record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.errors import CallableError
 from streaminfer.families._base import Family
@@ -21,16 +22,15 @@ from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import Fit
 from streaminfer.methods._base import Problem
 from streaminfer.methods._convergence import open_terms
+from streaminfer.methods._default import default_on_rows
 from streaminfer.methods._guided import GuidedBlocks
-from streaminfer.methods._newton._method import NEWTON_ON_ROWS
-from streaminfer.methods._newton._state import NewtonState, scaled_loss
 from streaminfer.methods._sqp import _guarded, _interval, _samples
 from streaminfer.methods._sqp._geometry import constraints_of, restore
 from streaminfer.methods._sqp._rule import SQPRule
 from streaminfer.methods._sqp._samples import SQPSampleState
 from streaminfer.methods._sqp._window import EpochSums, windows
 
-PublishedRowState: TypeAlias = tuple[NewtonState, SQPSampleState]
+PublishedRowState: TypeAlias = tuple[Record, SQPSampleState]
 
 _LARGEST = 1e70  # Of a derivative whose square can be summed.
 # One row's Hessian has rank one, so the mean of the first few is singular but for rounding error.
@@ -45,26 +45,24 @@ class PublishedOnRows(GuidedBlocks[PublishedRowState]):
         self.method = method
 
     def init(self, problem: Problem) -> PublishedRowState:
-        return NEWTON_ON_ROWS.init(problem), _samples.init(self.method, problem)
+        return default_on_rows(problem.setup).init(problem), _samples.init(self.method, problem)
 
     def update(self, state: PublishedRowState, block: Block, problem: Problem) -> PublishedRowState:
-        sums = NEWTON_ON_ROWS.update(state[0], block, problem)
+        sums = default_on_rows(problem.setup).update(state[0], block, problem)
         return sums, self._advance(sums, state[1], block, problem)
 
     def fit(self, state: PublishedRowState, tail: Block, problem: Problem) -> Fit:
-        batch = NEWTON_ON_ROWS.fit(state[0], tail, problem)
+        batch = default_on_rows(problem.setup).fit(state[0], tail, problem)
         if batch.covariance is None:
             return batch
         path = self._advance(*state, tail, problem)
         with np.errstate(all="ignore"):
             return _report(self.method, path, batch, problem)
 
-    def _advance(
-        self, sums: NewtonState, path: SQPSampleState, block: Block, problem: Problem
-    ) -> SQPSampleState:
+    def _advance(self, sums: Record, path: SQPSampleState, block: Block, problem: Problem) -> SQPSampleState:
         """`path` after a step for each row."""
         method, constraints = self.method, constraints_of(problem)
-        loss = scaled_loss(sums, path.n + len(block), problem)
+        loss = default_on_rows(problem.setup).loss(sums, problem)
         path = _widened(path, problem.width, len(constraints.labels))
         y, weights, offsets = block.y, block.weights, block.offsets
         with np.errstate(all="ignore"):

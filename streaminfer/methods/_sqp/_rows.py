@@ -24,8 +24,8 @@ from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._convergence import open_terms
-from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState
-from streaminfer.methods._newton._method import NEWTON_ON_ROWS
+from streaminfer.methods._default import default_on_rows
+from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState, guide_slope
 from streaminfer.methods._sqp import _interval
 from streaminfer.methods._sqp._rule import SQPRule
 
@@ -53,7 +53,12 @@ class GuardedOnRows(GuidedAlgorithm[SQPRowState]):
     def init(self, problem: Problem) -> SQPRowState:
         zeros = np.zeros(problem.width)
         return SQPRowState(
-            NEWTON_ON_ROWS.init(problem), 0, np.zeros((problem.width,) * 2), zeros, zeros, zeros
+            default_on_rows(problem.setup).init(problem),
+            0,
+            np.zeros((problem.width,) * 2),
+            zeros,
+            zeros,
+            zeros,
         )
 
     def advance(self, state: SQPRowState, block: Block, guidance: Guidance, problem: Problem) -> SQPRowState:
@@ -112,11 +117,12 @@ def _swept(
         cuts.add(min(chosen, len(block)))
 
     theta = _projected(theta, state.hessian, constraints)
+    gradient = guide_slope(state, problem)[1]
     landed, ends = np.empty(len(block)), sorted(cuts)
     for first, last in itertools.pairwise(ends):
         rows = block[first:last]
         if curved or not first:
-            theta, basis = _linearised(state, theta, constraints)
+            theta, basis = _linearised(state, theta, gradient, constraints)
         drawn = theta if first == chosen else drawn
         x = np.ascontiguousarray(dense(rows.x))
         solved = x @ basis
@@ -145,7 +151,7 @@ def _projected(theta: Array, hessian: Array, constraints: BoundConstraints | Non
 
 
 def _linearised(
-    state: SQPRowState, theta: Array, constraints: BoundConstraints | None
+    state: SQPRowState, theta: Array, gradient: Array, constraints: BoundConstraints | None
 ) -> tuple[Array, Array]:
     """`theta` after the normal step, and a tangent basis that whitens the Lagrangian's Hessian."""
     if constraints is None:
@@ -156,7 +162,7 @@ def _linearised(
         return theta, basis
     normals = face.inverse - basis @ (basis.T @ state.hessian @ face.inverse)
     multipliers = np.zeros(len(constraints.labels))
-    multipliers[face.rows] = -padded(state.sums.sums.gradient, len(theta)) @ normals
+    multipliers[face.rows] = -gradient @ normals
     bends, axes = np.linalg.eigh(basis.T @ constraints.hessian(theta, multipliers) @ basis)
     theta = theta - normals @ constraints.value(theta)[face.rows]
     return theta, basis @ axes / np.sqrt(np.maximum(1.0 + bends, _LEAST_CURVATURE))

@@ -1,0 +1,155 @@
+"""Coverage and width of quantile intervals, and the speed and memory of median regression.
+
+    python -m benchmarks.quantiles coverage [--runs 400] [--design groups] [--rows 300]
+    python -m benchmarks.quantiles speed
+
+Every run counts, whatever its warnings. The reference width is that of the order statistics' interval where
+the model has one for the term, and otherwise that of the batch fit's own spread over the runs.
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import streaminfer as si
+
+QUANTILES = (0.5, 0.9, 0.99, 0.999)
+ROWS = (300, 3000, 30_000, 100_000)
+HALF_LIVES = (100, 500, 5000)
+LOGNORMAL, PARETO, NORMAL = stats.lognorm(1.0), stats.pareto(1.5), stats.norm()
+
+
+def order_statistics(y, quantile):
+    """The ends of the distribution-free 95% interval."""
+    ends = np.concatenate([[-np.inf], np.sort(y), [np.inf]])
+    below = stats.binom(len(y), quantile)
+    return ends[int(below.ppf(0.025))], ends[int(below.ppf(0.975)) + 1]
+
+
+def alone(noise):
+    def draw(rng, n, quantile):
+        y = noise.rvs(n, random_state=rng)
+        return "y ~ 1", {"y": y}, [noise.ppf(quantile)], y
+
+    return draw
+
+
+def groups(rng, n, quantile):
+    """A third of the rows are the reference, and the others have 100 times their scale."""
+    large = rng.random(n) < 2 / 3
+    y = LOGNORMAL.rvs(n, random_state=rng) * np.where(large, 100, 1)
+    return "y ~ g", {"y": y, "g": large * 1.0}, LOGNORMAL.ppf(quantile) * np.array([1, 99]), y[~large]
+
+
+def slopes(rng, n, quantile):
+    """The scale grows with one column, and another has no effect."""
+    x, z = rng.uniform(0, 2, n), rng.normal(size=n)
+    y, tail = x + (1 + x) * PARETO.rvs(n, random_state=rng), PARETO.ppf(quantile)
+    return "y ~ x + z", {"y": y, "x": x, "z": z}, [tail, 1 + tail, 0.0], None
+
+
+def jump(size):
+    """Ten half-lives of rows, after ten at a level `size` standard deviations away."""
+
+    def draw(rng, half_life, quantile):
+        y = rng.normal(size=20 * half_life) + size * (np.arange(20 * half_life) < 10 * half_life)
+        # As many equal rows as the fading ones are worth.
+        return "y ~ 1", {"y": y}, [NORMAL.ppf(quantile)], y[-round(2 * half_life / np.log(2)) :]
+
+    return draw
+
+
+DESIGNS = {
+    "lognormal": alone(LOGNORMAL),
+    "pareto": alone(PARETO),
+    "groups": groups,
+    "slopes": slopes,
+    "fall": jump(100),
+    "rise": jump(-100),
+}
+
+
+def cell(design, size, quantile, runs):
+    """Each term's coverage, and the widths of the intercept's intervals and of the reference's."""
+    forgets, hits, widths, references, estimates = design in ("fall", "rise"), [], [], [], []
+    for run in range(runs):
+        rng = np.random.default_rng([run, size, round(1000 * quantile), list(DESIGNS).index(design)])
+        formula, table, truth, reference = DESIGNS[design](rng, size, quantile)
+        model = si.QuantileRegression(formula, quantile=quantile, half_life=size if forgets else None)
+        model.learn_many(table)
+        snap = model.snapshot()
+        hits.append((snap.lower <= truth) & (truth <= snap.upper))
+        widths.append(snap.upper[0] - snap.lower[0])
+        estimates.append(snap.estimate[0])
+        if reference is not None:
+            references.append(np.ptp(order_statistics(reference, quantile)))
+    if not references:
+        references = [np.ptp(np.quantile(estimates, [0.025, 0.975]))]
+    return np.mean(hits, axis=0), np.array(widths), np.array(references)
+
+
+def coverage(arguments):
+    print("| design | rows or half-life | quantile | runs | coverage of each term, % | unbounded, % | reference |", end="")
+    print(" median width | reference |\n" + "|---" * 9 + "|")
+    for design in arguments.design or DESIGNS:
+        sizes = arguments.rows or (HALF_LIVES if design in ("fall", "rise") else ROWS)
+        for size, quantile in itertools.product(sizes, QUANTILES):
+            hits, widths, references = cell(design, size, quantile, arguments.runs)
+            covered = ", ".join(f"{100 * share:.1f}" for share in hits)
+            open_, width = (
+                [form(each) for each in (widths, references)]
+                for form in (lambda w: f"{100 * np.isinf(w).mean():.0f}", lambda w: f"{np.median(w):.3g}")
+            )
+            cells = [design, f"{size:,}", quantile, arguments.runs, covered, *open_, *width]
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def batch(rng, rows):
+    x = rng.normal(size=(rows, 19))
+    return x, x.sum(axis=1) + rng.standard_t(3, rows)
+
+
+def speed(_):
+    import statsmodels.api as sm
+
+    x, y = batch(np.random.default_rng(0), 1_000_000)
+    start = time.process_time()
+    model = si.QuantileRegression()
+    model.learn_many(x, y)
+    snap, middle = model.snapshot(), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        peer = sm.QuantReg(y, sm.add_constant(x)).fit()
+    ours, theirs = middle - start, time.process_time() - middle
+    print(f"1,000,000 rows of 20 terms: {ours:.2f} s of CPU; QuantReg {theirs:.1f} s, {theirs / ours:.1f} times as long")
+    print(f"largest gap: {np.abs((snap.estimate - peer.params) / peer.bse).max():.4f} standard errors")
+    print(f"standard errors over QuantReg's: {min(snap.std_error / peer.bse):.3f} to {max(snap.std_error / peer.bse):.3f}")
+
+    del x, y, peer
+    rng, model = np.random.default_rng(1), si.QuantileRegression()
+    tracemalloc.start()
+    for rows in range(50_000, 10_000_001, 50_000):
+        model.learn_many(*batch(rng, 50_000))
+        if rows in (1_000_000, 10_000_000):
+            codes = [warning.code for warning in model.snapshot().warnings]
+            print(f"{rows:,} rows: peak memory {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB, warnings {codes}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["coverage", "speed"])
+    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--design", action="append", choices=list(DESIGNS))
+    parser.add_argument("--rows", action="append", type=int)
+    arguments = parser.parse_args()
+    {"coverage": coverage, "speed": speed}[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -65,13 +65,6 @@ class Family(abc.ABC):
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """The first and second derivative in `eta`, for each row."""
 
-    def steady_derivatives(self, eta: Array, y: Array, rarity: Array | float = 1.0) -> tuple[Array, Array]:
-        """`derivatives`, with the second smoothed enough that its sum over rows estimates the Hessian.
-
-        `rarity` is each row's leverage over the mean: the fewer rows like it, the more smoothing it takes.
-        """
-        return self.derivatives(eta, y)
-
     @staticmethod
     @abc.abstractmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:

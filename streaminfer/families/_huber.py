@@ -6,24 +6,19 @@ import math
 from dataclasses import dataclass, replace
 
 from streaminfer.errors import ConfigurationError
-from streaminfer.families._base import setting
+from streaminfer.families._base import Family, setting
 from streaminfer.families._numpy import Array, np
-from streaminfer.families._scaled import ScaledFamily
-
-_NORMAL_MAD = 0.6744897501960817
-_LEAST_POWER = -100
-_BINS_AN_OCTAVE = 32
-_BINS = 270 * _BINS_AN_OCTAVE
 
 
 @dataclass(frozen=True)
-class Huber(ScaledFamily):
+class Huber(Family):
     """Half the squared residual up to `threshold * scale`, and a straight line beyond."""
 
     threshold: float = setting(1.345, "Residuals beyond this many times their scale count linearly.", "C")
     scale: float = 1.0
 
     name = "huber"
+    scaled = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.threshold, int | float | np.number) or not 0 < self.threshold < math.inf:
@@ -49,19 +44,6 @@ class Huber(ScaledFamily):
 
     def at(self, scale: float) -> Huber:
         return replace(self, scale=scale)
-
-    def spread(self, residuals: Array, y: Array, weights: Array | None, width: int) -> Array:
-        """A histogram of the residuals' sizes: unlike a mean of medians, its median ignores row order."""
-        sizes = np.maximum(np.abs(residuals), max(1e-12 * float(np.median(np.abs(y))), 2.0**_LEAST_POWER))
-        bins = np.minimum((np.log2(sizes) - _LEAST_POWER) * _BINS_AN_OCTAVE, _BINS - 1).astype(np.intp)
-        counts = np.bincount(bins, weights if weights is not None and weights.any() else None, _BINS)
-        return counts / counts.sum()
-
-    def scale_for(self, spread: Array, n: float, width: int) -> float:
-        below = np.cumsum(spread)
-        median = int(np.searchsorted(below, 0.5 * below[-1]))
-        position = median + 1 - (below[median] - 0.5 * below[-1]) / spread[median]
-        return float(2.0 ** (position / _BINS_AN_OCTAVE + _LEAST_POWER)) / _NORMAL_MAD
 
     @staticmethod
     def simulate(eta: Array, generator: np.random.Generator) -> Array:

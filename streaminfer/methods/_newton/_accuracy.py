@@ -27,7 +27,7 @@ def batch_gap(result: Estimate, first: Array, inverse: Array, covariance: Array,
     `first` holds the rows' first derivatives at the estimate, and `inverse` is the inverse Hessian.
     """
     kept = result.objective.kept
-    if kept is None or result.loss.quadratic or result.loss.kinked:
+    if kept is None or result.loss.quadratic:
         return np.zeros(len(transform))
     first, directions = first[: len(kept)], transform @ inverse
     with np.errstate(all="ignore"):
@@ -61,7 +61,7 @@ def has_rough_variance(
 ) -> Array:
     """For each term, whether another sample would have given a visibly different standard error."""
     kept = result.objective.kept
-    if kept is None or result.loss.kinked:
+    if kept is None:
         return np.zeros(len(directions), dtype=bool)
     share = result.objective.stands_for[: len(kept)]
     with np.errstate(over="ignore", invalid="ignore"):

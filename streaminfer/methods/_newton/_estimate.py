@@ -12,8 +12,8 @@ from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._objective import Objective, concave_directions, objective_of
 from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
-from streaminfer.methods._newton._state import NewtonState, advanced, pinned_at, scaled_loss
-from streaminfer.methods._newton._update import proximal_step, solve_with_scale
+from streaminfer.methods._newton._state import NewtonState, advanced, pinned_at
+from streaminfer.methods._newton._update import proximal_step
 
 
 @dataclass(frozen=True)
@@ -42,17 +42,9 @@ def estimate(state: NewtonState, tail: Block, problem: Problem) -> Estimate:
         start = proximal_step(state, tail, problem)[1]
     elif not (loss.quadratic or state.pinned):
         start = starting_point(loss, objective.exact)
-    if loss.scaled:
-        state, solution = solve_with_scale(
-            state, tail, objective.exact, objective.quadratic, start, problem, 1e-6
-        )
-        loss = scaled_loss(state, state.n + len(tail), problem)
-    else:
-        solution = minimise(
-            loss, objective.exact, objective.quadratic, start, problem.constraints, bounded=False
-        )
+    solution = minimise(loss, objective.exact, objective.quadratic, start, problem.constraints, bounded=False)
     result = Estimate(state, tail, loss, objective, solution)
-    if loss.quadratic or loss.kinked:
+    if loss.quadratic:
         return result
     if _is_sound(result) and not (loss.counts and _may_be_separated(result)):
         return result
@@ -77,9 +69,7 @@ def estimate(state: NewtonState, tail: Block, problem: Problem) -> Estimate:
 def pin_for_next_pass(state: NewtonState, tail: Block, problem: Problem) -> NewtonState:
     """An empty state that folds rows in at the estimate."""
     result = estimate(state, tail, problem)
-    return pinned_at(
-        _past_separated_rows(result), result.loss.parameters[1] if result.loss.scaled else None, problem
-    )
+    return pinned_at(_past_separated_rows(result), problem)
 
 
 def _past_separated_rows(result: Estimate) -> Array:

@@ -10,7 +10,6 @@ from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._expansion import Expansion
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._estimate import Estimate
-from streaminfer.methods._newton._expansion import expand_kinked
 from streaminfer.methods._newton._state import covariance_of, with_accumulators
 from streaminfer.methods._newton._sums import Totals
 
@@ -33,17 +32,14 @@ def moments_at(result: Estimate, problem: Problem) -> Moments:
     sums, objective, theta = result.state.sums, result.objective, result.solution.theta
     rows, kept, old = objective.rows, objective.kept, objective.sampled
     first, second = result.derivatives(theta)
-    if result.loss.kinked:
-        expanded, _ = expand_kinked(result.loss, rows, theta, sums, slice(old, None))
-        second = second if expanded.second is None else expanded.second
-    elif not result.loss.quadratic:
+    if not result.loss.quadratic:
         # A row that is left out lies at infinity, with no score.
         first, second = first * (objective.counted > 0), second * (objective.counted > 0)
 
     # How much of each row's squared score the sums lack: all of a new row's, a change for a sampled one.
     weights, lacking = rows.weights, first**2
     if kept is not None:
-        lacking[:old] = 0.0 if result.loss.kinked else lacking[:old] - kept.first**2
+        lacking[:old] -= kept.first**2
     lacking *= objective.stands_for * weights
     new = weights[old:]
     totals = Totals(*map(float, (new.sum(), new @ new, new @ second[old:], lacking.sum(), lacking @ weights)))

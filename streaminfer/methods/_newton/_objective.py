@@ -11,7 +11,7 @@ from streaminfer.families._base import Family
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._newton._reservoir import Kept
 from streaminfer.methods._newton._solver import Quadratic, regular_inverse
-from streaminfer.methods._newton._state import NewtonState, with_held
+from streaminfer.methods._newton._state import NewtonState
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Objective:
 
     quadratic: Quadratic
     rows: Block
-    """The reservoir's rows, then the held ones and the tail, each with its own weight."""
+    """The reservoir's rows, then the tail, each with its own weight."""
     kept: Kept | None
     stands_for: Array
     """For each of `rows`, how many rows of the stream it represents."""
@@ -53,14 +53,14 @@ class Objective:
 
 def objective_of(state: NewtonState, tail: Block, loss: Family, width: int) -> Objective:
     reservoir, quadratic = state.reservoir.thinned(width), state.sums.quadratic
-    rows = with_held(state, tail, width)
+    rows = tail
     ones = np.ones(len(rows))
     if not reservoir.parts:
         return Objective(quadratic, rows, None, ones, ones)
     (kept,) = reservoir.parts
     stands_for, counted = reservoir.stands_for(kept), np.zeros(len(kept))
-    # A quadratic loss equals its expansion. A kinked one is too unlike it, row by row, to sample the gap.
-    if not (loss.quadratic or loss.kinked):
+    # A quadratic loss equals its expansion.
+    if not loss.quadratic:
         stands_for = counted = _calibrated(kept, stands_for, quadratic.hessian)
         weights = kept.rows.weights * counted
         first = kept.first + kept.second * (kept.rows.predictor(quadratic.centre) - kept.eta)

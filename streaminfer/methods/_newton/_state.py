@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, Block, padded, stacked
+from streaminfer._block import Array, Block, padded
 from streaminfer._records import Conversion, Fields, Stored, fields_of, later, record
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._classical import Classical
-from streaminfer.families._base import Family
-from streaminfer.families._scaled import ScaledFamily
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._reservoir import Reservoir, mapped_rows
+from streaminfer.methods._newton._reservoir import Reservoir
 from streaminfer.methods._newton._sums import FoldedSums
 
 
@@ -48,9 +46,8 @@ class NewtonState:
     careful_until: int = 0
     """Leverage is uneven, so it is computed row by row up to this position."""
     held: Block | None = None
-    """For a kinked loss, rows that are too influential to be folded in yet."""
+    """This, `spread` and `pinned_scale` come only from version 1 checkpoints: see `_kinked/_migration.py`."""
     spread: Array | None = None
-    """For a scaled loss, each block's spread times its rows, summed; the last entry counts the rows."""
     pinned: bool = False
     """Whether rows are folded in at a fixed estimate, as in a refining pass."""
     pinned_scale: float | None = None
@@ -86,9 +83,9 @@ def init(problem: Problem) -> NewtonState:
     )
 
 
-def pinned_at(theta: Array, scale: float | None, problem: Problem) -> NewtonState:
+def pinned_at(theta: Array, problem: Problem) -> NewtonState:
     state = init(problem)
-    return replace(state, sums=replace(state.sums, centre=theta), pinned=True, pinned_scale=scale)
+    return replace(state, sums=replace(state.sums, centre=theta), pinned=True)
 
 
 def seeded_by(state: NewtonState, problem: Problem) -> NewtonState:
@@ -99,7 +96,7 @@ def seeded_by(state: NewtonState, problem: Problem) -> NewtonState:
 
 
 def released(state: NewtonState) -> NewtonState:
-    return replace(state, pinned=False, pinned_scale=None, pilot=None)
+    return replace(state, pinned=False, pilot=None)
 
 
 def widened_state(state: NewtonState, width: int) -> NewtonState:
@@ -119,13 +116,11 @@ def advanced(state: NewtonState, block: Block, problem: Problem) -> tuple[Newton
     if half_life is None or not len(block):
         return state, block
     fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
-    factor, held = float(fading[0]), state.held
+    factor = float(fading[0])
     state = replace(
         with_accumulators(state, lambda kept: kept.decay(factor)),
         sums=state.sums.decayed(factor),
         reservoir=state.reservoir.decayed(factor),
-        held=None if held is None else replace(held, weight=held.weights * factor),
-        spread=None if state.spread is None else state.spread * factor,
     )
     return state, replace(block, weight=block.weights * fading[1:])
 
@@ -138,31 +133,6 @@ def effective_rows(n: int, half_life: float | None) -> float:
     return float(np.tanh(n * rate / 2) / np.tanh(rate / 2))
 
 
-def with_held(state: NewtonState, block: Block, width: int) -> Block:
-    return block if state.held is None else stacked([state.held, block], width)
-
-
-def scaled_loss(state: NewtonState, n: int, problem: Problem) -> Family:
-    """The loss at the scale that the state's spread gives after `n` rows."""
-    loss = problem.family
-    if not isinstance(loss, ScaledFamily) or state.spread is None:
-        return loss if state.pinned_scale is None else loss.at(state.pinned_scale)
-    rows = effective_rows(n, problem.setup.half_life)
-    return loss.at(loss.scale_for(state.spread[:-1] / state.spread[-1], rows, problem.width))
-
-
-def with_spread(state: NewtonState, block: Block, theta: Array, problem: Problem) -> NewtonState:
-    """The state with the spread of `block`'s residuals at `theta` counted in."""
-    loss = problem.family
-    if not isinstance(loss, ScaledFamily) or not len(block):
-        return state
-    spread = loss.spread(block.y - block.predictor(theta), block.y, block.weight, problem.width)
-    half_life = problem.setup.half_life
-    rows = len(block) if half_life is None else -np.expm1(-len(block) * np.log(2) / half_life) * half_life
-    part = rows * np.append(spread, 1.0)
-    return replace(state, spread=part if state.spread is None else state.spread + part)
-
-
 def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:
     """The state for the columns `x @ forward`, in which coefficients `theta` are `backward @ theta`."""
     state = widened_state(state, len(forward))
@@ -172,14 +142,11 @@ def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:
         pilot=None,
         reservoir=state.reservoir.mapped(forward),
         sizes=np.abs(state.sizes[:, None] * forward).max(axis=0),
-        held=None if state.held is None else mapped_rows(state.held, forward),
     )
 
 
 def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
     """The state of both streams, which must have the same columns."""
-    held = [rows for rows in (left.held, right.held) if rows is not None]
-    spreads = [spread for spread in (left.spread, right.spread) if spread is not None]
     return NewtonState(
         left.sums + right.sums.moved(left.sums.centre),
         left.reservoir.joined(right.reservoir, width),
@@ -189,8 +156,6 @@ def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
         left.exposure + right.exposure,
         careful_until=2 * (left.n + right.n),
         shared_exposure=left.shared_exposure + right.shared_exposure,
-        held=stacked(held, width) if held else None,
-        spread=np.sum(spreads, axis=0) if spreads else None,
         covariance=left.covariance and right.covariance and left.covariance.merge(right.covariance),
         weightless=left.weightless + right.weightless,
     )

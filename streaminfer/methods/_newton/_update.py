@@ -10,16 +10,12 @@ from streaminfer._block import Array, Block
 from streaminfer.covariance._expansion import Expansion, expand
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
-from streaminfer.methods._newton._expansion import expand_kinked
 from streaminfer.methods._newton._reservoir import priorities
-from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
+from streaminfer.methods._newton._solver import regular_inverse, starting_point
 from streaminfer.methods._newton._state import (
     NewtonState,
     advanced,
-    scaled_loss,
     with_accumulators,
-    with_held,
-    with_spread,
 )
 from streaminfer.methods._newton._sums import FoldedSums
 
@@ -33,9 +29,6 @@ _LARGE_EFFECT = 10.0
 _FAINT_RIDGE = 1e-7
 # Once the sums outweigh a block this many times, one Newton step is as good as a full solve.
 _STEADY = 4
-# A row of a kinked loss is held while fewer than about this many rows inform its predictor.
-_HOLD_BELOW = 400
-_MOST_HELD = 4096
 
 
 def ridge_of(state: NewtonState, problem: Problem, weight: float, theta: Array | None = None) -> Array:
@@ -69,32 +62,6 @@ def with_sizes(state: NewtonState, block: Block) -> NewtonState:
     return replace(state, sizes=sizes)
 
 
-def solve_with_scale(
-    state: NewtonState,
-    block: Block,
-    rows: Block,
-    quadratic: Quadratic,
-    start: Array,
-    problem: Problem,
-    tolerance: float,
-) -> tuple[NewtonState, Solution]:
-    """Minimise over `rows`, and count the spread of the new ones among them, `block`, at the minimum.
-
-    A scaled loss and its scale depend on each other, so the two are updated in turn until they agree.
-    """
-    n, solution = state.n + len(block), Solution(start)
-    after = with_spread(state, block, start, problem)
-    for _ in range(60):
-        loss = scaled_loss(after, n, problem)
-        solution = minimise(loss, rows, quadratic, solution.theta, problem.constraints, tolerance=tolerance)
-        before, after = after, with_spread(state, block, solution.theta, problem)
-        change = abs(scaled_loss(after, n, problem).parameters[1] / loss.parameters[1] - 1)
-        # A bandwidth need only be about right; Huber's scale is part of what is estimated.
-        if change <= (0.2 if loss.kinked else 10 * tolerance):
-            break
-    return before, solution
-
-
 def proximal_step(
     state: NewtonState, block: Block, problem: Problem, tolerance: float = 1e-2
 ) -> tuple[NewtonState, Array]:
@@ -103,13 +70,12 @@ def proximal_step(
     loss, sums = problem.family, state.sums
     if state.pilot is not None:
         sums += state.pilot.widened(problem.width).moved(sums.centre)
-    rows = with_held(state, block, problem.width)
     start = (
         sums.centre
         if state.n or state.pinned or state.pilot or loss.quadratic
-        else starting_point(loss, rows)
+        else starting_point(loss, block)
     )
-    weight = sums.totals.mean_weight if sums.totals.weight or not len(rows) else float(rows.weights.mean())
+    weight = sums.totals.mean_weight if sums.totals.weight or not len(block) else float(block.weights.mean())
     ridge = ridge_of(state, problem, weight)
     for _ in range(10):
         quadratic = sums.quadratic.with_ridge(ridge)
@@ -124,17 +90,13 @@ def update(state: NewtonState, block: Block, problem: Problem) -> NewtonState:
     state, block = advanced(state, block, problem)
     loss, totals = problem.family, state.sums.totals
     if state.pinned:
-        state = with_spread(with_sizes(state, block), block, state.sums.centre, problem)
-        return _fold(
-            state, block, loss if state.pinned_scale is None else loss.at(state.pinned_scale), problem
-        )
+        return _fold(with_sizes(state, block), block, loss, problem)
     weight = len(block) if block.weight is None else block.weight.sum()
     if state.pilot is not None and totals.weight > state.pilot.totals.weight:
         state = replace(state, pilot=None)
     if (
         totals.weight >= (1 if loss.quadratic else _STEADY) * weight > 0
         and state.pilot is None
-        and not loss.scaled
         and problem.constraints is None
     ):
         with np.errstate(over="ignore", invalid="ignore"):
@@ -142,7 +104,7 @@ def update(state: NewtonState, block: Block, problem: Problem) -> NewtonState:
                 return quick
     state, theta = proximal_step(state, block, problem)
     state = replace(state, sums=state.sums.moved(theta))
-    return _fold(state, block, scaled_loss(state, state.n + len(block), problem), problem)
+    return _fold(state, block, loss, problem)
 
 
 def _fold_then_step(state: NewtonState, block: Block, loss: Family, problem: Problem) -> NewtonState | None:
@@ -163,30 +125,21 @@ def _fold_then_step(state: NewtonState, block: Block, loss: Family, problem: Pro
         return None
     if not loss.quadratic and not np.abs(block.x @ step).max() < 0.5:
         return None
-    return _recorded(state, expanded, expanded, part, sums.moved(old.centre - step), inverse, old, problem)
+    return _recorded(state, expanded, part, sums.moved(old.centre - step), inverse, old, problem)
 
 
 def _fold(state: NewtonState, block: Block, loss: Family, problem: Problem) -> NewtonState:
     """Fold `block` in at the state's centre."""
     old = state.sums
-    if loss.kinked:
-        expanded, doubt = expand_kinked(loss, with_held(state, block, problem.width), old.centre, old)
-        new = expanded[-len(block) :]
-        limit = max(1 / _HOLD_BELOW, np.sort(doubt)[-_MOST_HELD - 1] if len(doubt) > _MOST_HELD else 0.0)
-        hold = np.flatnonzero(doubt > limit)
-        state = replace(state, held=expanded.rows[hold] if len(hold) else None)
-        expanded = expanded[np.flatnonzero(doubt <= limit)]
-    else:
-        expanded = new = expand(loss, block, old.centre)
+    expanded = expand(loss, block, old.centre)
     part = old.of_rows(expanded)
     sums = old + part
     inverse = regular_inverse(sums.hessian + np.diag(ridge_of(state, problem, sums.totals.mean_weight)))
-    return _recorded(state, new, expanded, part, sums, inverse, sums, problem)
+    return _recorded(state, expanded, part, sums, inverse, sums, problem)
 
 
 def _recorded(
     state: NewtonState,
-    new: Expansion,
     expanded: Expansion,
     part: FoldedSums,
     sums: FoldedSums,
@@ -194,13 +147,13 @@ def _recorded(
     basis: FoldedSums,
     problem: Problem,
 ) -> NewtonState:
-    """The state after the `new` rows, for which `expanded` was folded in as `part`, giving `sums`.
+    """The state after the rows of `expanded`, which were folded in as `part`, giving `sums`.
 
     `basis` holds the rows whose estimate they were expanded at.
     """
-    n = state.n + len(new.rows)
-    if part.totals.weight or new is not expanded:
-        state = with_accumulators(state, lambda kept: kept.add(new))
+    n = state.n + len(expanded.rows)
+    if part.totals.weight:
+        state = with_accumulators(state, lambda kept: kept.add(expanded))
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
     careful = state.n < state.careful_until or problem.setup.covariance.needs_leverage

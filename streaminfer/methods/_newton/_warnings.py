@@ -16,11 +16,11 @@ from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._moments import Moments
 
 # Chance alone passes the drift limit in fewer than exp(-6) of streams.
-_DRIFT_EXPONENT = 6.0
+DRIFT_EXPONENT = 6.0
 # The ridge leaves a separated direction a curvature of about one, and its estimate moves by a few units.
 _SEPARATED_LAG = 10.0
 
-_DRIFT = (
+DRIFT = (
     "The estimate moved along the stream by more than chance allows: the rows are sorted, the process "
     "changes, or merged shards differ. To follow a change, set half_life (--half-life)."
 )
@@ -28,15 +28,11 @@ _ROUGH = (
     "many rows were learned while these terms were still uncertain, so their standard errors are rough. "
     "On a file, a second pass (--passes 2) gives the batch fit's."
 )
-_PERFECT = (
+PERFECT = (
     "The model fits every row exactly, so the intervals and p-values measure rounding error. "
     "Is the target constant, or among the terms?"
 )
-_STALE = "the rows that inform these terms have faded away, so there is no current interval for them."
-_TIES = (
-    "Many targets tie near this quantile. The interval assumes a continuous target, "
-    "and may miss by up to the step between neighbouring values."
-)
+STALE = "the rows that inform these terms have faded away, so there is no current interval for them."
 
 
 def review(
@@ -59,24 +55,22 @@ def review(
     if setup.half_life is not None:
         # The ratio of the sandwich to the inverse Hessian is the mean weight of the rows behind a term.
         stale = terms & (variances < 1e-3 * totals.dispersion * checks.variances(transform, inverse))
-        findings += checks.finding("stale", _STALE, stale)
+        findings += checks.finding("stale", STALE, stale)
         terms = terms & ~stale
         few, unbounded = few & terms, unbounded | stale
     findings += checks.support_findings(few, unbounded & terms)
     terms = terms & ~unbounded
 
     if terms.any() and _fits_exactly(result):
-        return [*findings, Finding("perfect-fit", _PERFECT)], unbounded
+        return [*findings, Finding("perfect-fit", PERFECT)], unbounded
     rough = has_rough_variance(result, moments.first, directions, variances, transform)
     findings += checks.finding("sparse", _ROUGH, terms & rough & ~few)
     if setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
-        findings.append(Finding("drift", _DRIFT))
+        findings.append(Finding("drift", DRIFT))
     folded = checks.variances(directions, result.state.sums.score_moment)
     findings += dependence_findings(
         moments.batches, setup.covariance, directions, variances, folded, terms & ~few
     )
-    if result.loss.kinked and _has_ties(result, moments, n):
-        findings.append(Finding("ties", _TIES))
     return findings, unbounded
 
 
@@ -115,13 +109,4 @@ def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, pro
     largest = (
         min(exposure, 4.0 + state.shared_exposure) * mean * abs(float(np.sum(square * square.T))) ** 0.25
     )
-    return bool(lag > mean + 2 * np.sqrt(_DRIFT_EXPONENT * largest * mean) + 2 * _DRIFT_EXPONENT * largest)
-
-
-def _has_ties(result: Estimate, moments: Moments, n: int) -> bool:
-    """Whether one value of the target near the fit holds more rows than the quantile's own uncertainty."""
-    near = moments.second > 0.1 * moments.second.max()
-    _, groups, counts = np.unique(result.objective.rows.y[near], return_inverse=True, return_counts=True)
-    rows = np.bincount(groups, result.objective.stands_for[near])
-    quantile = result.loss.parameters[0]
-    return bool(((counts >= 3) & (rows > 0.5 * np.sqrt(n * quantile * (1 - quantile)))).any())
+    return bool(lag > mean + 2 * np.sqrt(DRIFT_EXPONENT * largest * mean) + 2 * DRIFT_EXPONENT * largest)

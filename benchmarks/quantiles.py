@@ -97,7 +97,7 @@ def cell(design, size, quantile, runs):
 
 def coverage(arguments):
     print(
-        "| design | rows or half-life | quantile | runs | coverage of each term, % | unbounded, % | reference |",
+        "| design | size | quantile | runs | coverage, % | unbounded, % | reference |",
         end="",
     )
     print(" median width | reference |\n" + "|---" * 9 + "|")
@@ -130,13 +130,9 @@ def speed(_):
     with warnings.catch_warnings(action="ignore"):
         peer = sm.QuantReg(y, sm.add_constant(x)).fit()
     ours, theirs = middle - start, time.process_time() - middle
-    print(
-        f"1,000,000 rows of 20 terms: {ours:.2f} s of CPU; QuantReg {theirs:.1f} s, {theirs / ours:.1f} times as long"
-    )
+    print(f"{ours:.2f} s of CPU; QuantReg {theirs:.1f} s, {theirs / ours:.1f} times as long")
     print(f"largest gap: {np.abs((snap.estimate - peer.params) / peer.bse).max():.4f} standard errors")
-    print(
-        f"standard errors over QuantReg's: {min(snap.std_error / peer.bse):.3f} to {max(snap.std_error / peer.bse):.3f}"
-    )
+    print(f"SE ratios: {min(snap.std_error / peer.bse):.3f} to {max(snap.std_error / peer.bse):.3f}")
 
     del x, y, peer
     rng, model = np.random.default_rng(1), si.QuantileRegression()
@@ -145,9 +141,7 @@ def speed(_):
         model.learn_many(*batch(rng, 50_000))
         if rows in (1_000_000, 10_000_000):
             codes = [warning.code for warning in model.snapshot().warnings]
-            print(
-                f"{rows:,} rows: peak memory {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB, warnings {codes}"
-            )
+            print(f"{rows:,} rows: peak {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB, {codes}")
 
 
 def main():

@@ -109,7 +109,7 @@ def first_guess(loss: Family, block: Block) -> tuple[Array, float]:
 
     theta, scale = batch_start(loss, block)
     if loss.kinked:
-        # A narrow kernel gives a rare level's first rows far too much curvature, which later looks like drift.
+        # A narrow kernel gives a rare level's first rows too much curvature, which later looks like drift.
         scale *= _KINK_WIDENING
         theta = _minimise(loss.at(scale), block, DriftSums.empty(len(theta)), theta)
     return theta, scale

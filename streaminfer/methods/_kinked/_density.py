@@ -33,7 +33,7 @@ def precision(solution: Solution, filling: Array, doubt: Array) -> Precision:
 
     # About one over the root of the number of rows beyond the fit, for each term, among rows like this one.
     rarity = state.mean_weight * np.sqrt(np.maximum(quadratic_forms(x, solution.inverse(filling)), 1e-30))
-    # The bandwidth shrinks as the cube root of the rows, as Hall and Sheather (1988) found best for intervals.
+    # The bandwidth shrinks as the cube root of the rows, as intervals need (Hall and Sheather 1988).
     multiple = np.maximum(np.clip(0.9 / np.cbrt(rarity), 1.0, 4.0), np.minimum(rarity, 1e3))
     # The fit passes through a row for each term, and those say nothing of the density. Further ties do.
     on = sizes == 0

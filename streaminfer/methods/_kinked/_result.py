@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from streaminfer._block import Array, Block
-from streaminfer.covariance._base import Sandwich, Solved
+from streaminfer.covariance._base import Covariance, Solved
 from streaminfer.covariance._sample import Sample
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding, Fit
@@ -16,8 +17,10 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._kinked import _tails, _warnings
 from streaminfer.methods._kinked._check import Check
 from streaminfer.methods._kinked._kink import Kink, Solution
+from streaminfer.methods._kinked._program import Program
 from streaminfer.methods._kinked._state import KinkedState, Precision
 from streaminfer.methods._kinked._update import solved
+from streaminfer.methods._newton._sandwich import guarded
 from streaminfer.methods._newton._state import effective_rows
 
 # The gap to the batch fit is reported as this many standard deviations of the draws' error.
@@ -48,6 +51,7 @@ def fit(kink: Kink, state: KinkedState, tail: Block, problem: Problem) -> Fit:
         )
     return replace(
         answer,
+        sample=(state.sample.rows, state.sample.stands_for),
         running_mean=setup.half_life is None,
         anytime_units=state.n - state.weightless,
         effective_n=None if setup.half_life is None else effective,
@@ -60,7 +64,8 @@ def _with_covariance(
     state, transform, hessian = solution.state, problem.transform, precision.hessian
     inverse, plain, doubt = solution.inverse(hessian), kink.filling(solution), kink.doubt(solution)
     second = kink.second(solution, precision, slice(None))
-    _, filling, freedom = _sandwich(solution, hessian, plain, second, problem)
+    accumulator, known = _accumulator(solution, hessian, plain, second, problem)
+    _, filling, freedom = accumulator.result(known)
     inflation = float(np.sum(solution.inverse(plain) * filling)) / solution.rank.basis.shape[1]
     if problem.constraints is None:
         answer = replace(answer, covariance=inverse @ (filling + doubt) @ inverse)
@@ -87,6 +92,10 @@ def _with_covariance(
         np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300)
     )
     findings, unbounded = _warnings.review(solution, directions, plain, inflation, terms, problem)
+    perfect = any(found.code == "perfect-fit" for found in findings)
+    if perfect or not isinstance(kink, Check):
+        # A quantile's filling does not rest on the residuals seen so far, and needs no guard.
+        answer = replace(answer, anytime_covariance=partial(guarded, accumulator, known, perfect))
     if freedom is not None and freedom < 1:
         unbounded = terms
     answer = replace(
@@ -97,11 +106,7 @@ def _with_covariance(
         findings=(*answer.findings, *findings),
         batch_gap=np.where(terms, np.inf if solution.sample_only else gap, 0.0),
     )
-    if (
-        not isinstance(kink, Check)
-        or not basis.size
-        or any(found.code == "perfect-fit" for found in findings)
-    ):
+    if not isinstance(kink, Check) or not basis.size or perfect:
         return answer
     program = kink.program(solution, None)
     axes = _tails.Directions.of(
@@ -110,11 +115,14 @@ def _with_covariance(
     return _with_tails(answer, solution, program, axes, terms & ~unbounded, problem)
 
 
-def _sandwich(solution: Solution, hessian: Array, plain: Array, second: Array, problem: Problem) -> Sandwich:
+def _accumulator(
+    solution: Solution, hessian: Array, plain: Array, second: Array, problem: Problem
+) -> tuple[Covariance, Solved]:
+    """The covariance that the model asks for, and what it needs to know of the estimate."""
     state, kind = solution.state, problem.setup.covariance
     sample, basis = state.sample, solution.rank.basis
     accumulator = next((kept for kept in (state.covariance, state.batches) if isinstance(kept, kind)), None)
-    return (accumulator or kind()).result(
+    return accumulator or kind(), (
         Solved(
             problem.family,
             effective_rows(state.n, problem.setup.half_life) * (1 - state.weightless / state.n),
@@ -130,12 +138,12 @@ def _sandwich(solution: Solution, hessian: Array, plain: Array, second: Array, p
 def _with_tails(
     answer: Fit,
     solution: Solution,
-    program: _tails.Program,
+    program: Program,
     axes: _tails.Directions,
     terms: Array,
     problem: Problem,
 ) -> Fit:
-    """A quantile fit with the intervals that few rows beyond it call for, or else a warning that it lacks them."""
+    """A quantile fit with the score test's intervals, or else with warnings where it needed them."""
     assert answer.covariance is not None
     shares = (problem.transform @ axes.moves) ** 2
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)

@@ -6,7 +6,7 @@ the end of an interval (Parzen, Wei and Ying 1994); if the tilted loss has no mi
 `y ~ 1` the ends are order statistics.
 
 This is done along directions in which the estimate's errors are independent: for a model of groups, the
-groups. A combination's margin is the root of the summed squares of its moves along them (Zou and Donner 2008).
+groups. A combination's margin is the root of the summed squares of its moves along them.
 """
 
 from __future__ import annotations

@@ -83,7 +83,7 @@ def solved(kink: Kink, state: KinkedState, block: Block, problem: Problem, rough
 def _with_rows(
     kink: Kink, state: KinkedState, block: Block, problem: Problem
 ) -> tuple[KinkedState, Block, Array]:
-    """The state with `block` among its rows; the block with its weights faded; which of its rows were kept."""
+    """The state with `block` among its rows; the block with faded weights; which of its rows were kept."""
     half_life, n = problem.setup.half_life, state.n + len(block)
     if not len(block):
         return state, block, np.zeros(0, dtype=int)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from streaminfer._block import Array, Block
 from streaminfer._records import record
+from streaminfer.inference._inversion import Inversion
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Fit:
     own_share: Array | None = None
     """Where `covariance` had to be made positive, each reported term's variance before, as a share of that
     after. The term's own interval keeps the variance that it had before."""
+    inversion: Inversion | None = None
+    """A test that gives lopsided or unbounded intervals in place of the symmetric ones."""
     effective_n: float | None = None
     constraints: ConstraintFit | None = None
     findings: tuple[Finding, ...] = ()

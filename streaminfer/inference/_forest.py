@@ -108,7 +108,8 @@ def _draw_interval(ax: Axes, y: int, row: Estimate, middle: float, unit: float, 
     ax.axhline(y, color=RULE, linewidth=0.6, zorder=0)
     ax.plot([-middle / unit] * 2, [y - 0.5, y + 0.5], color=GREY, linewidth=0.9, zorder=1)
     ends = np.clip((np.array([row.lower, row.upper]) - middle) / unit, -edge, edge)
-    ax.plot(ends, [y, y], color=colour, linewidth=2, linestyle="-" if math.isfinite(row.std_error) else ":")
+    style = "-" if math.isfinite(row.upper - row.lower) else ":"
+    ax.plot(ends, [y, y], color=colour, linewidth=2, linestyle=style)
     ax.plot(
         (row.estimate - middle) / unit,
         y,

@@ -17,9 +17,11 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.families._links import LOG, LOGIT, Link
 from streaminfer.inference._accuracy import batch_gaps, inexact_findings
 from streaminfer.inference._combinations import combine, wald_statistic, working_rows
+from streaminfer.inference._diagnostics import finding
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._forest import draw_forest
 from streaminfer.inference._hypotheses import Combination, read_combination, read_hypotheses
+from streaminfer.inference._inversion import inverted, lacks_an_end
 from streaminfer.inference._model_table import ModelTable
 from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest, exponentiated
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
@@ -46,7 +48,7 @@ class Snapshot(ModelTable):
         The coefficients' names. `snapshot[term]` gives the five numbers of one.
     estimate, std_error, lower, upper, p_value, covariance
         Read-only arrays in the order of `terms`. A term that the data cannot identify is NaN, or has an
-        infinite interval.
+        infinite interval. An interval need not be symmetric, and may lack one end.
     warnings
         Reasons for doubt, each with a `code`, a `message` and the `terms` that it concerns.
     level, anytime, anytime_rows
@@ -116,7 +118,10 @@ class Snapshot(ModelTable):
         # One term alone keeps the bounds that its own interval is cut to.
         weight = weights[used]
         result = self._estimate(
-            label, weight * self.estimate[used] + constant, abs(weight) * self.std_error[used]
+            label,
+            weight[:, None] * self._transform[used],
+            weight * self.estimate[used] + constant,
+            abs(weight) * self.std_error[used],
         )
         lower, upper = np.sort(weight * np.r_[self.lower[used], self.upper[used]] + constant).tolist()
         return dataclasses.replace(result, lower=lower, upper=upper)
@@ -180,10 +185,11 @@ class Snapshot(ModelTable):
         estimate, std_error = combine(self._fit, row[None])
         if unbounded and not np.isnan(estimate[0]):
             std_error[0] = np.inf
-        return self._estimate(label, estimate + constant, std_error)
+        return self._estimate(label, row[None], estimate + constant, std_error)
 
-    def _estimate(self, label: str, estimate: Array, std_error: Array) -> Estimate:
+    def _estimate(self, label: str, rows: Array, estimate: Array, std_error: Array) -> Estimate:
         columns = intervals(estimate, std_error, self._pivot, self.level)
+        columns = inverted(columns, rows, self._fit.inversion, self._pivot, self.level)
         if self.constraints and std_error[0] == 0:
             columns["p_value"][0] = np.nan
         return Estimate(label, *(float(columns[column][0]) for column in COLUMNS))
@@ -280,6 +286,8 @@ def make_snapshot(
     fit, solved = dataclasses.replace(fit, anytime_covariance=None), fit.constraints
     columns = _columns(fit, transform, pivot, level)
     findings = [*inexact_findings(fit, columns["std_error"]), *findings]
+    if fit.inversion is not None and np.isfinite(pivot.critical_value(level)):
+        findings = [*finding("unbounded", fit.inversion.why_unbounded, lacks_an_end(columns)), *findings]
     return Snapshot(
         **columns,
         terms=tuple(terms),
@@ -321,10 +329,11 @@ def _columns(fit: Fit, transform: Array, pivot: Pivot, level: float) -> dict[str
     for k in fit.unbounded:
         std_error[k] = np.nan if np.isnan(estimate[k]) else np.inf
     if fit.constraints is None:
-        return intervals(estimate, std_error, pivot, level)
+        return inverted(intervals(estimate, std_error, pivot, level), transform, fit.inversion, pivot, level)
     least, most = fit.constraints.limits or (-np.inf, np.inf)
     std_error[(fit.constraints.fixed | (least == most)) & ~np.isnan(std_error)] = 0.0
     columns = intervals(np.clip(estimate, least, most), std_error, pivot, level)
+    columns = inverted(columns, transform, fit.inversion, pivot, level)
     columns["p_value"][std_error == 0] = np.nan
     return columns | {side: np.clip(columns[side], least, most) for side in ("lower", "upper")}
 

@@ -61,13 +61,13 @@ def test_sorted_rows_are_accurate_or_named_and_further_passes_are_exact(make):
     x, y = heavy(100_001)
     wanted = snap_of(make(), x, y)
     rows = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "y": y}).sort_values("y")
-    snap = snap_of(model := make("y ~ a + b"), rows)
+    snap = snap_of(make("y ~ a + b"), rows)
     named = {term for warning in snap.warnings if warning.code == "inexact" for term in warning.terms}
     assert (
         set(np.array(snap.terms)[np.abs(snap.estimate - wanted.estimate) > 0.25 * wanted.std_error]) <= named
     )
     assert "drift" in codes(snap)
-    si.stream.refine(model, rows)
+    si.stream.run(model := make("y ~ a + b"), rows, passes=2)
     assert np.abs((model.snapshot().estimate - wanted.estimate) / wanted.std_error).max() < 0.01
 
 

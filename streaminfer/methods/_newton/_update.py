@@ -79,11 +79,11 @@ def proximal_step(
     ridge = ridge_of(state, problem, weight)
     for _ in range(10):
         quadratic = sums.quadratic.with_ridge(ridge)
-        after, solution = solve_with_scale(state, block, rows, quadratic, start, problem, tolerance)
+        solution = minimise(loss, block, quadratic, start, problem.constraints, tolerance=tolerance)
         start, used, ridge = solution.theta, ridge, ridge_of(state, problem, weight, solution.theta)
         if not (ridge < 0.8 * used).any():
             break
-    return after, start
+    return state, start
 
 
 def update(state: NewtonState, block: Block, problem: Problem) -> NewtonState:

@@ -38,7 +38,9 @@ def test_a_loaded_model_goes_on_as_the_saved_one_does(name, tmp_path):
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_released_checkpoints_still_open(path):
     # Loose enough for another BLAS, which can change the number of a solver's iterations.
-    check(path, json.loads((path.parent / "expected.json").read_text())[path.stem], 1e-3)
+    # Version 1 smoothed a quantile's loss, which moved its estimate: tests/kinked has the migration's tests.
+    tolerance = 0.25 if (path.parent.name, path.stem) == ("version-1", "quantile") else 1e-3
+    check(path, json.loads((path.parent / "expected.json").read_text())[path.stem], tolerance)
 
 
 def test_every_method_has_a_checkpoint():

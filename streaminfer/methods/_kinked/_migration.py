@@ -84,10 +84,9 @@ def _with_sums(kink: Kink, state: KinkedState, old: NewtonState, count: int, epo
         hessian = sums.hessian - gram(x, sample.mass * folded * (here.first == -here.residuals))
     else:
         # So few rows are too coarse near the kink. They count once, and the quadratic stands for the rest.
-        balance, share = 0.0, float(sample.rows.weights @ folded) / sums.totals.weight
-        own = gram(x, folded * sample.rows.weights**2)
-        rest = whiten(state.design).inverse @ positive_part(state.design - own, state.design)
-        hessian = positive_part(rest.T @ sums.hessian @ rest / max(1 - share, 1e-3), state.design)
+        second = kink.second(here, kink.precision(here), slice(None))
+        own = gram(x, folded * sample.rows.weights * second)
+        balance, hessian = 0.0, positive_part(sums.hessian - own, state.design)
         sample = replace(sample, stands_for=np.ones(len(sample)))
     pull = sums.gradient - x.T @ (sample.mass * folded * here.first) - hessian @ theta
     noise = sums.score_moment - gram(x, sample.mass * sample.rows.weights * folded * here.first**2)

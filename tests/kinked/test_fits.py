@@ -67,8 +67,8 @@ def test_sorted_rows_are_accurate_or_named_and_further_passes_are_exact(make):
         set(np.array(snap.terms)[np.abs(snap.estimate - wanted.estimate) > 0.25 * wanted.std_error]) <= named
     )
     assert "drift" in codes(snap)
-    si.run(rows, model := make("y ~ a + b"), passes=2)
-    assert np.abs((model.snapshot().estimate - wanted.estimate) / wanted.std_error).max() < 0.01
+    (refined,) = si.run(rows, make("y ~ a + b"), passes=2)
+    assert np.abs((refined.estimate - wanted.estimate) / wanted.std_error).max() < 0.01
 
 
 def test_huber_on_a_two_humped_target_is_rlm():

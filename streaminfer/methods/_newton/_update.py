@@ -11,7 +11,7 @@ from streaminfer.covariance._expansion import Expansion, expand
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._reservoir import priorities
-from streaminfer.methods._newton._solver import regular_inverse, starting_point
+from streaminfer.methods._newton._solver import minimise, regular_inverse, starting_point
 from streaminfer.methods._newton._state import (
     NewtonState,
     advanced,

@@ -12,6 +12,7 @@ from typing import Any
 from streaminfer._model import M, Model, adopt, core_of, is_model, pinned, tallies_of
 from streaminfer._running._feed import source_hints
 from streaminfer._running._passes import Passes, abandoned, check_passes, further_passes
+from streaminfer._running._where import condition_of
 from streaminfer._sharding._cluster import connected, require_dask
 from streaminfer.errors import ConfigurationError, DataError
 from streaminfer_connectors import SourceError, open_source
@@ -30,6 +31,7 @@ def fit(
     workers: int | None = None,
     passes: Passes = 1,
     y: str | None = None,
+    where: str | None = None,
     shards: int | None = None,
     progress: Callable[[int, int], object] | None = None,
     on_notice: Callable[[str], object] | None = None,
@@ -54,6 +56,8 @@ def fit(
         again while a term may be over 0.1 standard errors from the batch fit, up to 10 passes in all.
     y
         The target's column, for a model without a formula.
+    where
+        A condition that a row must meet, as for `streaminfer.run`.
     shards
         About how many parts to cut files into; by default, two for each of the cluster's threads. A data
         frame's shards are its partitions.
@@ -83,7 +87,7 @@ def fit(
     from streaminfer._sharding._graph import Run
 
     # The cluster's threads are the parallelism: a task keeps to its own.
-    options = source_hints(model, y) | {"threads": 1} | options
+    options = source_hints(model, y, condition_of(where)) | {"threads": 1} | options
     notify = on_notice or (lambda message: warnings.warn(message, stacklevel=3))
     # Bad data are refused before a cluster is started for them.
     cut = _partitions(data, options) if hasattr(data, "to_delayed") else _pieces(data, options, notify)
@@ -93,7 +97,7 @@ def fit(
             notify("The cluster has no workers yet. Waiting for one.")
             client.wait_for_workers(1)
             threads = sum(client.nthreads().values())
-        run = Run(client, cut(shards or _SHARDS_A_THREAD * threads), y, options, fewest, progress)
+        run = Run(client, cut(shards or _SHARDS_A_THREAD * threads), y, where, options, fewest, progress)
         part = run.all_shards(run.start(empty, model))
         for message in part.notices:
             notify(message)

@@ -24,6 +24,7 @@ def run(
     model: Model,
     *,
     y: str | None = None,
+    where: str | None = None,
     every: int | str | datetime.timedelta | None = None,
     level: float = 0.95,
     anytime: bool | int = False,
@@ -46,6 +47,9 @@ def run(
         An estimator, which is changed in place. A `Grouped` one yields a dict of snapshots.
     y
         The target's column, for a model without a formula.
+    where
+        A condition that a row must meet, such as `"country == 'FR' & ms > 0"`. It is parsed as a formula's
+        arithmetic is, and never executed. The snapshot's warnings count the rows left out.
     every
         A number of rows: a snapshot whenever `model.n` reaches a multiple of it. Or a time, such as
         `"10s"`, `"5m"` or a `timedelta`. By default there is only the final snapshot.
@@ -78,6 +82,7 @@ def run(
     """
     settings: dict[str, Any] = {
         "y": y,
+        "where": where,
         "every": every,
         "passes": passes,
         "checkpoint": checkpoint,

@@ -134,7 +134,7 @@ def test_an_alarm_names_its_group_and_waits_for_the_whole_call():
     assert [(alarm.group, alarm.terms) for alarm in heard] == [("7", ("x",))]
 
 
-@pytest.mark.parametrize("settings", [{"model": "linear"}, {"by": ["a", "b"]}, {"max_groups": 0}])
+@pytest.mark.parametrize("settings", [{"model": "linear"}, {"by": ["a", "a"]}, {"max_groups": 0}])
 def test_bad_settings(settings):
     with pytest.raises(ConfigurationError):
         si.Grouped(**{"model": si.LinearRegression(), "by": "shop"} | settings)

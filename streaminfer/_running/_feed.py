@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streaminfer._block import Array
 from streaminfer._model import Model, core_of, lock_of, set_tallies, tallies_of
+from streaminfer._running._where import WHERE, left_out, with_condition
 from streaminfer.errors import DataError
 from streaminfer.estimators._grouping import arrow_indices
+from streaminfer.features._condition import Condition
 from streaminfer.inference._source_warnings import Tally, added
 from streaminfer_connectors import Notice, Source
 from streaminfer_connectors._base import SourceWarning
@@ -19,7 +22,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
-def source_hints(model: Model, y: str | None) -> dict[str, Any]:
+def source_hints(model: Model, y: str | None, where: Condition | None = None) -> dict[str, Any]:
     """What `open_source` should know of the model: the columns to read, and their kinds."""
     needs = core_of(model).needs
     if needs is None:
@@ -28,7 +31,7 @@ def source_hints(model: Model, y: str | None) -> dict[str, Any]:
     y = needs.target if y is None else y
     if y is not None and needs.columns is not None and y not in needs.columns:
         hints["columns"] = (*needs.columns, y)
-    return hints | {"target": y}
+    return with_condition(hints, where) | {"target": y}
 
 
 def take_notices(notices: Sequence[Notice], model: Model, notify: Callable[[str], None]) -> None:
@@ -60,33 +63,40 @@ def _keep(counted: list[tuple[SourceWarning, int]], model: Model, notify: Callab
         set_tallies(model, added(before, (Tally(w.code, w.topic, w.message, int(n)) for w, n in counted)))
     known = {(tally.code, tally.topic) for tally in before}
     for warning, _ in counted:
-        if (warning.code, warning.topic) not in known:
+        if (warning.code, warning.topic) not in known and warning.code != WHERE:
             known.add((warning.code, warning.topic))
             notify(warning.message)
 
 
-def _within(notices: Sequence[Notice], start: int, stop: int) -> list[tuple[SourceWarning, int]]:
-    """The warnings about rows `start` to `stop` of a batch, each with its number of those rows."""
+def _within(notices: Sequence[Notice], places: Array) -> list[tuple[SourceWarning, int]]:
+    """The warnings about the rows of a batch at `places`, each with its number of those rows."""
     counted = []
     for notice in notices:
         if isinstance(notice, SourceWarning) and notice.rows is not None:
-            rows = np.asarray(notice.rows)
-            if count := int(np.count_nonzero((start <= rows) & (rows < stop))):
-                counted.append((notice, count))
-    return counted
+            counted.append((notice, int(np.count_nonzero(np.isin(notice.rows, places)))))
+    return [(warning, count) for warning, count in counted if count]
 
 
-def stop_for(batch: pa.RecordBatch, start: int, rows: int | None, columns: Sequence[str] | None) -> int:
+def stop_for(
+    batch: pa.RecordBatch,
+    start: int,
+    rows: int | None,
+    columns: Sequence[str] | None,
+    where: Condition | None,
+) -> int:
     """The end of a slice from `start` from which a model learns `rows` rows at most."""
     if rows is None or start + rows >= len(batch):
         return len(batch)
     # Rows with a null will be skipped, so the slice may take them in. Without that, a long run of them
     # just short of the count would be fed a row at a time.
     ahead = batch.slice(start, rows + 4096)
-    gappy = [ahead[name] for name in columns or () if name in ahead.schema.names and ahead[name].null_count]
-    if not gappy:
+    needed = [name for name in columns or () if name in ahead.schema.names]
+    marks = [_valid(ahead[name]) for name in needed if ahead[name].null_count]
+    if where:
+        marks.append(where.judge(batch)[start : start + len(ahead)] == 1)
+    if not marks:
         return start + rows
-    usable = np.logical_and.reduce([_valid(column) for column in gappy])
+    usable = np.logical_and.reduce(marks)
     return start + min(len(ahead), int(np.searchsorted(np.cumsum(usable), rows)) + 1)
 
 
@@ -104,6 +114,7 @@ class Feeder:
     y: str | None
     skip: bool
     """Whether refused rows are skipped and counted, rather than an error."""
+    where: Condition | None = None
 
     def learn(
         self,
@@ -120,7 +131,13 @@ class Feeder:
         """
         rows, places = batch.slice(start, stop - start), np.arange(start, stop)
         refused: list[tuple[int, str]] = []
-        before, warned = model.n, _within(notices, start, stop)
+        warned = []
+        if self.where:
+            verdicts = self.where.judge(batch)[start:stop]
+            places, warned = places[verdicts == 1], left_out(self.where, verdicts)
+            rows = batch.take(arrow_indices(places)) if warned else rows
+        before = model.n
+        warned += _within(notices, places)
         try:
             while len(rows):
                 try:

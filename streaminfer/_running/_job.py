@@ -14,6 +14,7 @@ from streaminfer._running._every import parse_every
 from streaminfer._running._feed import Feeder, source_hints, stop_for, take_notices
 from streaminfer._running._notices import Notices
 from streaminfer._running._passes import Passes, abandoned, check_passes, further_passes
+from streaminfer._running._where import condition_of
 from streaminfer._storage._contents import Contents, Progress, write
 from streaminfer._storage._file import CheckpointFile, FilePath
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
@@ -54,6 +55,7 @@ class Job:
         *,
         notify: Callable[[str], None],
         y: str | None = None,
+        where: str | None = None,
         every: int | str | datetime.timedelta | None = None,
         level: float = 0.95,
         anytime: bool | int = False,
@@ -81,7 +83,10 @@ class Job:
         self._look: dict[str, Any] = {"level": level, "anytime": anytime}
         self._look_checked = not anytime
         self._wanted = source
-        self._options = source_hints(model, y) | options | {"on_error": on_error}
+        self._where = condition_of(where)
+        self._where_text = self._where.text if self._where else None
+        self._needed = source_hints(model, y).get("columns")
+        self._options = source_hints(model, y, self._where) | options | {"on_error": on_error}
         self._y = y
         self._notify = notify
         self._notices = Notices(notify)
@@ -138,6 +143,7 @@ class Job:
             )
             return
         try:
+            self._check_where(contents.progress.where)
             self.source.seek(contents.progress.position)
         except (SourceError, LookupError, TypeError) as error:
             core_of(self.model).restore(before)
@@ -146,6 +152,13 @@ class Job:
             raise CheckpointError(f"Cannot resume from the checkpoint {contents.name}: {cause}") from error
         self._progress, self.resumed = contents.progress, True
         self._saved = self.mark(), self._progress
+
+    def _check_where(self, saved: str | None) -> None:
+        if saved != self._where_text:
+            before, now = (
+                f'--where "{text}"' if text else "no --where" for text in (saved, self._where_text)
+            )
+            raise SourceError(f"its rows were chosen with {before}, and this run has {now}.")
 
     def steps(self) -> Generator[bool, None, None]:
         """The whole run. The final snapshot is due if `unreported` afterwards."""
@@ -165,7 +178,7 @@ class Job:
         start = 0
         while True:
             before = self.model.n
-            stop = stop_for(batch, start, self._rows_to_pause(), self._options.get("columns"))
+            stop = stop_for(batch, start, self._rows_to_pause(), self._needed, self._where)
             if stop > start:
                 with self._advancing(None if stop == len(batch) else stop):
                     self._feeder.learn(self.model, batch, start, stop, self._notices.add, notices)
@@ -222,14 +235,15 @@ class Job:
             adopt(self.model, refiner)
             self._refinements += 1
             if self._progress:
-                self._progress = Progress(self._progress.position, self.current_pass)
+                self._progress = Progress(self._progress.position, self.current_pass, self._where_text)
         self.save()
 
     @property
     def _feeder(self) -> Feeder:
         # An iterator turns out to be live only when it yields a message.
         on_error = self._options["on_error"]
-        return Feeder(self.source, self._y, self.source.live if on_error is None else on_error == "skip")
+        skip = self.source.live if on_error is None else on_error == "skip"
+        return Feeder(self.source, self._y, skip, self._where)
 
     def _judged(self) -> Result:
         """The result by which to decide on another pass. It is kept, since it may be the final one."""
@@ -266,7 +280,7 @@ class Job:
                 changed = self.mark() != before
                 if position is not None and (done or changed):
                     passes = self._progress.passes if self._progress and not changed else 1
-                    self._progress = Progress(position, passes)
+                    self._progress = Progress(position, passes, self._where_text)
 
     def _rows_to_pause(self) -> int | None:
         n, rows = self.model.n, self._every.rows

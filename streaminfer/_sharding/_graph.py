@@ -32,13 +32,14 @@ class Run:
         client: Any,
         shards: list[Any],
         y: str | None,
+        where: str | None,
         options: dict[str, Any],
         passes: int,
         progress: Callable[[int, int], object] | None,
     ) -> None:
         self.client = client
         self.shards = shards
-        self.y = y
+        self.y, self.where = y, where
         self.options = options
         self.progress = progress or (lambda done, total: None)
         self.done = 0
@@ -65,7 +66,7 @@ class Run:
     def _tasks(
         self, empty: Model, shards: list[Any], first: int = 0, most_rows: int | None = None
     ) -> list[Any]:
-        reading = delayed(Reading(empty, self.y, self.options), traverse=False)
+        reading = delayed(Reading(empty, self.y, self.where, self.options), traverse=False)
         return [
             delayed(fit_shard)(reading, shard, number, most_rows)
             for number, shard in enumerate(shards, first)

@@ -9,6 +9,7 @@ from typing import Any, Generic
 
 from streaminfer._model import M, Model
 from streaminfer._running._feed import Feeder, take_notices
+from streaminfer._running._where import condition_of
 from streaminfer.errors import DataError
 from streaminfer_connectors import open_source
 from streaminfer_connectors._shards import Shard
@@ -31,18 +32,18 @@ class Part(Generic[M]):
 class Reading:
     """How every shard is read, and the empty model that learns it."""
 
-    def __init__(self, model: Model, y: str | None, options: dict[str, Any]) -> None:
+    def __init__(self, model: Model, y: str | None, where: str | None, options: dict[str, Any]) -> None:
         import cloudpickle
 
         # As bytes, since the threads of one worker share their tasks' arguments.
         self.model = cloudpickle.dumps(model)
-        self.y = y
+        self.y, self.where = y, where
         self.options = options
 
     def learn(self, part: Part, piece: Any) -> Generator[None, None, None]:
         """Teach `piece` to the part's model, pausing after each batch."""
         with piece.open() if isinstance(piece, Shard) else open_source(piece, **self.options) as source:
-            feeder = Feeder(source, self.y, skip=self.options.get("on_error") == "skip")
+            feeder = Feeder(source, self.y, self.options.get("on_error") == "skip", condition_of(self.where))
             for batch in source:
                 notices = source.notices()
                 take_notices(notices, part.model, part.note)

@@ -26,6 +26,8 @@ class Progress:
 
     position: dict[str, Any]
     passes: int = 1
+    where: str | None = None
+    """The condition by which those rows were chosen."""
 
 
 def write(file: CheckpointFile, model: Model, progress: Progress | None = None) -> None:
@@ -33,13 +35,15 @@ def write(file: CheckpointFile, model: Model, progress: Progress | None = None) 
     settings, model = _settings.describe(model), copy.copy(model)  # Other threads may go on teaching it.
     encoder = Encoder()
     try:
-        manifest = {
+        manifest: dict[str, Any] = {
             "written_by": __version__,
             "model": encoder.encode(settings),
             "state": encoder.encode(core_of(model).export()),
             "source": progress and {"position": progress.position, "passes": progress.passes},
             "result": _result(model) if _needs_functions(settings) else None,
         }
+        if progress and progress.where:
+            manifest["source"]["where"] = progress.where
         if tallies := tallies_of(model):
             manifest["warnings"] = encoder.encode(tallies)
         pieces = list(pack(manifest, encoder.buffers, encoder.version))
@@ -144,7 +148,7 @@ def _progress(node: Any) -> Progress | None:
         case None:
             return None
         case {"position": dict(position), "passes": int(passes)}:
-            return Progress(position, passes)
+            return Progress(position, passes, node.get("where"))
     raise MalformedError("its source position has an unknown form")
 
 

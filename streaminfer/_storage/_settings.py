@@ -208,7 +208,7 @@ def _normal(name: str, value: Any, any_order: bool) -> Any:
         items = value if isinstance(value, tuple) else () if value is None else (value,)
         items = tuple("".join(item.split()) if isinstance(item, str) else item for item in items)
         return tuple(sorted(items, key=repr)) if any_order else items
-    if name == "cluster":
+    if name in ("cluster", "by"):
         return (value,) if isinstance(value, str) else value
     if name == "reference":
         return {str(column): level for column, level in value.items()} if value else None

@@ -37,7 +37,7 @@ def run_fit(sources: tuple[str, ...], flags: dict[str, Any]) -> int:
 
         return run_sharded(sources, model, options, flags)
 
-    formatter = Formatter(flags["form"], flags["by"])
+    formatter = Formatter(flags["form"], _settings.columns_by(flags))
     screen = Screen(repeats=flags["every"] is not None, tables=formatter.form == "table")
     job = Job(
         sources[0] if len(sources) == 1 else list(sources),
@@ -85,7 +85,7 @@ class _Session:
         if not job.model.n:
             if code:
                 return code
-            raise no_usable_row(job.source.name, job.model.skipped, job.empty_columns)
+            raise no_usable_row(job.source.name, job.model, job.empty_columns)
 
         result = job.snapshot()
         with contextlib.suppress(ClosedPipeError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,23 @@ class Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         self.params = [*self._leading(), *self._fixed]
+        self._refuse_repeats(ctx, args)
         return super().parse_args(ctx, args)
+
+    def _refuse_repeats(self, ctx: click.Context, args: list[str]) -> None:
+        """Click keeps only the last value of a flag that takes one. So parse as if each took many."""
+        parser, single = self.make_parser(ctx), []
+        for option in self.params:
+            if isinstance(option, click.Option) and not option.multiple and not option.is_flag:
+                single.append(option := copy.copy(option))
+                option.multiple = True
+                option.add_to_parser(parser, ctx)
+        values = parser.parse_args(list(args))[0]
+        for option in single:
+            if len(distinct := set(values.get(str(option.name), ()))) > 1:
+                raise click.UsageError(
+                    f"{max(option.opts, key=len)} takes one value, but is given {len(distinct)}.", ctx
+                )
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
@@ -83,7 +100,7 @@ _SHARED = [
         multiple=True,
     ),
     _flag("--half-life", "ROWS", "Forget: a row counts half after this many more.", type=float),
-    _flag("--by", "COLUMN", "Fit one model for each value of this column."),
+    _flag("--by", "COLUMN", "Fit one model for each value of this column. Repeatable.", multiple=True),
     _flag("--alarms", None, "Raise an alarm when the coefficients change."),
     _flag("--false-alarm-rate", "P", "Over the whole stream. Implies --alarms.", type=float),
     _flag("--max-terms", "N", "Default: 2500.", type=_COUNT),
@@ -157,6 +174,12 @@ RUN = [
 
 _flag = _section("Source")
 SOURCE = [
+    _flag(
+        "--where",
+        "CONDITION",
+        """Only the rows that meet it, as in "country == 'FR' & ms > 0". Repeatable.""",
+        multiple=True,
+    ),
     _flag("--follow", None, "Keep reading a file as it grows."),
     _flag(
         "--on-error",

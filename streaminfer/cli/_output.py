@@ -8,8 +8,11 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from streaminfer._model import Model, tallies_of
+from streaminfer._running._where import WHERE
 from streaminfer._text import listing
 from streaminfer.errors import DataError
+from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.inference._render import Page, printable
 from streaminfer.inference._table import table_cells
 
@@ -26,9 +29,9 @@ def by_group(result: Any) -> Mapping[str | None, Any]:
 class Formatter:
     """Gives the text of each result in turn."""
 
-    def __init__(self, form: str | None, by: str | None) -> None:
+    def __init__(self, form: str | None, by: By | None) -> None:
         self.form = form or "table"
-        self._by = by
+        self._by, self._names = by, GroupNames(by or ())
         self._first = True
         self._told: set[Any] = set()
 
@@ -42,7 +45,7 @@ class Formatter:
 
     def table(self, result: Any) -> str:
         return "\n\n".join(
-            str(snapshot) if group is None else f"{printable(f'{self._by} = {group}')}\n{snapshot}"
+            str(snapshot) if group is None else f"{printable(self._names.heading(group))}\n{snapshot}"
             for group, snapshot in by_group(result).items()
         )
 
@@ -62,7 +65,7 @@ class Formatter:
                 *["alarm"] * bool(snapshot.alarms),
             ]
             notes += [f"{self.place(group)}{', '.join(codes)}"] if codes else []
-        return Page([], [[[self._by, "n", *header], *rows]], notes).text()
+        return Page([], [[[self._names.title, "n", *header], *rows]], notes).text()
 
     def _json(self, result: Any, events: Events) -> str:
         lines, ungrouped = [], getattr(result, "ungrouped", None)
@@ -70,7 +73,7 @@ class Formatter:
             data = (
                 snapshot.to_dict()
                 if group is None
-                else {"by": self._by, "group": group, **snapshot.to_dict(), "ungrouped": ungrouped}
+                else {**self._names.described(group), **snapshot.to_dict(), "ungrouped": ungrouped}
             )
             if events.get(group):
                 data = data | {"events": events[group]}
@@ -99,10 +102,14 @@ class Formatter:
         return [printable(line) for line in lines]
 
     def place(self, group: str | None) -> str:
-        return "" if group is None else f"{self._by} = {group}: "
+        return "" if group is None else f"{self._names.heading(group)}: "
 
 
-def no_usable_row(source: str, skipped: int, empty_columns: list[str]) -> DataError:
+def no_usable_row(source: str, model: Model, empty_columns: list[str]) -> DataError:
+    skipped = model.skipped
+    if told := [f"{t.message} Rows: {t.rows:,}." for t in tallies_of(model) if t.code == WHERE]:
+        rest = [f"The other {skipped:,} have a missing or a malformed value."] if skipped else []
+        return DataError(" ".join([f"No usable row in {source}.", *told, *rest]))
     if not skipped:
         return DataError(f"There are no rows in {source}.")
     cause = "each has a missing or a malformed value"

@@ -17,6 +17,7 @@ from streaminfer.cli import _screen, _settings
 from streaminfer.cli._output import Formatter
 from streaminfer.cli._process import printable, say
 from streaminfer.errors import MergeError
+from streaminfer.estimators._group_names import By
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def _load(contents: Contents) -> Model:
     return contents.load({"on_alarm": None} if "on_alarm" in contents.omitted else {})
 
 
-def present(result: Any, by: str | None, flags: dict[str, Any]) -> int:
+def present(result: Any, by: By | None, flags: dict[str, Any]) -> int:
     """Print a command's one result."""
     formatter = Formatter(flags["form"], by)
     with contextlib.suppress(_screen.ClosedPipeError):

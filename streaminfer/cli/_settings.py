@@ -14,6 +14,7 @@ from streaminfer.cli._options import SOURCE, given, model_flags, setting_owners
 from streaminfer.estimators._grouped import Grouped
 from streaminfer.estimators._regressions import regression_for
 from streaminfer.families._registry import FAMILIES
+from streaminfer.features._condition import Condition
 from streaminfer.features._formula import parse_formula
 from streaminfer.methods._drift._alarms import DriftAlarms
 
@@ -37,8 +38,16 @@ def build_model(flags: dict[str, Any]) -> Model:
     grouping = {name: settings.pop(name) for name in ("by", "max_groups") if name in settings}
     if grouping and "by" not in grouping:
         raise click.UsageError("--max-groups goes with --by.")
+    if grouping:
+        grouping["by"] = columns_by(flags)
     model = regression_for(FAMILIES[kind])(**settings)
     return Grouped(model, **grouping) if grouping else model
+
+
+def columns_by(flags: dict[str, Any]) -> str | tuple[str, ...] | None:
+    """`by` for `Grouped`, if there is to be one."""
+    columns = tuple(dict.fromkeys(flags["by"]))
+    return columns[0] if len(columns) == 1 else columns or None
 
 
 def look(flags: dict[str, Any]) -> dict[str, Any]:
@@ -49,6 +58,10 @@ def look(flags: dict[str, Any]) -> dict[str, Any]:
 
 def source_options(flags: dict[str, Any]) -> dict[str, Any]:
     options = given(flags, SOURCE)
+    if conditions := options.get("where"):
+        # Each is read alone first, so that an error points into what was typed.
+        texts = [Condition(text).text for text in conditions]
+        options["where"] = texts[0] if len(texts) == 1 else " & ".join(f"({text})" for text in texts)
     kafka: dict[str, str] = {}
     if path := options.pop("kafka_config", None):
         lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
@@ -59,13 +72,14 @@ def source_options(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def _pairs(texts: Iterable[tuple[str, str]]) -> dict[str, str]:
-    pairs = {}
+    pairs: dict[str, str] = {}
     for place, text in texts:
         key, sign, value = text.partition("=")
         # The text may be a secret, so the message never quotes it.
         if not sign or len(key.split()) != 1:
             raise click.UsageError(f"{place} must have the form KEY=VALUE.")
-        pairs[key.strip()] = value.strip()
+        if pairs.setdefault(key.strip(), value.strip()) != value.strip():
+            raise click.UsageError(f"The Kafka setting {key.strip()} is given twice, with different values.")
     return pairs
 
 

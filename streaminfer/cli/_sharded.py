@@ -58,7 +58,7 @@ def run_sharded(
             raise
         notices.flush()
         if not model.n:
-            raise no_usable_row(", ".join(sources), model.skipped, [])
+            raise no_usable_row(", ".join(sources), model, [])
         if file:
             write(file, model)
-    return present(model.snapshot(**_settings.look(flags)), flags["by"], flags)
+    return present(model.snapshot(**_settings.look(flags)), _settings.columns_by(flags), flags)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,12 @@ from streaminfer._model import Model, core_of, is_model, lock_of
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError, DataError, FormulaError
 from streaminfer.estimators._estimator import TableEstimator
+from streaminfer.estimators._group_names import By
 from streaminfer.estimators._grouped_core import GroupedCore
-from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, group_name, raised_since
+from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, raised_since
 from streaminfer.estimators._locking import locked, takes_lock
 from streaminfer.features import _values as words
 from streaminfer.features._frames import read_frame, series_like
-from streaminfer.features._variables import by_number, is_number
 from streaminfer.inference._fit import Alarm
 
 
@@ -26,7 +25,8 @@ class Grouped(TableEstimator[GroupedCore]):
     """One regression for each value of a column, in one pass over the stream.
 
     A group's name is its value as text, and `grouped[value]` is its model. A row with no value in the
-    column is missing. A call that raises leaves every group as it was.
+    column is missing. With several columns, a group is a combination of their values: its name joins them
+    with commas, and `grouped["FR", "web"]` finds it too. A call that raises leaves every group as it was.
 
     Parameters
     ----------
@@ -34,7 +34,7 @@ class Grouped(TableEstimator[GroupedCore]):
         The regression whose settings each group gets. It learns nothing itself. Its `on_alarm` is given
         alarms that also have a `group`.
     by
-        The column. It is not a term, unless the formula names it.
+        The column, or a list of them. It is not a term, unless the formula names it.
     max_groups
         A row that would open one more group raises `LimitError`.
 
@@ -49,12 +49,13 @@ class Grouped(TableEstimator[GroupedCore]):
     {'north': 2.03, 'south': 5.03}
     """
 
-    def __init__(self, model: Model, by: str, max_groups: int = 1000) -> None:
+    def __init__(self, model: Model, by: By, max_groups: int = 1000) -> None:
         needs = core_of(model).needs if is_model(model) else None
         if needs is None or isinstance(model, Grouped):
             raise ConfigurationError(f"Grouped takes one of the regressions, not {type(model).__name__}.")
-        if not isinstance(by, str):
-            raise ConfigurationError(f"by must be the name of one column, not {by!r}.")
+        names = by if isinstance(by, list | tuple) else [by]
+        if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise ConfigurationError(f"by must be a column's name, or a list of different ones, not {by!r}.")
         if not isinstance(max_groups, int | np.integer) or max_groups < 1:
             raise ConfigurationError(f"max_groups must be a whole number, at least 1, not {max_groups!r}.")
         self.model = model
@@ -63,6 +64,7 @@ class Grouped(TableEstimator[GroupedCore]):
         self._columns = needs.columns
         self._raises = getattr(model, "missing", None) == "raise"
         self._core = GroupedCore(model, by, max_groups)
+        self._names = self._core.names
 
     @property
     def groups(self) -> Groups:
@@ -72,13 +74,13 @@ class Grouped(TableEstimator[GroupedCore]):
 
     @locked
     def __getitem__(self, value: Any) -> Any:
-        name = group_name(value)
+        name = self._names.of(value)
         if name not in self._core.members:
             raise KeyError(f"There is no group {value!r}.{did_you_mean(name, self._core.members)}")
         return self._core.members[name]
 
     def __contains__(self, value: Any) -> bool:
-        return group_name(value) in self._core.members
+        return self._names.of(value) in self._core.members
 
     @takes_lock
     def learn_one(self, x: Mapping[str, Any], y: Any = None, w: float = 1.0, offset: float = 0.0) -> None:
@@ -91,11 +93,11 @@ class Grouped(TableEstimator[GroupedCore]):
         """
         if not hasattr(x, "get"):
             raise DataError(f"learn_one takes a dict, not {type(x).__name__}")
-        name = group_name(x.get(self.by))
+        name = self._names.of_row(x)
         with self._lock:
             if name is None:
                 if self._raises:
-                    raise DataError(words.missing(self.by))
+                    raise DataError(words.missing(self._names.title))
                 self._core.ungrouped += 1
                 return
             member: Any = self._core.members.get(name)
@@ -118,7 +120,7 @@ class Grouped(TableEstimator[GroupedCore]):
         """
         split, columns = self._split(X, y, w, offset)
         if len(split.missing) and self._raises:
-            raise DataError(words.missing(self.by), split.missing.tolist())
+            raise DataError(words.missing(self._names.title), split.missing.tolist())
         new = [name for name in split.names if name not in self._core.members]
         self._core.check_count(len(self._core.members) + len(new), self.n + split.length)
         members = self._core.members | {name: self._core.fresh() for name in new}
@@ -162,7 +164,7 @@ class Grouped(TableEstimator[GroupedCore]):
         prediction
             For a new group, that of a model that has learned nothing.
         """
-        return self._member(group_name(x.get(self.by))).predict_one(self._row(x))
+        return self._member(self._names.of_row(x)).predict_one(self._row(x))
 
     def predict_proba_one(self, x: Mapping[str, Any]) -> Any:
         """Predict each label's probability by the logistic model of the row's group.
@@ -177,7 +179,7 @@ class Grouped(TableEstimator[GroupedCore]):
         dict
             The probability by label.
         """
-        return self._member(group_name(x.get(self.by))).predict_proba_one(self._row(x))
+        return self._member(self._names.of_row(x)).predict_proba_one(self._row(x))
 
     def predict_many(self, X: Any) -> Any:
         """Predict every row of a table by the model of its group.
@@ -195,7 +197,7 @@ class Grouped(TableEstimator[GroupedCore]):
         split, columns = self._split(X)
         parts = [
             (rows, np.asarray(self._member(name).predict_many(table)))
-            for name, rows, table, _ in split.parts(columns or [self.by])
+            for name, rows, table, _ in split.parts(columns or self._names.columns)
         ]
         numeric = all(values.dtype.kind == "f" for _, values in parts)
         result = np.full(split.length, np.nan if numeric else None)
@@ -220,24 +222,25 @@ class Grouped(TableEstimator[GroupedCore]):
 
     def _member(self, name: str | None) -> Any:
         """The group's model, with whatever ways to predict its class has."""
-        if name is not None and name not in self._core.members and is_number(name):
-            # As for a level, 1 finds "01".
-            name = by_number(self._core.members).get(Decimal(name), name)
+        if name is not None and name not in self._core.members:
+            name = self._names.respelt(name, self._core.members)
         return self._core.member(name)
 
     def _row(self, x: Mapping[str, Any]) -> Mapping[str, Any]:
-        return x if self._columns is not None else {key: value for key, value in x.items() if key != self.by}
+        if self._columns is not None:
+            return x
+        return {key: value for key, value in x.items() if key not in self._names.columns}
 
     def _split(self, table: Any, *roles: Any) -> tuple[Split, Sequence[str]]:
         """The table by group, and the columns that a group's model is given."""
-        frame = read_frame(table)
-        if frame.length and self.by not in frame.names:
-            hint = did_you_mean(self.by, frame.names) or f" The columns are {listing(frame.names, 20)}."
-            raise FormulaError(f"There is no column {self.by!r} to group by.{hint}")
+        frame, by = read_frame(table), self._names.columns
+        if frame.length and (absent := [name for name in by if name not in frame.names]):
+            hint = did_you_mean(absent[0], frame.names) or f" The columns are {listing(frame.names, 20)}."
+            raise FormulaError(f"There is no column {absent[0]!r} to group by.{hint}")
         named = {*(self._columns or ()), *(role for role in roles if isinstance(role, str))}
         if self._columns is not None and named.issubset(frame.names):
-            return Split(frame, self.by), [name for name in frame.names if name in named]
-        return Split(frame, self.by), [name for name in frame.names if name != self.by or name in named]
+            return Split(frame, self._names), [name for name in frame.names if name in named]
+        return Split(frame, self._names), [name for name in frame.names if name not in by or name in named]
 
     def _announce(self, before: Mapping[str, Sequence[Alarm]]) -> None:
         if on_alarm := getattr(getattr(self.model, "alarms", None), "on_alarm", None):

@@ -14,16 +14,17 @@ from streaminfer.errors import (
     DataError,
     LimitError,
 )
+from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.estimators._grouping import Groups
-from streaminfer.features._variables import in_order
 from streaminfer.inference._fit import Alarm
 
 
 class GroupedCore:
     """A `Core`. `template` has the settings that each group gets, and learns nothing itself."""
 
-    def __init__(self, template: Model, by: str, max_groups: int) -> None:
+    def __init__(self, template: Model, by: By, max_groups: int) -> None:
         self.template, self.by, self.max_groups = template, by, max_groups
+        self.names = GroupNames(by)
         self.members: dict[str, Model] = {}
         self.ungrouped = 0
 
@@ -48,8 +49,9 @@ class GroupedCore:
     @property
     def needs(self) -> Needs:
         needs = core_of(self.template).needs or Needs()
-        columns = None if needs.columns is None else tuple(dict.fromkeys((*needs.columns, self.by)))
-        text = needs.text if self.by in (needs.columns or needs.numeric) else (*needs.text, self.by)
+        by = self.names.columns
+        columns = None if needs.columns is None else tuple(dict.fromkeys((*needs.columns, *by)))
+        text = (*needs.text, *(name for name in by if name not in (needs.columns or needs.numeric)))
         return dataclasses.replace(needs, columns=columns, text=text)
 
     @property
@@ -78,7 +80,7 @@ class GroupedCore:
         return self.members[name] if name is not None and name in self.members else self.fresh()
 
     def sorted(self) -> Groups:
-        names = in_order(tuple(self.members), True)
+        names = self.names.sorted(self.members)
         return Groups(self.by, self.ungrouped, {name: self.members[name] for name in names})
 
     def check_count(self, groups: int, rows: int) -> None:
@@ -86,8 +88,10 @@ class GroupedCore:
             cause = (
                 "It looks like an ID column: group by another" if groups > rows / 20 else "Use fewer groups"
             )
+            by = self.names.columns
+            what = f"Column {by[0]!r} has" if len(by) == 1 else f"Columns {', '.join(map(repr, by))} have"
             raise LimitError(
-                f"Column {self.by!r} has {groups:,} different values in {rows:,} rows, and there may be "
+                f"{what} {groups:,} different values in {rows:,} rows, and there may be "
                 f"{self.max_groups:,} groups. {cause}, or raise max_groups (--max-groups)."
             )
 

@@ -10,41 +10,35 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import DataError
+from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.features._exact import coded
 from streaminfer.features._frames import Frame, Series
-from streaminfer.features._values import as_days, date_level, is_missing
+from streaminfer.features._values import date_level
 from streaminfer.features._variables import level_of
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._render import printable
 
 
-def group_name(value: Any) -> str | None:
-    """A value of the grouping column as text, spelt as a category's level is. None if it is missing."""
-    if type(value) is str:
-        return value
-    if is_missing(value):
-        return None
-    days = as_days(value)
-    return level_of(value) if days is None else date_level(days)
-
-
 class Groups(dict[str, Any]):
     """A dict by group name, in which a group is also found by its value: 7 finds "7".
+
+    With several columns, a tuple of values finds it: `groups["FR", 7]` is `groups["FR, 7"]`.
 
     `ungrouped` counts the skipped rows that belong to no group.
     """
 
-    def __init__(self, by: str, ungrouped: int, items: Mapping[str, Any]) -> None:
+    def __init__(self, by: By, ungrouped: int, items: Mapping[str, Any]) -> None:
         super().__init__(items)
         self.by, self.ungrouped = by, ungrouped
 
     def __missing__(self, value: Any) -> Any:
-        if (name := group_name(value)) is None or name not in self:
+        if (name := GroupNames(self.by).of(value)) is None or name not in self:
             raise KeyError(value)
         return self[name]
 
     def __str__(self) -> str:
-        return "\n\n".join(f"{printable(f'{self.by} = {name}')}\n{item}" for name, item in self.items())
+        names = GroupNames(self.by)
+        return "\n\n".join(f"{printable(names.heading(name))}\n{item}" for name, item in self.items())
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,19 +62,39 @@ def arrow_indices(rows: Array) -> Any:
     return pa.Array.from_buffers(pa.int64(), len(rows), [None, buffer])
 
 
+def _coded(frame: Frame, column: str) -> tuple[Array, list[str]]:
+    """Each row's place among the column's values as text, or -1, and those values."""
+    series = frame.column(column) if frame.length else Series(np.empty(0))
+    distinct = coded(series)
+    labels = [date_level(v) if series.kind == "date" else level_of(v) for v in distinct.labels]
+    # Two values may have one name, as 1 and "1" do.
+    numbers: dict[str, int] = {}
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels] + [-1])[distinct.values]
+    return codes, list(numbers)
+
+
+def _crossed(frame: Frame, columns: Sequence[str]) -> tuple[Array, list[tuple[str, ...]]]:
+    """The same for the combinations of values that occur."""
+    codes, labels = _coded(frame, columns[0])
+    parts: list[tuple[str, ...]] = [(label,) for label in labels]
+    for column in columns[1:]:
+        more, labels = _coded(frame, column)
+        whole = (codes >= 0) & (more >= 0)
+        pairs, places = np.unique(codes[whole] * len(labels) + more[whole], return_inverse=True)
+        parts = [(*parts[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs.tolist()]
+        codes = np.full(len(whole), -1)
+        codes[whole] = places
+    return codes, parts
+
+
 class Split:
     """The rows of a frame by group. `names` are the groups that have rows, in order of appearance."""
 
-    def __init__(self, frame: Frame, by: str) -> None:
+    def __init__(self, frame: Frame, names: GroupNames) -> None:
         self._frame = frame
         self.length = frame.length
-        series = frame.column(by) if frame.length else Series(np.empty(0))
-        distinct = coded(series)
-        codes = distinct.values
-        labels = [date_level(v) if series.kind == "date" else level_of(v) for v in distinct.labels]
-        # Two values may have one name, as 1 and "1" do.
-        numbers: dict[str, int] = {}
-        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels] + [-1])[codes]
+        codes, parts = _crossed(frame, names.columns)
+        numbers = {names.joined(values): number for number, values in enumerate(parts)}
 
         self.missing = np.flatnonzero(codes < 0)
         self._order = np.argsort(codes.astype(np.int16 if len(numbers) < 2**15 else int), kind="stable")

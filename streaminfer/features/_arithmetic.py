@@ -67,7 +67,7 @@ class Program:
     steps: tuple[tuple[str, Any], ...]
 
     def __call__(self, columns: Mapping[str, Any]) -> Any:
-        return self.run(columns, np.float64, _apply)
+        return self.run(columns, np.float64, apply_step)
 
     @property
     def is_test(self) -> bool:
@@ -106,22 +106,22 @@ def exactly(factor: Factor, columns: Mapping[str, Array]) -> Any:
     """A computed factor at arrays of Python's numbers, whose integers keep every digit."""
     assert isinstance(factor.compute, Program)
     try:
-        return factor.compute.run(columns, _exact_literal, _apply_exactly).astype(np.float64)
+        return factor.compute.run(columns, exact_literal, apply_exactly).astype(np.float64)
     except OverflowError:
         return np.array([np.inf])
 
 
-def _exact_literal(value: float) -> Array:
+def exact_literal(value: float) -> Array:
     return np.array([int(value) if value == int(value) else float(value)], dtype=object)
 
 
-def _apply_exactly(name: str, *values: Array) -> Array:
+def apply_exactly(name: str, *values: Array) -> Array:
     if name in ("//", "%"):
         values = values[0], np.where(values[1] == 0, np.nan, values[1])
     elif name not in _EXACT_ON_INTEGERS:
         values = tuple(value.astype(np.float64) for value in values)
-    return _apply(name, *values).astype(object)
+    return apply_step(name, *values).astype(object)
 
 
-def _apply(name: str, *values: Any) -> Any:
+def apply_step(name: str, *values: Any) -> Any:
     return _STEPS[name][0](*values)

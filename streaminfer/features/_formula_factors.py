@@ -44,6 +44,13 @@ def read_factor(tokens: Tokens) -> Factor:
     return Factor(name(), columns, Program(tuple(arithmetic.steps)))
 
 
+def read_arithmetic(tokens: Tokens) -> Program:
+    """Read an expression in which text in quotes may stand as a value, as the step ("text", value)."""
+    arithmetic = _Arithmetic(tokens, takes_text=True)
+    arithmetic.expression()
+    return Program(tuple(arithmetic.steps))
+
+
 def at_call(tokens: Tokens) -> bool:
     return tokens.peek().kind == "name" and tokens.peek(1).text == "("
 
@@ -111,9 +118,12 @@ def _number(tokens: Tokens, token: Token) -> float:
 class _Arithmetic:
     """Reads an expression, and writes its steps in postfix order."""
 
-    def __init__(self, tokens: Tokens) -> None:
-        self.tokens = tokens
+    def __init__(self, tokens: Tokens, takes_text: bool = False) -> None:
+        self.tokens, self.takes_text = tokens, takes_text
         self.steps: list[tuple[str, Any]] = []
+
+    def expression(self) -> None:
+        self._binary()
 
     def call(self, outermost: bool = False) -> None:
         tokens = self.tokens
@@ -169,6 +179,8 @@ class _Arithmetic:
             self.steps.append(("number", _number(tokens, tokens.take())))
         elif token.text in _CONSTANTS or token.text in _TRUTHS:
             self.steps.append(("number", float({**_CONSTANTS, **_TRUTHS}[tokens.take().text])))
+        elif token.kind == "string" and self.takes_text:
+            self.steps.append(("text", tokens.take().content))
         elif token.kind == "string":
             raise tokens.error(
                 "Arithmetic takes numbers only. A text column is a category by itself: write its name, "

@@ -40,14 +40,15 @@ class Token(NamedTuple):
 
 
 class Tokens:
-    """A cursor over a formula."""
+    """A cursor over a formula, or over a condition on rows. `what` says which, for messages."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, what: str = "formula") -> None:
         if not isinstance(text, str):
-            raise FormulaError(f"A formula is text, such as 'y ~ a + b', not a {type(text).__name__}.")
+            example = "y ~ a + b" if what == "formula" else "ms > 0"
+            raise FormulaError(f"A {what} is text, such as {example!r}, not a {type(text).__name__}.")
         if len(text) > MAX_LENGTH:
-            raise FormulaError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-        self.text = text
+            raise FormulaError(f"The {what} has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+        self.text, self.what = text, what
         self.all = [*self._scan(), Token("end", "", len(text.rstrip()))]
         self.index = 0
         self._depth = 0
@@ -84,7 +85,7 @@ class Tokens:
     def nested(self) -> Iterator[None]:
         self._depth += 1
         if self._depth > MAX_NESTING:
-            raise self.error(f"The formula is nested more than {MAX_NESTING} deep.")
+            raise self.error(f"The {self.what} is nested more than {MAX_NESTING} deep.")
         yield
         self._depth -= 1
 
@@ -101,7 +102,7 @@ class Tokens:
     def unexpected(self, wanted: str) -> FormulaError:
         token = self.peek()
         if token.kind == "end":
-            return self.error(f"Expected {wanted}, but the formula ends.")
+            return self.error(f"Expected {wanted}, but the {self.what} ends.")
         words = ("name", "number")
         split_name = self.index and token.kind in words and self.all[self.index - 1].kind in words
         hint = f" {_BACKTICKS}" if split_name else ""
@@ -116,7 +117,7 @@ class Tokens:
         line = before + self.text[position:stop] + ("..." if stop < len(self.text) else "")
         line = "".join(character if character.isprintable() else " " for character in line)
         return FormulaError(
-            f"Cannot read the formula at character {position + 1}. {message}\n"
+            f"Cannot read the {self.what} at character {position + 1}. {message}\n"
             f"    {line}\n    {' ' * len(before)}^"
         )
 

@@ -12,6 +12,7 @@ import streaminfer as si
 from streaminfer._sharding._cluster import local_client
 from streaminfer.errors import ConfigurationError, DataError, FormulaError, MergeError
 from streaminfer_connectors import SourceError
+from tests.panels import reference as panels
 from tests.test_merge import LOGISTIC, assert_matches, codes, gaps
 
 LINEAR = "arr_delay ~ dep_delay + distance + origin"
@@ -186,3 +187,12 @@ def test_killing_a_worker_changes_nothing(client, table):
     shaken = si.distributed.fit(model, slow, client=client, progress=kill)
     assert victim not in client.run(os.getpid).values()
     assert shaken.snapshot().to_dict() == calm.snapshot().to_dict()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + arm | user + day | price ~ cost", "y ~ arm | price ~ cost"])
+def test_absorbed_effects_and_instruments_on_shards_that_split_users(client, formula):
+    rows = panels.panel(14_000)
+    fitted = si.distributed.fit(
+        si.LinearRegression(formula), dd.from_pandas(rows, npartitions=3), client=client
+    )
+    panels.assert_same(fitted.snapshot(), panels.learned(formula, rows).snapshot(), 1e-6)

@@ -106,6 +106,7 @@ _SHARED = [
     _flag("--max-terms", "N", "Default: 2500.", type=_COUNT),
     _flag("--max-levels", "N", "Of one category. Default: 2000.", type=_COUNT),
     _flag("--max-clusters", "N", "For --cluster. Default: 5000000.", type=_COUNT),
+    _flag("--max-cells", "N", "Of absorbed columns. Default: as many as fit in 2 GB.", type=_COUNT),
     _flag("--max-groups", "N", "For --by. Default: 1000.", type=_COUNT),
 ]
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 from streaminfer._block import Block, no_rows
 from streaminfer._records import Record, record
 from streaminfer.features._layout import Layout
+from streaminfer.features._parts import parts_of
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
@@ -74,6 +75,12 @@ class BlockFeeder(Generic[A]):
         if self.constraints is not None:
             bound = self.constraints.bind(terms, transform, self.schema.references(layout, variables))
         problem = Problem(self.setup, layout.width, transform, layout.constant, bound)
+        if parts := parts_of(self.schema, layout, variables):
+            terms, instruments = tuple(terms[k] for k in parts.terms), transform[parts.instruments]
+            problem = replace(problem, transform=transform[parts.terms], endogenous=parts.endogenous)
+            problem = (
+                replace(problem, instruments=instruments) if len(instruments) or parts.endogenous else problem
+            )
         self._last = layout, sign, terms, problem
         return terms, problem
 

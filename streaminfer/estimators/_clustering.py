@@ -19,6 +19,7 @@ from streaminfer.methods._base import Setup
 
 Seen: TypeAlias = dict[str, KeySet] | None
 """The keys so far, by what an error calls them. None in a model without clusters."""
+_CELLS = "cells"
 
 
 def cluster_columns(cluster: Any) -> tuple[str, ...]:
@@ -76,30 +77,47 @@ def with_rows(seen: Seen, schema: Schema, parts: Sequence[Rows]) -> Seen:
         keys = {label: (rows.others or {})[name] for name, label in columns.items()}
         if len(keys) == 2:
             keys[" with ".join(keys)] = combined(*keys.values())
-        seen = _with_keys(seen, keys, schema.max_clusters)
+        seen = _with_keys(seen, keys, schema)
+    for rows in parts if _counts_cells(schema) else ():
+        ids = [(rows.others or {})[role.name] for role in schema.roles if isinstance(role, Id)]
+        seen = _with_keys(seen, {_CELLS: combined(*ids)}, schema)
     return seen
 
 
 def joined(left: Seen, right: Seen, schema: Schema) -> Seen:
     for label, keys in (right or {}).items():
         for part in keys.parts:
-            left = _with_keys(left, {label: part}, schema.max_clusters)
+            left = _with_keys(left, {label: part}, schema)
     return left
 
 
 def spare(seen: Seen, schema: Schema) -> int:
     """How many more rows are sure to stay within the limit."""
     if seen is None:
-        return (
-            schema.max_clusters if any(role.name in CLUSTER_ROLES for role in schema.roles) else sys.maxsize
-        )
-    return max(schema.max_clusters - max(keys.most for keys in seen.values()), 0)
+        labels = [role.name for role in schema.roles if role.name in CLUSTER_ROLES]
+        seen = dict.fromkeys(labels + [_CELLS] * _counts_cells(schema), KeySet())
+    return max(
+        min((_limit(label, schema) - keys.most for label, keys in seen.items()), default=sys.maxsize), 0
+    )
 
 
-def _with_keys(seen: Seen, keys: Mapping[str, Array], limit: int) -> Seen:
+def _counts_cells(schema: Schema) -> bool:
+    return schema.max_cells is not None and any(isinstance(role, Id) for role in schema.roles)
+
+
+def _limit(label: str, schema: Schema) -> int:
+    return (schema.max_cells or sys.maxsize) if label == _CELLS else schema.max_clusters
+
+
+def _with_keys(seen: Seen, keys: Mapping[str, Array], schema: Schema) -> Seen:
     seen = dict(seen or {})
     for label, vector in keys.items():
-        seen[label] = seen.get(label, KeySet()).add(vector, limit)
+        seen[label] = seen.get(label, KeySet()).add(vector, limit := _limit(label, schema))
+        if seen[label].most > limit and label == _CELLS:
+            raise LimitError(
+                f"There would be {seen[label].most:,} cells (combinations of absorbed levels and clusters), "
+                f"and the limit is {limit:,}. Use coarser columns, or raise max_cells (--max-cells)."
+            )
         if seen[label].most > limit:
             raise LimitError(
                 f"There would be {seen[label].most:,} clusters in {label}, and the limit is {limit:,}. Each "

@@ -174,6 +174,9 @@ class RegressionCore:
         if self._shortcut_for is not variables and type(example) is dict:
             self.pack, self.point = make_shortcut(self.schema, variables, example)
             self._shortcut_for = variables
+            if (formula := self.schema.formula(variables)) and formula.absorbed:
+                # A prediction needs the row's levels too, which the shortcut does not read.
+                self.point = NO_SHORTCUT[1]
 
     def current_predictor(self) -> Predictor:
         if self.predictor is None or not self.predictor.caught_up(self.staged):

@@ -13,6 +13,8 @@ from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.features._rows import Rows
 from streaminfer.features._shortcut import row_format
 from streaminfer.features._variables import Variables
+from streaminfer.inference._absorbed import Effects
+from streaminfer.methods._base import FixedTracker
 
 # Past this many waiting rows, one block product is quicker than a step for each.
 _MOST_STEPS = 200
@@ -54,6 +56,11 @@ class Predictor:
             )
             self._theta, self._at = self._tracker.theta, self._tracker.at
             self._expires = (following - track.n) * self._size
+
+    @property
+    def effects(self) -> Effects | None:
+        """Absorbed effects, which `at` and `over` leave out."""
+        return self._tracker.effects if isinstance(self._tracker, FixedTracker) else None
 
     def caught_up(self, staged: bytearray) -> bool:
         """Take in the rows staged since last time. False if a new predictor is needed instead."""

@@ -12,6 +12,7 @@ from river import base
 
 from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
+from streaminfer.estimators import _panels
 from streaminfer.estimators._blocks import BlockFeeder
 from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
 from streaminfer.estimators._core import RegressionCore
@@ -21,6 +22,7 @@ from streaminfer.estimators._settings import check_choice, resolve
 from streaminfer.estimators._signature import declare_settings
 from streaminfer.families._base import Family
 from streaminfer.features._frames import read_frame, series_like
+from streaminfer.features._parts import for_predictions
 from streaminfer.features._roles import Role, Weight
 from streaminfer.features._row_reader import read_point
 from streaminfer.features._schema import Schema
@@ -40,6 +42,7 @@ class Regression(TableEstimator[RegressionCore]):
     ----------
     formula
         Such as `"y ~ a + C(b)"`. Without one, every column is a term, and text columns are categories.
+        A linear model also takes absorbed effects and instruments: `"y ~ x | user + day | price ~ cost"`.
     method
         A method's name, or an object from `streaminfer.methods`.
     intercept
@@ -65,6 +68,8 @@ class Regression(TableEstimator[RegressionCore]):
         The most terms in all, and the most levels in one category. Memory grows with the terms squared.
     max_clusters
         The most clusters in a cluster column, and the most pairs that two of them make.
+    max_cells
+        The most combinations of absorbed levels and clusters; None for as many as fit in 2 GB.
     """
 
     _family: ClassVar[type[Family]]
@@ -93,6 +98,7 @@ class Regression(TableEstimator[RegressionCore]):
         max_terms: int = 2500,
         max_levels: int = 2000,
         max_clusters: int = 5_000_000,
+        max_cells: int | None = None,
         **settings: Any,
     ) -> None:
         self.formula = formula
@@ -110,17 +116,21 @@ class Regression(TableEstimator[RegressionCore]):
         self.max_terms = max_terms
         self.max_levels = max_levels
         self.max_clusters = max_clusters
+        self.max_cells = max_cells
 
         self._loss = self._family(**settings)
         for setting in self._family.settings():
             setattr(self, setting.name, getattr(self._loss, setting.name))
         schema = self._make_schema()
-        columns = cluster_columns(cluster)
+        columns = self._cluster_columns()
         chosen, setup, parsed = resolve(
             method, self._loss, constraints, rows_covariance(covariance, columns), half_life
         )
+        if panel := _panels.panel_formula(formula):
+            _panels.check(panel, bool(columns), chosen, setup, alarms)
         setup = clustered(setup, columns, alarms)
-        feeder = BlockFeeder(schema, on_rows(chosen, setup), setup, parsed)
+        algorithm = _panels.panel_algorithm(panel, schema, setup) if panel else on_rows(chosen, setup)
+        feeder = BlockFeeder(schema, algorithm, setup, parsed)
         watcher = (
             None
             if alarms is None or alarms is False
@@ -128,9 +138,14 @@ class Regression(TableEstimator[RegressionCore]):
         )
         self._core = RegressionCore(chosen.name, feeder, watcher)
 
+    def _cluster_columns(self) -> tuple[str, ...]:
+        return cluster_columns(self.cluster) or _panels.default_clusters(self.formula, self.covariance)
+
     def _roles(self) -> tuple[Role, ...]:
         """The columns with a job of their own, the weight first."""
-        return (Weight("weight", self.weights), *cluster_roles(cluster_columns(self.cluster)))
+        clusters = self._cluster_columns()
+        ids = *cluster_roles(clusters), *_panels.absorbed_roles(self.formula, clusters)
+        return (Weight("weight", self.weights), *ids)
 
     def _make_schema(self) -> Schema:
         check_choice("missing", self.missing, ("skip", "raise"))
@@ -142,12 +157,17 @@ class Regression(TableEstimator[RegressionCore]):
         for name, (kind, words) in kinds.items():
             if not isinstance(value := getattr(self, name), kind | None):
                 raise ConfigurationError(f"{name} must be {words}, not {type(value).__name__}.")
-        for name in ("max_terms", "max_levels", "max_clusters"):
+        for name in (
+            "max_terms",
+            "max_levels",
+            "max_clusters",
+            *["max_cells"] * (self.max_cells is not None),
+        ):
             if not isinstance(value := getattr(self, name), Integral) or value < 1:
                 raise ConfigurationError(f"{name} must be a whole number, 1 or more, not {value!r}.")
         return Schema(
             self.formula,
-            bool(self.intercept),
+            bool(self.intercept or _panels.absorbed_roles(self.formula, ())),
             self._roles(),
             {str(column): level for column, level in (self.reference or {}).items()},
             self.missing == "skip",
@@ -158,6 +178,7 @@ class Regression(TableEstimator[RegressionCore]):
             self._loss.two_labels,
             getattr(self._loss, "event", None),
             max_clusters=self.max_clusters,
+            max_cells=self.max_cells,
         )
 
     @takes_lock
@@ -222,11 +243,13 @@ class Regression(TableEstimator[RegressionCore]):
         if data is None:
             if not core.n:
                 return offset
-            row = read_point(core.schema, core.state.variables, x, offset)
+            row = read_point(for_predictions(core.schema), core.state.variables, x, offset)
             if row is None:
                 return math.nan
             core.prepare_shortcut(x)
             data, offset = np.array([*row.numbers, *row.codes], dtype=np.float64).tobytes(), row.offset
+            if effects := core.current_predictor().effects:
+                offset += _panels.effects_at(effects, x)
         predictor = core.predictor
         if predictor is None or not predictor.caught_up(core.staged):
             predictor = core.current_predictor()
@@ -236,8 +259,10 @@ class Regression(TableEstimator[RegressionCore]):
         core = self._core
         if not core.n:
             return np.zeros(read_frame(X).length)
-        rows, gaps = read_features(core.schema, core.state.variables, X, offset)
+        rows, gaps = read_features(for_predictions(core.schema), core.state.variables, X, offset)
         eta = core.current_predictor().over(rows) + (0.0 if rows.offset is None else rows.offset)
+        if effects := core.current_predictor().effects:
+            eta += _panels.effects_over(effects, core.schema, X)
         return np.where(gaps, np.nan, eta)
 
 
@@ -251,7 +276,8 @@ class Regressor(Regression, base.MiniBatchRegressor):
         Parameters
         ----------
         x
-            The row, as a dict. A level that was never learned counts as the reference.
+            The row, as a dict. A level that was never learned counts as the reference, or in an absorbed
+            column has the average effect.
         offset
             Added to the linear predictor.
 

@@ -12,16 +12,19 @@ from streaminfer._block import Array
 from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
 from streaminfer.estimators._blocks import MethodFeeder
+from streaminfer.estimators._panels import keys_in
 from streaminfer.estimators._references import with_rare_references
 from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
 from streaminfer.features._findings import variable_findings
 from streaminfer.features._labels import outcomes
 from streaminfer.features._layout import Layout
+from streaminfer.features._parts import for_predictions
 from streaminfer.features._row_reader import read_point
 from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
+from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
 from streaminfer.inference._snapshot import Snapshot, make_snapshot
@@ -34,6 +37,7 @@ class _Design:
     schema: Schema
     variables: Variables
     layout: Layout
+    effects: Effects | None = None
 
     def __call__(self, x: Mapping[Any, Any]) -> tuple[Array, float]:
         variables = self.variables
@@ -41,12 +45,19 @@ class _Design:
             for name in x:
                 if str(name) not in variables.positions and name not in self.schema.role_columns:
                     raise DataError(f"The model has no column {name!r}.{did_you_mean(name, variables.names)}")
-        row = read_point(self.schema.strict(), variables, x, 0.0)
+        schema = for_predictions(self.schema.strict())
+        row = read_point(schema, variables, x, 0.0)
         assert row is not None
         for name, code in zip(variables.categories, row.codes, strict=True):
-            if code < 0:
+            if code < 0 and (schema.text is None or name in schema.factors(variables)):
                 raise DataError(f"The row's level of {name} is absent, or is not one that the model has seen")
-        return self.schema.sign(variables) * self.layout.vector(row.numbers, row.codes), row.offset
+        return self.schema.sign(variables) * self.layout.vector(
+            row.numbers, row.codes
+        ), row.offset + self._effects(x)
+
+    def _effects(self, x: Mapping[Any, Any]) -> float:
+        """Those of the levels that the row names."""
+        return 0.0 if self.effects is None else float(self.effects.at(keys_in(self.effects, x), 1)[0])
 
 
 def snapshot_of(
@@ -70,7 +81,7 @@ def snapshot_of(
         references = schema.references(inputs.layout, variables)
         fit = with_rare_references(fit, inputs.terms, references, inputs.problem)
         design, terms, transform = (
-            _Design(schema, variables, inputs.layout),
+            _Design(schema, variables, inputs.layout, fit.effects),
             inputs.terms,
             inputs.problem.transform,
         )

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from streaminfer.features._formula_factors import at_call, is_test, read_factor
 from streaminfer.features._formula_tokens import Token, Tokens, spelled
-from streaminfer.features._terms import Factor, Formula
+from streaminfer.features._terms import Factor, Formula, Term
 
 MAX_TERMS = 20_000
 MAX_FACTORS = 10
@@ -32,6 +32,11 @@ def parse_formula(text: str, dot: Sequence[str] | None = None) -> Formula:
     >>> formula = parse_formula("log(y) ~ a*C(b) + I(x**2) - 1")
     >>> [":".join(factor.name for factor in term) for term in formula.terms]
     ['a', 'C(b)', 'I(x ** 2)', 'a:C(b)']
+
+    After a `|` come absorbed columns, and then `endogenous terms ~ instruments`, as pyfixest writes them.
+
+    >>> parse_formula("sales ~ x | store + region^week | price ~ cost").absorbed
+    (('store',), ('region', 'week'))
     """
     return _Parser(Tokens(text), dot).formula()
 
@@ -51,12 +56,15 @@ class _Parser:
         tokens = self.tokens
         target = self._target()
         right = self._sum()
+        absorbed = self._absorbed()
+        endogenous, instruments = self._instrumented(right)
         if tokens.peek().kind != "end":
             raise tokens.unexpected("+, -, :, * or the end")
-        intercept = right.intercept is not False
-        if not (right.terms or intercept or self.waits_for_dot):
+        # Absorbed effects span the constant, so categories are coded as they are beside an intercept.
+        intercept = right.intercept is not False or bool(absorbed)
+        if not (right.terms or endogenous or (intercept and not absorbed) or self.waits_for_dot):
             raise tokens.error("The formula leaves nothing to estimate.")
-        terms = tuple(tuple(self.factors[k] for k in term) for term in sorted(right.terms.values(), key=len))
+        terms = self._listed(right.terms) + endogenous + instruments
         if target is not None and (target,) in terms:
             raise tokens.error("The target is also a term.", self.written[target.columns[0]])
         used = [*([target] if target else []), *(factor for term in terms for factor in term), *right.offsets]
@@ -70,11 +78,77 @@ class _Parser:
             has_dot=self.waits_for_dot,
             columns=columns,
             mentioned=tuple(dict.fromkeys([*columns, *self.written])),
+            absorbed=absorbed,
+            endogenous=endogenous,
+            instruments=instruments,
         )
+
+    def _listed(self, terms: Terms) -> tuple[Term, ...]:
+        return tuple(tuple(self.factors[k] for k in term) for term in sorted(terms.values(), key=len))
+
+    def _absorbed(self) -> tuple[tuple[str, ...], ...]:
+        tokens = self.tokens
+        if tokens.peek().text != "|" or tokens.reaches("~", before="|", ahead=1):
+            return ()
+        tokens.take()
+        if tokens.accept("0"):
+            return ()
+        effects: dict[frozenset[str], tuple[str, ...]] = {}
+        while not effects or tokens.accept("+"):
+            columns = [self._absorbed_column()]
+            while tokens.accept("^", ":"):
+                columns.append(self._absorbed_column())
+            effects.setdefault(frozenset(columns), tuple(dict.fromkeys(columns)))
+        if tokens.peek().kind != "end" and tokens.peek().text != "|":
+            raise tokens.unexpected("+, ^, | or the end")
+        return tuple(effects.values())
+
+    def _absorbed_column(self) -> str:
+        position = self.tokens.peek().position
+        factor = self._factor()
+        if factor.compute is not None:
+            raise self.tokens.error("Only a column can be absorbed, not a value computed from one.", position)
+        return factor.columns[0]
+
+    def _instrumented(self, exogenous: _Sum) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+        """The endogenous terms and their instruments."""
+        tokens = self.tokens
+        if not (bar := tokens.accept("|")):
+            return (), ()
+        if not tokens.reaches("~", before="|"):
+            raise tokens.error("Join absorbed columns with +. Instruments come last: y ~ x | a + b | p ~ z.")
+        endogenous = self._own_terms()
+        if not tokens.accept("~"):
+            raise tokens.unexpected("~")
+        instruments = self._own_terms()
+        if tokens.peek().text == "|":
+            raise tokens.error("Instruments come last: y ~ x | a + b | p ~ z.")
+        if endogenous.keys() & instruments.keys():
+            raise tokens.error("An endogenous term cannot be its own instrument.", bar.position)
+        for key in endogenous.keys() | instruments.keys():
+            if key in exogenous.terms and self.dot is None:
+                name = ":".join(self.factors[k].name for k in exogenous.terms[key])
+                raise tokens.error(
+                    f"{name} is before the | too, where terms are their own instruments. Write it once.",
+                    bar.position,
+                )
+            exogenous.terms.pop(key, None)
+        return self._listed(endogenous), self._listed(instruments)
+
+    def _own_terms(self) -> Terms:
+        first, start = self.tokens.peek(), self.tokens.index
+        part = self._sum()
+        dotted = any(token.text == "." for token in self.tokens.all[start : self.tokens.index])
+        if dotted or part.offsets or part.intercept is not None or not part.terms:
+            raise self.tokens.error(
+                "Name each endogenous term and instrument. An offset, 1, 0 and . belong before the first |.",
+                first.position,
+            )
+        return part.terms
 
     def _target(self) -> Factor | None:
         tokens = self.tokens
-        if tokens.accept("~") or all(token.text != "~" for token in tokens.all):
+        if tokens.accept("~") or not tokens.reaches("~", before="|"):
             return None
         if self._at_offset():
             raise tokens.error("An offset belongs on the right of ~.")

@@ -81,6 +81,15 @@ class Tokens:
         """Take the next token if it is one of `texts`."""
         return self.take() if self.peek().text in texts else None
 
+    def reaches(self, text: str, before: str, ahead: int = 0) -> bool:
+        """Whether `text` comes sooner than any `before` that is outside parentheses."""
+        depth = 0
+        for token in self.all[self.index + ahead :]:
+            depth += (token.text == "(") - (token.text == ")")
+            if token.text == text or (token.text == before and not depth):
+                return token.text == text
+        return False
+
     @contextlib.contextmanager
     def nested(self) -> Iterator[None]:
         self._depth += 1

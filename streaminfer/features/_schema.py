@@ -50,6 +50,7 @@ class Schema:
     two_labels: bool = False
     event: Any = None
     max_clusters: int = 5_000_000
+    max_cells: int | None = None
 
     def __post_init__(self) -> None:
         formula = self.formula(Variables())

@@ -22,15 +22,20 @@ class Factor:
     reference: str | float | bool | None = None
 
 
+Term = tuple[Factor, ...]
+"""A product of factors."""
+
+
 @dataclass(frozen=True)
 class Formula:
-    """`target ~ terms`. A term is a product of factors."""
+    """`target ~ terms | absorbed | endogenous ~ instruments`."""
 
     text: str
     """The formula in a normal spelling: equal texts mean equal models."""
     target: Factor | None
-    terms: tuple[tuple[Factor, ...], ...]
-    """Without repeats, by number of factors and then as written. Empty while `has_dot`."""
+    terms: tuple[Term, ...]
+    """Without repeats, by number of factors and then as written; then `endogenous` and `instruments`.
+    Empty while `has_dot`."""
     intercept: bool
     offsets: tuple[Factor, ...]
     has_dot: bool
@@ -39,3 +44,12 @@ class Formula:
     """Every column that the model reads by name, the target's included."""
     mentioned: tuple[str, ...]
     """`columns`, and those that appear only in removed terms."""
+    absorbed: tuple[tuple[str, ...], ...] = ()
+    """For each set of absorbed effects, the columns whose values together make a level."""
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether it absorbs effects or has instruments."""
+        return bool(self.absorbed or self.endogenous)

@@ -50,7 +50,10 @@ def leans_on_unbounded(fit: Fit, transform: Array, rows: Array) -> bool:
     """Whether any `row @ theta` has weight on a reported term that has no finite interval."""
     if not fit.unbounded:
         return False
-    inverse = np.linalg.inv(transform)[:, list(fit.unbounded)]
+    square = len(transform) == transform.shape[1]
+    if not square and len(fit.unbounded) == len(transform):
+        return True
+    inverse = (np.linalg.inv(transform) if square else np.linalg.pinv(transform))[:, list(fit.unbounded)]
     return bool((np.abs(rows @ inverse) > 1e-9 * (np.abs(rows) @ np.abs(inverse))).any())
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from streaminfer._block import Array, Block
 from streaminfer._records import record
+from streaminfer.inference._absorbed import Effects
+from streaminfer.inference._instruments import ReducedForm
 from streaminfer.inference._inversion import Inversion
 
 
@@ -66,6 +68,10 @@ class Fit:
     after. The term's own interval keeps the variance that it had before."""
     inversion: Inversion | None = None
     """A test that gives lopsided or unbounded intervals in place of the symmetric ones."""
+    effects: Effects | None = None
+    """Those of the absorbed levels."""
+    reduced_form: ReducedForm | None = None
+    """What the instruments predict."""
     effective_n: float | None = None
     constraints: ConstraintFit | None = None
     findings: tuple[Finding, ...] = ()

@@ -6,7 +6,9 @@ import dataclasses
 from typing import Any
 
 from streaminfer._block import Array
+from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Alarm
+from streaminfer.inference._instruments import ConfidenceSet, FirstStage
 from streaminfer.inference._parts import ConstraintResult, plain
 from streaminfer.inference._render import Page, describe_alarm, describe_clusters, number
 from streaminfer.inference._table import Table, bounds_header, table_cells, warning_notes
@@ -33,11 +35,39 @@ class ModelTable(Table):
     feasibility: float | None
     stationarity: float | None
     _clusters: tuple[tuple[str, int], ...] = ()
+    _absorbed: tuple[tuple[str, int], ...] = ()
+    _first_stage: tuple[tuple[str, FirstStage], ...] = ()
+    _anderson_rubin: ConfidenceSet | None = None
 
     @property
     def clusters(self) -> dict[str, int]:
         """The number of clusters in each cluster column."""
         return dict(self._clusters)
+
+    @property
+    def absorbed(self) -> dict[str, int]:
+        """The number of levels in each absorbed column."""
+        return dict(self._absorbed)
+
+    @property
+    def first_stage(self) -> dict[str, FirstStage]:
+        """For each endogenous term, how well the instruments predict it."""
+        return dict(self._first_stage)
+
+    def anderson_rubin(self) -> ConfidenceSet:
+        """The confidence set of the one endogenous term that holds however weak the instruments are.
+
+        Returns
+        -------
+        ConfidenceSet
+            The values that the Anderson-Rubin test does not reject, at the snapshot's level.
+        """
+        if self._anderson_rubin is None:
+            raise ConfigurationError(
+                "An Anderson-Rubin interval needs rows, and a formula with one endogenous term, such as "
+                f"y ~ x | price ~ cost. This snapshot has {len(self._first_stage)}."
+            )
+        return self._anderson_rubin
 
     def to_dict(self) -> dict[str, Any]:
         """The snapshot as plain data that is strict JSON.
@@ -67,6 +97,12 @@ class ModelTable(Table):
         }
         if self.clusters:
             result["clusters"] = self.clusters
+        if self._absorbed:
+            result["absorbed"] = self.absorbed
+        if self._first_stage:
+            result["first_stage"] = {term: dataclasses.asdict(stage) for term, stage in self._first_stage}
+        if self._anderson_rubin is not None:
+            result["anderson_rubin"] = dataclasses.asdict(self._anderson_rubin)
         if self.constraints:
             for term, fixed in zip(terms, self.fixed, strict=True):
                 term["fixed"] = fixed
@@ -94,7 +130,7 @@ class ModelTable(Table):
             if fixed or (self.constraints and std_error == 0):
                 row[2:] = "fixed" if fixed else "at bound", "", "", ""
         tables = [cells] if self.terms else []
-        notes = []
+        notes = describe_panel(self)
         if self.constraints:
             cells = [["constraint", "multiplier", "std error", *bounds_header(self), "active"]]
             for c in self.constraints:
@@ -108,3 +144,14 @@ class ModelTable(Table):
             notes.append(f"Earlier alarms not shown: {earlier:,}.")
         notes += map(describe_alarm, self.alarms[-_ALARMS_SHOWN:])
         return Page(heading, tables, [*notes, *warning_notes(self)])
+
+
+def describe_panel(table: ModelTable) -> list[str]:
+    """A sentence each on the absorbed columns, the first stages and the Anderson-Rubin interval."""
+    columns = ", ".join(f"{column} ({count:,} levels)" for column, count in table.absorbed.items())
+    notes = [f"Absorbed: {columns}."] if columns else []
+    notes += [f"First stage of {term}: F = {stage.f:.4g}." for term, stage in table.first_stage.items()]
+    if len(table.first_stage) == 1:
+        found = table.anderson_rubin()
+        notes.append(f"Anderson-Rubin interval of {found.term}: {found}.")
+    return notes

@@ -16,11 +16,12 @@ from streaminfer.covariance._base import Covariance
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._links import LOG, LOGIT, Link
 from streaminfer.inference._accuracy import batch_gaps, inexact_findings
-from streaminfer.inference._combinations import combine, wald_statistic, working_rows
+from streaminfer.inference._combinations import combine, leans_on_unbounded, wald_statistic, working_rows
 from streaminfer.inference._diagnostics import finding
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._forest import draw_forest
 from streaminfer.inference._hypotheses import Combination, read_combination, read_hypotheses
+from streaminfer.inference._instruments import anderson_rubin
 from streaminfer.inference._inversion import inverted, lacks_an_end
 from streaminfer.inference._model_table import ModelTable
 from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest, exponentiated
@@ -44,6 +45,8 @@ class Snapshot(ModelTable):
         What the rows are worth under forgetting; `n` without it.
     clusters
         The number of clusters in each cluster column; empty without `cluster`.
+    absorbed, first_stage
+        The number of levels in each absorbed column, and how well instruments predict each endogenous term.
     terms
         The coefficients' names. `snapshot[term]` gives the five numbers of one.
     estimate, std_error, lower, upper, p_value, covariance
@@ -153,7 +156,8 @@ class Snapshot(ModelTable):
     def predict(self, row: Mapping[str, Any], offset: float = 0.0) -> Estimate:
         """The mean prediction at `row` (a probability, for a logistic model), with its interval.
 
-        The interval is for the mean of such rows, not for the target of a single one.
+        The interval is for the mean of such rows, not for the target of a single one. With absorbed
+        effects it is given only for a row that names no absorbed level, and so has the average effects.
 
         Parameters
         ----------
@@ -170,10 +174,10 @@ class Snapshot(ModelTable):
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
         x, own_offset = self._design(row)
-        unbounded = False
-        if self._fit.unbounded:
-            inverse = np.linalg.inv(self._transform)[:, list(self._fit.unbounded)]
-            unbounded = bool((np.abs(x @ inverse) > 1e-9 * (np.abs(x) @ np.abs(inverse))).any())
+        if self._fit.effects is not None and any(name in row for name in self._fit.effects.names):
+            # One level's effect has no standard error that holds under clustering.
+            return Estimate("mean", float(x @ self._fit.estimate + own_offset + offset), *[math.nan] * 4)
+        unbounded = leans_on_unbounded(self._fit, self._transform, x)
         eta = self._combined("mean", x, own_offset + offset, unbounded)
         with np.errstate(over="ignore", invalid="ignore"):
             ends = np.array([eta.estimate, eta.lower, eta.upper])
@@ -290,6 +294,7 @@ def make_snapshot(
         findings = [*finding("unbounded", fit.inversion.why_unbounded, lacks_an_end(columns)), *findings]
     return Snapshot(
         **columns,
+        **_panel(fit, terms, transform, pivot, level),
         terms=tuple(terms),
         n=int(n),
         skipped=int(skipped),
@@ -336,6 +341,17 @@ def _columns(fit: Fit, transform: Array, pivot: Pivot, level: float) -> dict[str
     columns = inverted(columns, transform, fit.inversion, pivot, level)
     columns["p_value"][std_error == 0] = np.nan
     return columns | {side: np.clip(columns[side], least, most) for side in ("lower", "upper")}
+
+
+def _panel(fit: Fit, terms: Sequence[str], transform: Array, pivot: Pivot, level: float) -> dict[str, Any]:
+    found: dict[str, Any] = {"_absorbed": tuple(fit.effects.counts.items()) if fit.effects else ()}
+    if (form := fit.reduced_form) is not None:
+        names = [terms[k] for k in form.terms]
+        found["_first_stage"] = tuple(zip(names, form.first_stages(pivot), strict=True))
+        if len(names) == 1:
+            estimate = combine(fit, transform[list(form.terms)])[0].item()
+            found["_anderson_rubin"] = anderson_rubin(form, names[0], estimate, pivot, level)
+    return found
 
 
 def _constraints(solved: ConstraintFit, pivot: Pivot, level: float) -> tuple[ConstraintResult, ...]:

@@ -20,6 +20,7 @@ from streaminfer.constraints._base import BoundConstraints
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._robust import Robust
 from streaminfer.families._base import Family, SampleLoss
+from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Fit
 
 State = TypeVar("State")
@@ -54,12 +55,17 @@ class Problem:
     setup: Setup
     width: int
     transform: Array
-    """The reported terms are `transform @ theta`. It is square and invertible."""
+    """The reported terms are `transform @ theta`. It is square and invertible, except that it has no
+    row for an instrument or for an absorbed intercept."""
     constant: int | None = None
     """The column of ones, if there is one."""
     constraints: BoundConstraints | None = None
     start: Array | None = None
     """Where the iterate starts; zeros if None."""
+    instruments: Array | None = None
+    """The rows that `transform` would have for the instruments, whose coefficients are zero."""
+    endogenous: tuple[int, ...] = ()
+    """The reported terms that the instruments stand in for."""
 
     @property
     def family(self) -> Family:
@@ -90,6 +96,8 @@ class FixedTracker:
     theta: Array
     lead: int
     origin: Array
+    effects: Effects | None = None
+    """Absorbed effects, which `at` leaves out."""
 
     def at(self, data: bytes | bytearray, start: int, /) -> float:
         x = np.ones(len(self.theta))

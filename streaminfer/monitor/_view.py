@@ -11,6 +11,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.inference._drawing import excludes_zero, figures, interval_name, reaches
 from streaminfer.inference._fit import Alarm
+from streaminfer.inference._model_table import describe_panel
 from streaminfer.inference._parts import Estimate, plain
 from streaminfer.inference._render import describe_clusters, printable, probability
 from streaminfer.inference._snapshot import Snapshot
@@ -44,6 +45,7 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     if snapshot.anytime:
         facts.append(f"anytime, tuned for {snapshot.anytime_rows:,} rows")
     facts += [f"{c.constraint} ({'active' if c.active else 'not active'})" for c in snapshot.constraints[:8]]
+    facts += [note.rstrip(".") for note in describe_panel(snapshot)]
     reach = reaches(snapshot)
     return {
         "name": name,

@@ -55,7 +55,7 @@ def arguments(name):
 
 def rows_saved(name):
     """A few models go past the point where rows are folded into sums. The rest stay short, and so small."""
-    return 6_300 if name in ("logistic", "hac", "alarms") else 1_300
+    return 6_300 if name in ("logistic", "hac", "alarms", "absorbed", "instruments") else 1_300
 
 
 def go_on(name, model):
@@ -88,6 +88,8 @@ MODELS = {
     "riemannian": lambda: si.LinearRegression(
         "y ~ a + b", method="riemannian", constraints="a**2 + b**2 <= 0.3"
     ),
+    "absorbed": lambda: si.LinearRegression("y ~ a | kind + label"),
+    "instruments": lambda: si.LinearRegression("y ~ kind | jumpy ~ a"),
     "grouped": lambda: si.Grouped(si.LinearRegression("y ~ a"), by="label"),
     "alarms": lambda: si.LinearRegression("jumpy ~ a", alarms=si.DriftAlarms()),
     "m-estimator": lambda: si.MEstimator(

@@ -1,0 +1,101 @@
+"""A *cell* is the rows that agree in every absorbed and cluster column. It is kept as their weighted mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streaminfer._block import Array, widened
+from streaminfer._keyed._keys import combined
+from streaminfer._records import record
+
+
+@record("cells", since=2)
+class Cells:
+    """Cells, or parts of cells: the same keys may come again, and a single row is the smallest part."""
+
+    keys: tuple[Array, ...]
+    """A vector for each column of ids."""
+    means: Array
+    """The target, and then the working columns without the constant. Later columns are left out."""
+    weight: Array | None = None
+    """None if it is the count."""
+    count: Array | None = None
+    """The rows behind each mean; None if all are 1."""
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, rows: slice | Array) -> Cells:
+        weight, count = (None if vector is None else vector[rows] for vector in (self.weight, self.count))
+        means = self.means[rows] if isinstance(rows, slice) else self.means.take(rows, axis=0)
+        return Cells(tuple(keys[rows] for keys in self.keys), means, weight, count)
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self)) if self.count is None else self.count
+
+    @property
+    def weights(self) -> Array:
+        return self.counts if self.weight is None else self.weight
+
+    @property
+    def nbytes(self) -> int:
+        return sum(v.nbytes for v in (*self.keys, self.means, self.weight, self.count) if v is not None)
+
+    def key(self, columns: Sequence[int]) -> Array:
+        """A key for each cell's combination of the ids in `columns`."""
+        return combined(*(self.keys[k] for k in columns)) if columns else np.zeros(len(self), dtype=np.int64)
+
+    def ids(self) -> Cells:
+        """Without the means, which are most of the work in joining cells."""
+        return replace(self, means=self.means[:, :0])
+
+
+def joined(parts: Sequence[Cells]) -> Cells:
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.means.shape[1] for part in parts)
+    weighted, counted = (any(getattr(p, name) is not None for p in parts) for name in ("weight", "count"))
+    return Cells(
+        tuple(map(np.concatenate, zip(*(part.keys for part in parts), strict=True))),
+        np.concatenate([widened(part.means, width) for part in parts]),
+        np.concatenate([part.weights for part in parts]) if weighted else None,
+        np.concatenate([part.counts for part in parts]) if counted else None,
+    )
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The jobs of the columns of ids, each given by its place in `columns`."""
+
+    columns: tuple[str, ...]
+    absorbed: tuple[tuple[int, ...], ...]
+    clusters: tuple[int, ...]
+
+    @property
+    def every(self) -> range:
+        return range(len(self.columns))
+
+    def name(self, effect: Sequence[int]) -> str:
+        return "^".join(self.columns[k] for k in effect)
+
+
+def places(levels: Array, keys: Array) -> Array:
+    """`np.searchsorted(levels, keys)` for keys that are among `levels`, and several times as quick.
+
+    Keys are spread evenly, so their leading bits nearly say where they are.
+    """
+    if len(keys) < len(levels) // 4:
+        return np.searchsorted(levels, keys).astype(np.int32)
+    bits = len(levels).bit_length() + 1
+    middle, shift = 1 << (bits - 1), 64 - bits
+    counts = np.bincount((levels >> shift) + middle, minlength=2 * middle)
+    found = (np.cumsum(counts) - counts).astype(np.int32).take((keys >> shift) + middle)
+    wrong = np.flatnonzero(levels.take(found) != keys)
+    found[wrong] += 1
+    wrong = wrong[levels.take(found[wrong]) != keys[wrong]]
+    found[wrong] = np.searchsorted(levels, keys[wrong])
+    return found

@@ -53,6 +53,8 @@ def open_source(source: object, **options: Any) -> Source:
         What to do at a malformed record. By default only a live source, one with no end, skips.
     follow : bool, default False
         Wait at the end of a file for more. A pipe or an iterable then counts as live.
+    olddir : str, optional
+        With `follow`: the folder that rotated files go to, if it is far from the file's own.
     kafka_options : mapping, optional
         Settings for confluent-kafka's consumer.
     stop_at_end : bool, default False

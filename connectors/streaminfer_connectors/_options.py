@@ -30,6 +30,7 @@ class Options:
     keep_values: Sequence[str] = ()
     on_error: str | None = None
     follow: bool = False
+    olddir: str | None = None
     kafka_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     stop_at_end: bool = False
     threaded: bool = True
@@ -50,6 +51,8 @@ class Options:
         for name in ("header_line", "threads", "max_line_bytes", "max_columns", "max_depth"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise SourceError(f"{_flag(name)} must be at least 1, not {value}.")
+        if self.olddir is not None and not self.follow:
+            raise SourceError("--olddir names where a followed file is rotated to, so it needs --follow.")
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
             if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':

@@ -182,6 +182,7 @@ SOURCE = [
         multiple=True,
     ),
     _flag("--follow", None, "Keep reading a file as it grows."),
+    _flag("--olddir", "FOLDER", "Where a followed file is rotated to, if not in or near its folder."),
     _flag(
         "--on-error",
         "stop|skip",

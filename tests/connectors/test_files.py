@@ -238,3 +238,11 @@ def test_shards_respect_quoted_line_ends_and_know_their_line_numbers(write, monk
     parts = [drain(shard.open()) for shard in _shards.plan_shards(path, 17, on_error="skip")]
     assert len(parts) == 17 and [row["x"] for rows, _ in parts for row in rows] == list(range(200))
     assert "line 602" in parts[-1][1][0].message
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_archives_joined_with_padding_are_all_read(write, pack):
+    data = pack(b"y\n1\n2\n") + bytes(4) + pack(b"3\n4\n") + bytes(100_000) + pack(b"5\n") + bytes(8)
+    assert [row["y"] for row in rows_of(write(data))] == [1, 2, 3, 4, 5]
+    with pytest.raises(SourceError, match="damaged or cut short"):
+        rows_of(write(data + b"not an archive, but long enough to be taken for one"))

@@ -15,6 +15,7 @@ import re
 import threading
 import zlib
 from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import IO, Any, TypeVar
 
 import pyarrow as pa
@@ -22,6 +23,7 @@ import pyarrow as pa
 from .._base import SourceError
 from .._prefetch import prefetched
 from ._encoding import UNDECODABLE, stream_encoding
+from ._members import Members
 
 BLOCK = 1 << 21
 
@@ -33,11 +35,15 @@ _COMPRESSIONS: dict[tuple[bytes, ...], tuple[str, Callable[[Any], Any]]] = {
     (b"\x1f\x8b",): ("gzip", gzip.open),
     tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1A", b"\x17r")): (
         "bz2",
-        bz2.open,
+        partial(Members, bz2.BZ2Decompressor),
     ),
-    (b"\xfd7zXZ\0",): ("xz", lzma.open),
+    (b"\xfd7zXZ\0",): ("xz", partial(Members, lzma.LZMADecompressor)),
     (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): ("zstd", lambda raw: pa.CompressedInputStream(raw, "zstd")),
+    (b"\x04\x22\x4d\x18",): ("lz4", lambda raw: pa.CompressedInputStream(raw, "lz4")),
+    (b"\x5d\0\0\x80\0", b"\x5d\0\0\0\x01", b"\x5d\0\0\0\x02", b"\x5d\0\0\0\x04"): ("lzma", lzma.open),
 }
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException)
+"""What the decompressors raise."""
 _BINARY = {"parquet": re.compile(rb"PAR1[^\t\r\n -~]"), "arrow": re.compile(rb"ARROW1\0|\xff{4}")}
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a workbook. Unzip it, or save the sheet as CSV",
@@ -116,6 +122,11 @@ def joined(produce: Callable[[threading.Event], Iterator[bytes]]) -> Blocks:
         yield from map(b"".join, groups)
 
 
+def compression_of(head: bytes) -> Callable[[Any], Any] | None:
+    """The function that opens a file which begins with `head`, if that is compressed."""
+    return next((opener for magic, (_, opener) in _COMPRESSIONS.items() if head.startswith(magic)), None)
+
+
 def unpacked(
     stream: Stream, name: str, encoding: str | None
 ) -> Generator[None, None, tuple[Stream, str | None]]:
@@ -163,10 +174,10 @@ def _decompressed(blocks: Blocks, name: str, codec: str, opener: Callable[[Any],
     def produce(stop: threading.Event) -> Iterator[bytes]:
         try:
             with contextlib.closing(blocks), opener(BlockFile(blocks, stop)) as file:
-                read = file.read if codec == "zstd" else file.read1
+                read = file.read1 if isinstance(file, io.BufferedIOBase) else file.read
                 while block := read(1 << 17):
                     yield block
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+        except DAMAGE as error:
             raise SourceError(
                 f"{name} is damaged or cut short: its {codec} data cannot be read ({error})."
             ) from None

@@ -198,15 +198,36 @@ def smooth_form(text: str, terms: Sequence[str]) -> Node:
 
     if isinstance(text, str) and text in terms:
         return Variable(terms.index(text))
-    relation, *others = parse_relations(text)
-    if others or relation.operator == "<=":
-        raise ConstraintError(f"{text!r} must be one expression or one equation, such as 'a - b = 0'.")
-    tree = _tree.resolved(relation.tree, lookup)
+    tree = _tree.resolved(_one_expression(text), lookup)
     for name in _tree.names(tree):
         raise index.unknown(name)
     if not _tree.is_finite(tree):
         raise ConstraintError(f"{text!r} holds a number that is infinite or undefined.")
     return tree
+
+
+def _one_expression(text: str) -> Node:
+    relation, *others = parse_relations(text)
+    if others or relation.operator == "<=":
+        raise ConstraintError(f"{text!r} must be one expression or one equation, such as 'a - b = 0'.")
+    return relation.tree
+
+
+def check_names(text: str, terms: Sequence[str] | None, categories: Sequence[str] = ()) -> None:
+    """Raise if `smooth_form` could never read `text`, whatever levels of `categories` are yet to come.
+
+    `terms` is None while they are unknown.
+    """
+    tree = _one_expression(text)
+    if terms is None:
+        return
+    index = TermIndex(terms)
+
+    def lookup(name: str) -> Node | None:
+        return Variable(0) if index.get(name) is not None or index.may_appear(name, categories) else None
+
+    for name in _tree.names(_tree.resolved(tree, lookup)):
+        raise index.unknown(name, f" in the contrast {text!r}")
 
 
 def linear_form(text: str, terms: Sequence[str]) -> tuple[Array, float]:

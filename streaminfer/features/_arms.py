@@ -45,6 +45,12 @@ def variable_of(schema: Schema, variables: Variables, column: str) -> str:
     raise ConfigurationError(f"The arms' column {column!r} is not among the model's terms.{hint}")
 
 
+def check_arms(schema: Schema, column: str) -> None:
+    """Raise if the formula shows, before any row, that `column` cannot hold the arms."""
+    if (formula := schema.formula(Variables())) and not formula.has_dot:
+        variable_of(schema, Variables(), column)
+
+
 @record("arm-counts", since=2)
 class ArmCounts:
     """Rows in each arm of a `Split`, then in any other: in all, and by cluster if there are clusters."""
@@ -79,8 +85,7 @@ class Split:
             raise ConfigurationError(
                 f"split must give two or more arms a positive share each, as in {_EXAMPLE}, not {given!r}."
             )
-        if (formula := schema.formula(Variables())) and not formula.has_dot:
-            variable_of(schema, Variables(), str(column))
+        check_arms(schema, str(column))
         total = math.fsum(shares.values())
         return cls(str(column), {arm: float(share) / total for arm, share in shares.items()})
 

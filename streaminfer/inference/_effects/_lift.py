@@ -109,7 +109,7 @@ class Lifting:
             lifts = [self._lift(arm, means[first], means[arm]) for arm in others]
         title = f"Lift by {column}" + f", against {first} (0.05 is +5%)" * bool(means)
         return Lift(
-            **table_fields(lifts, self.level, (*warnings, *self._warnings(levels)), title),
+            **table_fields(lifts, self.level, (*warnings, *self._warnings(column, levels)), title),
             column=column,
             reference=first,
             means=Table(**table_fields(levels, self.level, warnings, f"Mean by {column}")),
@@ -177,8 +177,10 @@ class Lifting:
         p_value = self.pivot.p_values(np.array([change.eta / errors[1]]))[0] if errors[1] else math.nan
         return Estimate(arm, lift, error, lower, upper, float(p_value))
 
-    def _warnings(self, levels: list[Estimate]) -> Iterable[ModelWarning]:
-        if len(levels) > 1:
+    def _warnings(self, column: str, levels: list[Estimate]) -> Iterable[ModelWarning]:
+        if len(levels) == 1:
+            yield ModelWarning("lift", f"There is no lift yet: every row is in arm {levels[0].term} of {column}.")
+        elif levels:
             base = levels[0]
             if base.lower <= 0 <= base.upper:
                 yield ModelWarning(

@@ -7,15 +7,15 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from streaminfer.errors import UnknownTermError
+from streaminfer.errors import ConfigurationError, UnknownTermError
 from streaminfer.inference._effects._lift import Lift
 from streaminfer.inference._parts import Estimate, ModelWarning
 
 
 @dataclasses.dataclass(frozen=True)
-class Effects:
-    contrasts: tuple[Estimate, ...] = ()
+class ShownEffects:
     lifts: tuple[Lift, ...] = ()
+    contrasts: tuple[Estimate, ...] = ()
 
     def rows(self) -> list[Estimate]:
         """All of them, named so that they can stand among the terms."""
@@ -36,24 +36,37 @@ class Effects:
             }
             for lift in self.lifts
         ]
-        parts = {
-            "effects": [dataclasses.asdict(row) for row in self.rows()],
-            "lifts": lifts,
-        }
+        parts = {"effects": [dataclasses.asdict(row) for row in self.rows()], "lifts": lifts}
         return parts if self.contrasts or self.lifts else {}
 
+    def with_more(
+        self,
+        columns: Iterable[str],
+        texts: Iterable[str],
+        lift: Callable[[str], Lift],
+        contrast: Callable[[str], Estimate],
+    ) -> tuple[ShownEffects, list[ModelWarning]]:
+        """With the lifts by `columns` and the contrasts `texts`, and the warnings that those bring.
 
-def contrasts_so_far(
-    texts: Iterable[str], contrast: Callable[[str], Estimate], started: bool
-) -> tuple[tuple[Estimate, ...], list[ModelWarning]]:
-    """Each contrast, or NaN and a warning for one that names a level that the stream has yet to bring."""
-    rows, warnings = [], []
-    for text in texts:
-        try:
-            rows.append(contrast(text))
-        except UnknownTermError as error:
-            if started and "[" not in str(error).partition(" is not a term")[0]:
-                raise
-            rows.append(Estimate(text.strip(), *[math.nan] * 5))
-            warnings.append(ModelWarning("contrast-waiting", f"{text.strip()!r} has no value yet: {error}"))
-    return tuple(rows), warnings
+        One that has no value, as when it names a level that has yet to come, brings a warning and no error:
+        a snapshot that raised would hide the whole fit.
+        """
+        lifts = {table.column: table for table in self.lifts}
+        contrasts = {row.term: row for row in self.contrasts}
+        warnings: list[ModelWarning] = []
+        for column in columns:
+            try:
+                lifts[column] = lift(column)
+                warnings += lifts[column].warnings
+            except ConfigurationError as error:
+                warnings.append(ModelWarning("lift", f"There is no lift by {column}: {error}"))
+        for text in map(str.strip, texts):
+            try:
+                contrasts[text] = contrast(text)
+            except UnknownTermError as error:
+                contrasts[text] = Estimate(text, *[math.nan] * 5)
+                warnings.append(ModelWarning("contrast", f"{text!r} has no value yet: {error}"))
+            if math.isinf(contrasts[text].std_error):
+                message = f"{text!r} has no bounded interval: a divisor may be zero, or a term has none."
+                warnings.append(ModelWarning("contrast", message))
+        return ShownEffects(tuple(lifts.values()), tuple(contrasts.values())), warnings

@@ -1,0 +1,43 @@
+"""The arguments `lift`, `contrasts` and `split`: what every snapshot of an experiment reports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from streaminfer.errors import ConfigurationError
+from streaminfer.expressions._expression import check_names
+from streaminfer.features._arms import Split, check_arms
+from streaminfer.features._schema import Schema
+from streaminfer.features._variables import Variables
+
+
+@dataclass(frozen=True)
+class Experiment:
+    lifts: tuple[str, ...] = ()
+    contrasts: tuple[str, ...] = ()
+    split: Split | None = None
+
+    @classmethod
+    def read(cls, lift: Any, contrasts: Any, split: Any, schema: Schema) -> Experiment:
+        """From a regression's arguments. What can be checked before any row is."""
+        columns = _texts(lift, "lift must be the name of the arms' column, or a list of such names.")
+        texts = _texts(contrasts, "contrasts must be text such as 'a / b', or a list of such texts.")
+        for column in columns:
+            check_arms(schema, column)
+        for text in texts:
+            check_names(text, None)
+        return cls(columns, texts, Split.read(split, schema))
+
+    def check(self, terms: Sequence[str], variables: Variables) -> None:
+        """Raise for a contrast with a name that is no term, and that no later level could make one."""
+        for text in self.contrasts:
+            check_names(text, terms, variables.categories)
+
+
+def _texts(given: Any, complaint: str) -> tuple[str, ...]:
+    texts = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(text, str) for text in texts):
+        raise ConfigurationError(complaint)
+    return texts

@@ -1,4 +1,4 @@
-"""The inner loops: reading a dict, a rank-one step, a narrow block's sums, and a model's lock.
+"""The inner loops: reading a dict, a rank-one step, a narrow block's sums, whole or by group, and a model's lock.
 
 `_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
 it they are slower, and nothing else changes.
@@ -6,12 +6,12 @@ it they are slower, and nothing else changes.
 
 from typing import TYPE_CHECKING
 
-from streaminfer._loops._plain import Latch, Plan, Stepper, narrow_sums, readers
+from streaminfer._loops._plain import Latch, Plan, Stepper, grouped_grams, narrow_sums, readers
 
 if not TYPE_CHECKING:
     import contextlib
 
     with contextlib.suppress(ImportError):
-        from streaminfer._loops._compiled import Latch, Stepper, narrow_sums, readers
+        from streaminfer._loops._compiled import Latch, Stepper, grouped_grams, narrow_sums, readers
 
-__all__ = ["Latch", "Plan", "Stepper", "narrow_sums", "readers"]
+__all__ = ["Latch", "Plan", "Stepper", "grouped_grams", "narrow_sums", "readers"]

@@ -165,3 +165,8 @@ class Stepper:
 def narrow_sums(x: Array, first: Array, second: Array, third: Array, out: Array) -> bool:
     """Whether `_block.block_sums` was written to the rows of `out`. Python leaves the work to BLAS."""
     return False
+
+
+def grouped_grams(order: Array, bounds: Array, x: Array, weights: Array, out: Array) -> bool:
+    """Whether each group's packed Gram matrix was written to its row of `out`. Python leaves it to BLAS."""
+    return False

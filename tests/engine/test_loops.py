@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 
 import streaminfer as si
 from streaminfer import _block
+from streaminfer._keyed._keys import grouped
 from streaminfer._loops import Plan
+from streaminfer.covariance._clusters import _packed
 from streaminfer.features import _shortcut
 from streaminfer.features._row_reader import read_row
 
@@ -84,3 +86,15 @@ def test_a_block_s_sums_are_numpy_s(loops, monkeypatch, width, layout, count):
             _block.block_sums(x, first, b, c), (expected, x.T * b @ x, c @ x), strict=True
         ):
             np.testing.assert_allclose(ours, theirs, atol=1e-11)
+
+
+@pytest.mark.parametrize("width", [1, 3, 4, 11, 40, 41])
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+def test_each_group_s_gram_matrix_is_numpy_s(loops, monkeypatch, width, layout):
+    monkeypatch.setattr(_packed, "grouped_grams", loops.grouped_grams)
+    rng = np.random.default_rng(0)
+    x, weights, keys = layout(rng.normal(size=(101, width))), rng.normal(size=101), rng.geometric(0.2, 101)
+    groups = grouped(keys)
+    for key, packed in zip(groups.keys, _packed.hessians(groups, x, weights), strict=True):
+        expected = x.T * (weights * (keys == key)) @ x
+        np.testing.assert_allclose(packed, expected[np.tril_indices(width)], atol=1e-11)

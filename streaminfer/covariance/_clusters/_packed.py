@@ -12,6 +12,7 @@ from scipy import sparse
 
 from streaminfer._block import Array, Matrix, dense, scale_rows
 from streaminfer._keyed._keys import Groups
+from streaminfer._loops import grouped_grams
 
 _AT_ONCE = 2**17
 
@@ -59,6 +60,8 @@ def hessians(groups: Groups, x: Matrix, curvature: Array) -> Matrix:
     width, sizes = x.shape[1], groups.sizes
     i, j = _entries(np.arange(packed_width(width)))
     result = np.empty((len(sizes), len(i)))
+    if grouped_grams(groups.order, groups.bounds, x, np.ascontiguousarray(curvature), result):
+        return result
     # Groups of about one size are padded to the same, and then multiplied in one call.
     classes = np.ceil(3 * np.log2(sizes))
     for each in np.unique(classes):

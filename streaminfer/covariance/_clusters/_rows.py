@@ -40,8 +40,10 @@ class ScoredRows:
         return len(self.numbers)
 
     def __getitem__(self, rows: Array) -> ScoredRows:
-        x = self.x.take(rows, axis=0) if isinstance(self.x, np.ndarray) else self.x[rows]
-        return ScoredRows(x, self.numbers.take(rows, axis=0))
+        return ScoredRows(self.x_of(rows), self.numbers.take(rows, axis=0))
+
+    def x_of(self, rows: Array) -> Matrix:
+        return self.x.take(rows, axis=0) if isinstance(self.x, np.ndarray) else self.x[rows]
 
     @property
     def score(self) -> Array:
@@ -80,8 +82,8 @@ class SortedRows:
             np.concatenate([rows.numbers for _, rows in parts]),
         )
 
-    def pieces(self, first: int = 0, last: int | None = None) -> Iterator[tuple[slice, Groups, ScoredRows]]:
-        """The rows of `groups.keys[first:last]`, each piece with its place in those keys and its own groups.
+    def ranges(self, first: int = 0, last: int | None = None) -> Iterator[tuple[slice, Groups]]:
+        """`groups.keys[first:last]` a piece at a time, each with its place in those keys and its own groups.
 
         A large group may lie in several pieces.
         """
@@ -91,5 +93,10 @@ class SortedRows:
         for start in range(bounds[first], end, step):
             stop = min(start + step, end)
             a, b = np.searchsorted(bounds, start, "right") - 1, np.searchsorted(bounds, stop)
-            own = Groups(keys[a:b], np.arange(stop - start), bounds[a : b + 1].clip(start, stop) - start)
-            yield slice(a, b), own, self.rows[order[start:stop]]
+            own = bounds[a : b + 1].clip(start, stop) - start
+            yield slice(a, b), Groups(keys[a:b], order[start:stop], own)
+
+    def pieces(self) -> Iterator[tuple[slice, Groups, ScoredRows]]:
+        """`ranges`, each with a copy of its rows, which its groups then refer to."""
+        for place, groups in self.ranges():
+            yield place, groups._replace(order=np.arange(len(groups.order))), self.rows[groups.order]

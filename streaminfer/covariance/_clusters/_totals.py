@@ -45,6 +45,9 @@ def totals_of(
     if remainders is not None:
         further = grouped(remainders[0])
         further_scores = further.sums(remainders[1], remainders[2])
+    rows = kept.rows
+    residuals = rows.score - rows.shift + rows.curvature * (rows.x @ theta)
+    along_vector = None if vector is None else rows.curvature * (rows.x @ vector)
     ranges = math.ceil(max(8 * len(keys) * width, way.sums.hessians.nbytes) / _RANGE_BYTES)
     for some in np.array_split(keys, min(ranges, len(keys))) if len(keys) else ():
         sizes, scores, places, hessians = _evaluated(way.sums, some, theta)
@@ -56,21 +59,20 @@ def totals_of(
             products[places] = _packed.times(hessians, vector)
 
         first, last = _between(own, some)
-        for place, groups, rows in kept.pieces(first, last):
+        for place, groups in kept.ranges(first, last):
             at = (
                 np.searchsorted(some, groups.keys)
                 if len(folded)
                 else slice(place.start - first, place.stop - first)
             )
             sizes[at] += groups.sizes
-            scores[at] += dense(
-                groups.sums(rows.x, rows.score - rows.shift + rows.curvature * (rows.x @ theta))
-            )
+            scores[at] += dense(groups.sums(rows.x, residuals))
             if forms is not None:
-                along = rows.x @ directions
-                forms[at] += groups.sums(np.square(along, out=along), rows.curvature)
+                along = rows.x_of(groups.order) @ directions
+                in_turn = groups._replace(order=np.arange(len(along)))
+                forms[at] += in_turn.sums(np.square(along, out=along), rows.curvature[groups.order])
             if products is not None:
-                products[at] += dense(groups.sums(rows.x, rows.curvature * (rows.x @ vector)))
+                products[at] += dense(groups.sums(rows.x, along_vector))
         if remainders is not None:
             first, last = _between(further.keys, some)
             scores[np.searchsorted(some, further.keys[first:last])] += dense(further_scores[first:last])

@@ -23,6 +23,8 @@ from streaminfer.covariance._clusters._sums import ScoreSums
 BUDGET = 160_000_000
 """Bytes of kept rows and Hessians. The sample that corrects frozen scores takes a quarter as much again."""
 _FIRST_CHECK = 1_000_000
+# Up to this many bytes, rows wait until each cluster has enough of them to make folding quick.
+_SMALL = 8_000_000
 # A cluster is never frozen if it has this share of a column, so that a rare level's clusters stay exact.
 _LARGE_SHARE = 0.01
 
@@ -68,7 +70,7 @@ class Way:
         keys = distinct(np.concatenate([keys for keys, _ in self.rows]))
         cost, spare = self._cost_of_folding(keys), BUDGET - self.sums.hessians.nbytes
         most = max(spare, BUDGET // 5)
-        if self.size >= min(2 * cost, most):
+        if self.size >= min(max(2 * cost, min(8 * cost, _SMALL)), most):
             if cost <= spare or cost * (1 - among(keys, self.sums.hessians.keys()).mean()) <= max(spare, 0):
                 return self._folded()
             if self.size >= most:
@@ -87,12 +89,17 @@ class Way:
         return bytes_of(_packed.hessians(groups, rows.x, rows.curvature)) * len(keys) / len(groups.keys)
 
     def _folded(self) -> Way:
-        sums = self.sums
-        for _, groups, rows in SortedRows(self.rows).pieces():
-            sums = sums.with_constants(groups, rows.x, rows.score - rows.shift)
-            sums = sums.with_hessians(groups, rows.x, rows.curvature)
+        sums, kept = self.sums, SortedRows(self.rows)
+        if isinstance(x := kept.rows.x, np.ndarray):
+            constants, curvature = kept.rows.score - kept.rows.shift, kept.rows.curvature.copy()
+            for _, groups in kept.ranges():
+                sums = sums.with_constants(groups, x, constants).with_hessians(groups, x, curvature)
+        else:
+            for _, groups, rows in kept.pieces():
+                sums = sums.with_constants(groups, rows.x, rows.score - rows.shift)
+                sums = sums.with_hessians(groups, rows.x, rows.curvature)
         # The next rows are likely to pay for their folding at about the same size.
-        return Way(check_at=max(min(self.size // 2, BUDGET // 5), _FIRST_CHECK), sums=sums)
+        return Way(check_at=max(min(self.size * 3 // 4, BUDGET // 5), _FIRST_CHECK), sums=sums)
 
     def _frozen(self) -> Way:
         way, kept = replace(self, rows=(), size=0, check_at=BUDGET // 5), SortedRows(self.rows)

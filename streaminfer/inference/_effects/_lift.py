@@ -179,7 +179,9 @@ class Lifting:
 
     def _warnings(self, column: str, levels: list[Estimate]) -> Iterable[ModelWarning]:
         if len(levels) == 1:
-            yield ModelWarning("lift", f"There is no lift yet: every row is in arm {levels[0].term} of {column}.")
+            yield ModelWarning(
+                "lift", f"There is no lift yet: every row is in arm {levels[0].term} of {column}."
+            )
         elif levels:
             base = levels[0]
             if base.lower <= 0 <= base.upper:

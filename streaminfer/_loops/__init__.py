@@ -1,4 +1,4 @@
-"""The inner loops: reading a dict, a rank-one step, a narrow block's sums, whole or by group, and a model's lock.
+"""The inner loops: reading a dict, a rank-one step, the sums of narrow rows, and a model's lock.
 
 `_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
 it they are slower, and nothing else changes.

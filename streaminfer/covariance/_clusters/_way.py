@@ -23,8 +23,6 @@ from streaminfer.covariance._clusters._sums import ScoreSums
 BUDGET = 160_000_000
 """Bytes of kept rows and Hessians. The sample that corrects frozen scores takes a quarter as much again."""
 _FIRST_CHECK = 1_000_000
-# Up to this many bytes, rows wait until each cluster has enough of them to make folding quick.
-_SMALL = 8_000_000
 # A cluster is never frozen if it has this share of a column, so that a rare level's clusters stay exact.
 _LARGE_SHARE = 0.01
 
@@ -70,7 +68,8 @@ class Way:
         keys = distinct(np.concatenate([keys for keys, _ in self.rows]))
         cost, spare = self._cost_of_folding(keys), BUDGET - self.sums.hessians.nbytes
         most = max(spare, BUDGET // 5)
-        if self.size >= min(max(2 * cost, min(8 * cost, _SMALL)), most):
+        # While they are small, rows wait until each cluster has enough of them to make folding quick.
+        if self.size >= min(max(2 * cost, min(8 * cost, BUDGET // 20)), most):
             if cost <= spare or cost * (1 - among(keys, self.sums.hessians.keys()).mean()) <= max(spare, 0):
                 return self._folded()
             if self.size >= most:

@@ -42,7 +42,7 @@ def fit(
     Parameters
     ----------
     model
-        A regression with the default method and no `half_life`, or a `Grouped` one. Rows that it has
+        A regression with the default method and no `half_life` in rows, or a `Grouped` one. Rows that it has
         already learned count towards the result.
     data
         A Dask data frame; or a path, a glob, a folder or a list of them, which every worker can read.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Collection, Iterator, Mapping
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from streaminfer.covariance._registry import covariance_named
 from streaminfer.errors import CheckpointError
 from streaminfer.families._custom import Loss, gradient_function
 from streaminfer.features._formula import parse_formula
+from streaminfer.features._times import duration
 from streaminfer.methods._drift._alarms import DriftAlarms
 from streaminfer.methods._registry import method_named
 
@@ -84,6 +86,8 @@ def _describe(value: Any, merging: bool = False) -> Any:
             return Described(cls.__name__, {name: _describe(getattr(value, name), merging) for name in names})
     if kind in _SCIPY and type(value) is _class(kind):
         return Described(kind, {name: _dense(getattr(value, name)) for name in _SCIPY[kind]})
+    if isinstance(value, timedelta | np.timedelta64):
+        return f"{duration(value):.6f}s"
     if isinstance(value, list | tuple):
         return tuple(_describe(item, merging) for item in value)
     if isinstance(value, Mapping):
@@ -210,6 +214,8 @@ def _normal(name: str, value: Any, any_order: bool) -> Any:
         items = value if isinstance(value, tuple) else () if value is None else (value,)
         items = tuple("".join(item.split()) if isinstance(item, str) else item for item in items)
         return tuple(sorted(items, key=repr)) if any_order else items
+    if name == "half_life" and isinstance(value, str):
+        return f"{duration(value)}s"
     if name in ("cluster", "by"):
         return (value,) if isinstance(value, str) else value
     if name == "reference":

@@ -69,6 +69,13 @@ class Command(click.Command):
                 formatter.write_dl(lines, col_max=24)
 
 
+def _rows_or_time(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _section(title: str) -> Callable[..., Flag]:
     return lambda *arguments, **settings: Flag(title, *arguments, **settings)
 
@@ -99,7 +106,13 @@ _SHARED = [
         "Rows with one value here, such as a user, may be dependent. Twice for two-way.",
         multiple=True,
     ),
-    _flag("--half-life", "ROWS", "Forget: a row counts half after this many more.", type=float),
+    _flag("--time", "COLUMN", "Event times: dates, or seconds since 1970."),
+    _flag(
+        "--half-life",
+        "ROWS|TIME",
+        "Forget: a row counts half after this many more, or with --time after a time such as 30m.",
+        type=_rows_or_time,
+    ),
     _flag("--by", "COLUMN", "Fit one model for each value of this column. Repeatable.", multiple=True),
     _flag("--alarms", None, "Raise an alarm when the coefficients change."),
     _flag("--false-alarm-rate", "P", "Over the whole stream. Implies --alarms.", type=float),

@@ -105,7 +105,9 @@ class BatchMeans(Covariance):
     def merge(self, other: BatchMeans) -> BatchMeans:
         width = max(self.sums.shape[1], other.sums.shape[1])
         sums = np.concatenate([widened(self.sums, width), widened(other.sums, width)])
-        both = BatchMeans(sums, np.concatenate([self.counts, other.counts]), max(self.length, other.length))
+        counts, length = np.concatenate([self.counts, other.counts]), max(self.length, other.length)
+        fading = self.weights is not None and other.weights is not None
+        both = BatchMeans(sums, counts, length, np.append(self.weights, other.weights) if fading else None)
         return both if len(both.counts) <= _MOST_JOINED else both._paired()
 
     def result(self, solved: Solved) -> Sandwich:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from streaminfer._block import Block, no_rows
-from streaminfer._records import Record, record
+from streaminfer._clock import TIME, Clock, stamped
+from streaminfer._records import Record, later, record
 from streaminfer.features._layout import Layout
 from streaminfer.features._parts import parts_of
 from streaminfer.features._rows import Rows, joined
@@ -32,6 +33,8 @@ class Progress:
     done: int = 0
     pending: tuple[Rows, ...] = ()
     had_offsets: bool = False
+    clock: Clock | None = later(2)
+    """After the `done` rows, if they have times."""
 
     @property
     def n(self) -> int:
@@ -47,6 +50,8 @@ class FitInputs:
     problem: Problem
     state: Record | None
     tail: Block
+    clock: Clock | None
+    """After the tail."""
 
 
 class BlockFeeder(Generic[A]):
@@ -107,7 +112,13 @@ class BlockFeeder(Generic[A]):
                 tail = replace(tail, offset=-tail.offset)
         terms, problem = self.problem(layout, variables)
         state = self.algorithm.init(problem) if track.state is None and layout.width else track.state
-        return FitInputs(layout, terms, problem, state, tail)
+        clock, timed = track.clock, self.setup.timed
+        if self.algorithm.keeps_time and (times := (tail.others or {}).get(TIME)) is not None:
+            clock, ticks = (clock or Clock()).read(times, self.setup.half_life if timed else None)
+            tail = stamped(tail, ticks) if timed else tail
+        return FitInputs(
+            layout, terms, replace(problem, clock=clock) if timed else problem, state, tail, clock
+        )
 
     def closed(
         self,
@@ -126,7 +137,7 @@ class BlockFeeder(Generic[A]):
             if watch is not None:
                 watch(inputs.state, state, inputs.terms)
         had_offsets = track.had_offsets or inputs.tail.offset is not None
-        return Progress(inputs.layout, state, track.done + len(inputs.tail), (), had_offsets)
+        return Progress(inputs.layout, state, track.done + len(inputs.tail), (), had_offsets, inputs.clock)
 
     def pushed(
         self, track: Progress, variables: Variables, rows: Rows, watch: Callable[..., None] | None = None

@@ -188,8 +188,8 @@ class RegressionCore:
     def why_not_mergeable(self) -> str | None:
         if self.feeder.algorithm.merging is None:
             return f"{self.method} follows one path through the rows; only prox-newton keeps sums that add up"
-        if self.feeder.setup.half_life is not None:
-            return "with half_life a row's weight depends on its place in one stream"
+        if self.feeder.setup.half_life is not None and not self.feeder.setup.timed:
+            return "with a half_life in rows, a row's weight depends on its place in one stream"
         return None
 
     def absorb(self, other: RegressionCore) -> None:

@@ -78,7 +78,7 @@ class Estimator(base.Estimator, Generic[C]):
         Parameters
         ----------
         other
-            A model with the same settings. Both need the default method and no `half_life`.
+            A model with the same settings. Both need the default method and no `half_life` in rows.
 
         Returns
         -------

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ class Groups(dict[str, Any]):
 class GroupAlarm(Alarm):
     """An alarm in one group. Its rows are counted within the group."""
 
-    group: str
+    group: str = field(kw_only=True)
 
 
 def raised_since(earlier: Sequence[Alarm], now: Sequence[Alarm]) -> list[Alarm]:

@@ -34,6 +34,10 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
         feeder.check(variables)
         layout = track.layout.extended(variables, feeder.schema.pieces(variables))
         states = [_translated(feeder, *side, variables, layout) for side in sides]
+        clock, setup = None, feeder.setup
+        if (clocks := [side.clock for _, side in sides if side.clock is not None])[1:]:
+            clock, factors = clocks[0].joined(clocks[1], setup.half_life if setup.timed else None)
+            states = list(map(_merging(feeder).faded, states, factors)) if setup.timed else states
         had_offsets = any(side.had_offsets for _, side in sides)
         track = Progress(
             layout,
@@ -41,6 +45,7 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
             left.track.n + right.track.n,
             (),
             had_offsets,
+            clock,
         )
     return RegressionState(
         variables,

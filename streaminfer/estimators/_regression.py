@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ import numpy as np
 from river import base
 
 from streaminfer._block import Array
+from streaminfer._clock import TIME
 from streaminfer.errors import ConfigurationError
 from streaminfer.estimators import _panels
 from streaminfer.estimators._blocks import BlockFeeder
@@ -27,6 +29,7 @@ from streaminfer.features._roles import Role, Weight
 from streaminfer.features._row_reader import read_point
 from streaminfer.features._schema import Schema
 from streaminfer.features._table_reader import read_features, read_table
+from streaminfer.features._times import Time
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.methods._base import Method, on_rows
 from streaminfer.methods._drift._alarms import DriftAlarms, watcher_for
@@ -50,7 +53,11 @@ class Regression(TableEstimator[RegressionCore]):
     constraints
         Text over the terms, such as `"a + b = 1"`, or SciPy's constraint objects.
     half_life
-        The number of rows after which a row counts half; None never forgets.
+        The number of rows after which a row counts half, or with `time` a length of time such as `"30m"`.
+        None never forgets.
+    time
+        The column of event times: dates, ISO 8601 text, or seconds since 1970. Snapshots and alarms then
+        carry times.
     covariance
         `"robust"` (HC0), `"classical"`, `"hac"` for dependent rows, or `"random-scaling"` with proxPR.
     cluster
@@ -88,7 +95,8 @@ class Regression(TableEstimator[RegressionCore]):
         method: str | Method = "prox-newton",
         intercept: bool = True,
         constraints: Any = None,
-        half_life: float | None = None,
+        half_life: float | str | timedelta | None = None,
+        time: str | None = None,
         covariance: str = "robust",
         cluster: str | Sequence[str] | None = None,
         missing: str = "skip",
@@ -107,6 +115,7 @@ class Regression(TableEstimator[RegressionCore]):
         # river's `clone` fails on an empty tuple.
         self.constraints = None if isinstance(constraints, tuple) and not constraints else constraints
         self.half_life = half_life
+        self.time = time
         self.covariance = covariance
         self.cluster = cluster if cluster_columns(cluster) else None
         self.missing = missing
@@ -124,7 +133,7 @@ class Regression(TableEstimator[RegressionCore]):
         schema = self._make_schema()
         columns = self._cluster_columns()
         chosen, setup, parsed = resolve(
-            method, self._loss, constraints, rows_covariance(covariance, columns), half_life
+            method, self._loss, constraints, rows_covariance(covariance, columns), half_life, time
         )
         if panel := _panels.panel_formula(formula):
             _panels.check(panel, bool(columns), chosen, setup, alarms)
@@ -145,13 +154,15 @@ class Regression(TableEstimator[RegressionCore]):
         """The columns with a job of their own, the weight first."""
         clusters = self._cluster_columns()
         ids = *cluster_roles(clusters), *_panels.absorbed_roles(self.formula, clusters)
-        return (Weight("weight", self.weights), *ids)
+        times = () if self.time is None else (Time(TIME, self.time),)
+        return (Weight("weight", self.weights), *times, *ids)
 
     def _make_schema(self) -> Schema:
         check_choice("missing", self.missing, ("skip", "raise"))
         kinds = {
             "formula": (str, "text"),
             "weights": (str, "a column's name"),
+            "time": (str, "a column's name"),
             "reference": (Mapping, "a dict"),
         }
         for name, (kind, words) in kinds.items():

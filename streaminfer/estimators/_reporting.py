@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer._clock import Clock, iso
 from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
 from streaminfer.estimators._blocks import MethodFeeder
@@ -76,7 +77,11 @@ def snapshot_of(
     terms: tuple[str, ...] = ()
     fit, design, transform = None, None, np.zeros((0, 0))
     findings = list(variable_findings(schema, variables, n))
-    if n and (inputs := feeder.inputs(learned.track, variables, staged)).layout.width:
+    inputs = feeder.inputs(learned.track, variables, staged) if n else None
+    clock = inputs.clock if inputs and inputs.clock else Clock()
+    if feeder.setup.timed:
+        findings += [Finding(*found) for found in clock.findings]
+    if inputs and inputs.layout.width:
         fit = feeder.algorithm.fit(inputs.state, inputs.tail, inputs.problem)
         references = schema.references(inputs.layout, variables)
         fit = with_rare_references(fit, inputs.terms, references, inputs.problem)
@@ -115,5 +120,6 @@ def snapshot_of(
         findings=findings,
         alarms=learned.alarms,
         design=design,
+        time=iso(clock.now),
         clusters=feeder.setup.clusters,
     )

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from streaminfer._text import did_you_mean
 from streaminfer.covariance._registry import covariance_named
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family, SampleLoss
+from streaminfer.features._times import parse_half_life
 from streaminfer.methods._base import Method, Setup
 from streaminfer.methods._registry import method_named
 
@@ -25,7 +24,12 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def resolve(
-    method: str | Method, loss: Family | SampleLoss, constraints: Any, covariance: str, half_life: Any
+    method: str | Method,
+    loss: Family | SampleLoss,
+    constraints: Any,
+    covariance: str,
+    half_life: Any,
+    time: Any = None,
 ) -> tuple[Method, Setup, Constraints | None]:
     """The method, what is asked of it, and the parsed constraints if there are any."""
     algorithm = method_named(method)
@@ -34,28 +38,21 @@ def resolve(
         kind.check(loss)
     elif kind.needs_rows:
         raise ConfigurationError(f"The {kind.name} covariance needs a regression's rows, not a custom loss.")
-    if half_life is not None:
-        if (
-            isinstance(half_life, bool)
-            or not isinstance(half_life, Real)
-            or not 1 <= float(half_life) < math.inf
-        ):
-            raise ConfigurationError(f"half_life must be a number of rows, 1 or more, not {half_life!r}.")
-        if not kind.allows_forgetting:
-            raise ConfigurationError(
-                f'half_life needs a covariance such as "robust" or "hac": the {kind.name} covariance assumes '
-                "that all rows count alike, and no theory covers it under forgetting."
-            )
-        half_life = float(half_life)
+    half_life, timed = parse_half_life(half_life, time)
+    if half_life is not None and not kind.allows_forgetting:
+        raise ConfigurationError(
+            f'half_life needs a covariance such as "robust" or "hac": the {kind.name} covariance assumes '
+            "that all rows count alike, and no theory covers it under forgetting."
+        )
 
-    setup, parsed = Setup(loss, kind, half_life), None
+    setup, parsed = Setup(loss, kind, half_life, timed=timed), None
     if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
         from streaminfer.constraints._parse import parse_constraints
 
         found = parse_constraints(constraints)
         if len(found):
             setup, parsed = (
-                Setup(loss, kind, half_life, found.equalities, found.inequalities, found.curved),
+                Setup(loss, kind, half_life, found.equalities, found.inequalities, found.curved, timed=timed),
                 found,
             )
     return algorithm, setup, parsed

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from streaminfer._block import Array, Block
-from streaminfer._records import record
+from streaminfer._records import later, record
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._instruments import ReducedForm
 from streaminfer.inference._inversion import Inversion
@@ -99,6 +99,8 @@ class Alarm:
         For each of `terms`, its coefficient since `start` minus its coefficient before.
     std_errors
         The standard error of each change.
+    time, start_time
+        The event times of `row` and `start`, as ISO 8601 text in UTC. None without a `time` column.
     """
 
     row: int
@@ -106,3 +108,5 @@ class Alarm:
     terms: tuple[str, ...]
     changes: tuple[float, ...]
     std_errors: tuple[float, ...]
+    time: str | None = later(2)
+    start_time: str | None = later(2)

@@ -34,6 +34,7 @@ class ModelTable(Table):
     fixed: Array
     feasibility: float | None
     stationarity: float | None
+    time: str | None = None
     _clusters: tuple[tuple[str, int], ...] = ()
     _absorbed: tuple[tuple[str, int], ...] = ()
     _first_stage: tuple[tuple[str, FirstStage], ...] = ()
@@ -95,6 +96,8 @@ class ModelTable(Table):
             "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
             "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],
         }
+        if self.time:
+            result["time"] = self.time
         if self.clusters:
             result["clusters"] = self.clusters
         if self._absorbed:
@@ -115,6 +118,8 @@ class ModelTable(Table):
         if self.event is not None:
             title += f"  (event: {self.event})"
         facts = [f"n = {self.n:,}"]
+        if self.time:
+            facts[0] += f" up to {self.time}"
         if self.skipped:
             facts.append(f"{self.skipped:,} skipped")
         if self.effective_n != self.n:

@@ -68,6 +68,10 @@ def probability(value: float) -> str:
 def describe_alarm(alarm: Alarm) -> str:
     moves = [f"{term} by {change:+.4g}" for term, change in zip(alarm.terms, alarm.changes, strict=True)]
     what = listing(moves) or "the coefficients"
+    if alarm.time:
+        return (
+            f"alarm at {alarm.time} (row {alarm.row:,}): a change from about {alarm.start_time} moved {what}."
+        )
     return f"alarm at row {alarm.row:,}: a change from about row {alarm.start:,} moved {what}."
 
 

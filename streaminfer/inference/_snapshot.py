@@ -43,6 +43,8 @@ class Snapshot(ModelTable):
         The rows learned, and those left out.
     effective_n
         What the rows are worth under forgetting; `n` without it.
+    time
+        The newest event time, as ISO 8601 text in UTC; None without a `time` column.
     clusters
         The number of clusters in each cluster column; empty without `cluster`.
     absorbed, first_stage
@@ -265,6 +267,7 @@ def make_snapshot(
     alarms: Sequence[Alarm] = (),
     design: Design | None = None,
     clusters: Sequence[str] = (),
+    time: str | None = None,
 ) -> Snapshot:
     """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
     level, tuned_for = check_look(level, anytime)
@@ -298,6 +301,7 @@ def make_snapshot(
         terms=tuple(terms),
         n=int(n),
         skipped=int(skipped),
+        time=time,
         effective_n=float(n if fit.effective_n is None else fit.effective_n),
         _clusters=tuple((fit.clusters or dict.fromkeys(clusters, 0)).items()),
         level=level,

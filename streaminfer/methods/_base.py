@@ -16,6 +16,7 @@ import numpy as np
 from river import base
 
 from streaminfer._block import Array, Block
+from streaminfer._clock import Clock
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._robust import Robust
@@ -38,6 +39,8 @@ class Setup:
     curved: bool = False
     clusters: tuple[str, ...] = ()
     """The cluster columns. Their keys come with the rows, as the `CLUSTER_ROLES`."""
+    timed: bool = False
+    """Whether `half_life` is in seconds of the rows' times, and not in rows. See `_forgetting`."""
 
     @property
     def constrained(self) -> bool:
@@ -66,6 +69,8 @@ class Problem:
     """The rows that `transform` would have for the instruments, whose coefficients are zero."""
     endogenous: tuple[int, ...] = ()
     """The reported terms that the instruments stand in for."""
+    clock: Clock | None = None
+    """If the setup is `timed`, the clock after the rows that come with this problem."""
 
     @property
     def family(self) -> Family:
@@ -117,6 +122,9 @@ class Merging(Protocol[State]):
     def merged(self, left: State, right: State, width: int) -> State:
         """The state of both streams, which have the same columns."""
 
+    def faded(self, state: State, factor: float) -> State:
+        """The state with every row's weight times `factor`."""
+
     def pinned(self, state: State, tail: Block, problem: Problem) -> State:
         """A state of no rows that takes every row at the estimate of `state` and `tail`."""
 
@@ -133,6 +141,8 @@ class BlockAlgorithm(abc.ABC, Generic[State]):
 
     centred: bool = True
     """Whether numeric columns should arrive shifted to about zero. `Problem.transform` undoes the shift."""
+    keeps_time: bool = True
+    """Whether the model's clock is read from its blocks."""
 
     @abc.abstractmethod
     def block_size(self, n: int, width: int, sparse: bool) -> int:

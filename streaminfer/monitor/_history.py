@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
 
+from streaminfer._block import Array
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError
 from streaminfer.inference._drawing import chosen_terms
@@ -73,6 +74,21 @@ class History:
         """
         track = self._track(group)
         return track.band(chosen_terms(term, track.terms)[0])
+
+    def times(self, group: object = None) -> Array:
+        """The event time of each snapshot that was kept, to go with a `band`.
+
+        Parameters
+        ----------
+        group
+            The group to read. It is needed only if the history has several.
+
+        Returns
+        -------
+        array
+            NumPy's `datetime64` in UTC, oldest first; NaT if the model has no `time` column.
+        """
+        return self._track(group).times
 
     def plot(self, terms: str | Sequence[str] | None = None, *, group: object = None) -> Figure:
         """Draw each term's band against the rows learned, with the alarms marked. Needs the `plot` extra.

@@ -37,6 +37,7 @@ class Point(NamedTuple):
     rows: int
     positions: dict[str, int]
     values: Array
+    time: str | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ class Track:
     def terms(self) -> tuple[str, ...]:
         return tuple(self.points[-1].positions) if self.points else ()
 
+    @property
+    def times(self) -> Array:
+        """Each point's event time in UTC; NaT if the model has no `time` column."""
+        return np.array([(point.time or "NaT").removesuffix("Z") for point in self.points], "datetime64[ms]")
+
     def extended(self, snapshot: Snapshot, most: int) -> Track:
         """The track with `snapshot` as its newest point, thinned to at most `most` points."""
         points, spacing, alarms = self.points, self.spacing, self.alarms
@@ -65,7 +71,12 @@ class Track:
         ):
             points = points[:-1]
         points += (
-            Point(snapshot.n, positions, np.array([snapshot.estimate, snapshot.lower, snapshot.upper])),
+            Point(
+                snapshot.n,
+                positions,
+                np.array([snapshot.estimate, snapshot.lower, snapshot.upper]),
+                snapshot.time,
+            ),
         )
         if len(points) > most:
             spacing = 1.5 * (snapshot.n - points[0].rows) / (most - 2)

@@ -35,6 +35,7 @@ def columns(start, stop):
         "b": b,
         "kind": np.array(["p", "q", "r"])[kind],
         "y": y,
+        "seconds": 1.7e9 + index + 30 * uniform(7),
         "jumpy": y + a * (index >= 4_000),
         "label": np.where(y > 1, "yes", "no"),
     }
@@ -75,6 +76,7 @@ MODELS = {
     "quantile": lambda: si.QuantileRegression("y ~ a", quantile=0.8),
     "hac": lambda: si.LinearRegression("y ~ a", covariance="hac"),
     "half-life": lambda: si.LinearRegression("y ~ a", half_life=2_000),
+    "clock": lambda: si.LinearRegression("y ~ a", time="seconds", half_life="30m"),
     "proxrm": lambda: si.LinearRegression(FORMULA, method="proxrm"),
     "proxpr": lambda: si.LinearRegression(FORMULA, method=si.methods.ProxPR(decay=0.7)),
     "random-scaling": lambda: si.LinearRegression("y ~ a", method="proxpr", covariance="random-scaling"),

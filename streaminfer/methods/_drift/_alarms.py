@@ -100,6 +100,8 @@ def watcher_for(alarms: DriftAlarms | bool) -> DriftWatcher:
 class DriftWatcher(BlockAlgorithm[Watch]):
     """Runs the checks of a `DriftAlarms`, one after each of its blocks."""
 
+    keeps_time = False
+
     def __init__(self, settings: DriftAlarms) -> None:
         self.settings = settings
 

@@ -14,6 +14,7 @@ from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._kinked import _tails, _warnings
 from streaminfer.methods._kinked._check import Check
 from streaminfer.methods._kinked._kink import Kink, Solution
@@ -21,7 +22,6 @@ from streaminfer.methods._kinked._program import Program
 from streaminfer.methods._kinked._state import KinkedState, Precision
 from streaminfer.methods._kinked._update import solved
 from streaminfer.methods._newton._sandwich import guarded
-from streaminfer.methods._newton._state import effective_rows
 
 # The gap to the batch fit is reported as this many standard deviations of the draws' error.
 _GAP_DEVIATIONS = 2.5
@@ -39,7 +39,7 @@ def fit(kink: Kink, state: KinkedState, tail: Block, problem: Problem) -> Fit:
     solution = solved(kink, state, tail, problem)
     state, setup, transform = solution.state, problem.setup, problem.transform
     rank, precision = solution.rank, state.precision
-    effective = effective_rows(state.n, setup.half_life)
+    effective = effective_rows(state.n, problem)
     answer = Fit(state.theta, np.zeros_like(state.design), rank.null, rank.scale)
     if precision is not None and rank.basis.size:
         answer = _with_covariance(kink, solution, precision, answer, problem)
@@ -125,7 +125,7 @@ def _accumulator(
     return accumulator or kind(), (
         Solved(
             problem.family,
-            effective_rows(state.n, problem.setup.half_life) * (1 - state.weightless / state.n),
+            effective_rows(state.n, problem) * (1 - state.weightless / state.n),
             state.theta,
             hessian,
             basis @ whiten(basis.T @ hessian @ basis).basis,

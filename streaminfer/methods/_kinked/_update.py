@@ -11,6 +11,7 @@ from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._expansion import Expansion
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._forgetting import aged, lives, rows_in_half_life
 from streaminfer.methods._kinked._kink import Kink, Solution
 from streaminfer.methods._kinked._state import (
     HORIZON,
@@ -90,13 +91,12 @@ def _with_rows(
     state = replace(state, weightless=state.weightless + int((block.weights == 0).sum()))
     epochs, oldest = np.zeros(len(block)), 0.0
     if half_life is not None and state.seen is not None:
-        fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
-        state = replace(
-            faded(state, float(fading[0])), seen=state.seen + gram(block.x, 1.0 * (block.weights > 0))
-        )
-        block = replace(block, weight=block.weights * fading[1:])
-        length = max(half_life, 1.0)
-        epochs, oldest = np.arange(state.n, n) // length, (n - 1) // length - HORIZON
+        factor, block = aged(block, problem.setup)
+        state = replace(faded(state, factor), seen=state.seen + gram(block.x, 1.0 * (block.weights > 0)))
+        epochs, newest = lives(state.n, block, problem)
+        oldest = newest - HORIZON
+        if problem.setup.timed:
+            oldest = min(oldest, _oldest_that_counts(state.sample, block, epochs))
         if (state.sample.epoch < oldest).any() or any(epoch < oldest for epoch in state.folded):
             state = replace(
                 state,
@@ -117,9 +117,17 @@ def _with_rows(
     return state, block, used
 
 
+def _oldest_that_counts(sample: Sample, block: Block, epochs: Array) -> float:
+    """The first epoch with more than a trace of the weight. A busy hour outweighs quiet ones for long."""
+    epochs, mass = np.append(sample.epoch, epochs), np.append(sample.mass, block.weights)
+    order = np.argsort(epochs, kind="stable")
+    before = np.cumsum(mass[order])
+    return float(epochs[order[np.searchsorted(before, before[-1] * 2.0**-HORIZON)]])
+
+
 def _is_outdated(precision: Precision, before: KinkedState, solution: Solution, problem: Problem) -> bool:
     """Whether there are many more rows than `precision` knows of, or the estimate has jumped."""
-    if before.n - precision.n > min(0.4 * precision.n, problem.setup.half_life or np.inf):
+    if before.n - precision.n > min(0.4 * precision.n, rows_in_half_life(problem)):
         return True
     move = solution.state.theta - before.theta
     known = whiten(precision.covariance)

@@ -14,6 +14,7 @@ from streaminfer.methods._newton._state import NewtonState
 class _NewtonMerging:
     mapped = staticmethod(_state.mapped)
     merged = staticmethod(_state.joined)
+    faded = staticmethod(_state.faded)
     pinned = staticmethod(pin_for_next_pass)
     seeded = staticmethod(_state.seeded_by)
     released = staticmethod(_state.released)

@@ -13,13 +13,14 @@ from streaminfer.inference._cluster_checks import with_clusters
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._newton import _warnings
 from streaminfer.methods._newton._accuracy import batch_gap
 from streaminfer.methods._newton._estimate import Estimate, estimate
 from streaminfer.methods._newton._moments import Moments, moments_at
 from streaminfer.methods._newton._sandwich import guarded, solved_at
 from streaminfer.methods._newton._solver import restricted
-from streaminfer.methods._newton._state import NewtonState, effective_rows
+from streaminfer.methods._newton._state import NewtonState
 
 
 def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
@@ -74,7 +75,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         running_mean=setup.half_life is None,
         anytime_covariance=partial(guarded, kind, solved, noiseless),
         anytime_units=counted,
-        effective_n=None if setup.half_life is None else effective_rows(n, setup.half_life),
+        effective_n=None if setup.half_life is None else effective_rows(n, problem),
         findings=tuple(findings),
         sample=(result.objective.rows, result.objective.stands_for),
     )

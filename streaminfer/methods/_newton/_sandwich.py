@@ -10,9 +10,9 @@ from streaminfer.covariance._remainders import Remainders
 from streaminfer.covariance._sample import Sample
 from streaminfer.inference._rank import Whitening, whiten
 from streaminfer.methods._base import Problem
+from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._moments import Moments
-from streaminfer.methods._newton._state import effective_rows
 
 
 def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, problem: Problem) -> Solved:
@@ -26,7 +26,7 @@ def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, 
         pearson += rows.weights[new] @ moments.first[new] ** 2
     return Solved(
         result.loss,
-        effective_rows(n, problem.setup.half_life) * (n - result.state.weightless) / max(n, 1),
+        effective_rows(n, problem) * (n - result.state.weightless) / max(n, 1),
         theta,
         moments.hessian,
         whitening.basis,

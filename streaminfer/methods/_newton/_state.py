@@ -14,6 +14,7 @@ from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._classical import Classical
 from streaminfer.methods._base import Problem
+from streaminfer.methods._forgetting import aged
 from streaminfer.methods._newton._reservoir import Reservoir
 from streaminfer.methods._newton._sums import FoldedSums
 
@@ -109,28 +110,23 @@ def widened_state(state: NewtonState, width: int) -> NewtonState:
 
 def advanced(state: NewtonState, block: Block, problem: Problem) -> tuple[NewtonState, Block]:
     """The state and `block` at the problem's width, with the weights that they have at the block's end."""
-    width, half_life = problem.width, problem.setup.half_life
-    state = widened_state(state, width)
+    state = widened_state(state, problem.width)
     if block.weight is not None and not block.weight.all():
         state = replace(state, weightless=state.weightless + int((block.weight == 0).sum()))
-    if half_life is None or not len(block):
+    if problem.setup.half_life is None or not len(block):
         return state, block
-    fading = np.exp2(np.maximum(np.arange(-len(block), 1) / half_life, -300.0))
-    factor = float(fading[0])
-    state = replace(
+    factor, block = aged(block, problem.setup)
+    return faded(state, factor), block
+
+
+def faded(state: NewtonState, factor: float) -> NewtonState:
+    """With every row's weight times `factor`."""
+    return replace(
         with_accumulators(state, lambda kept: kept.decay(factor)),
         sums=state.sums.decayed(factor),
         reservoir=state.reservoir.decayed(factor),
+        pilot=None if state.pilot is None else state.pilot.decayed(factor),
     )
-    return state, replace(block, weight=block.weights * fading[1:])
-
-
-def effective_rows(n: int, half_life: float | None) -> float:
-    """The number of equal rows that would say as much as `n` fading ones."""
-    if half_life is None:
-        return n
-    rate = np.log(2.0) / half_life
-    return float(np.tanh(n * rate / 2) / np.tanh(rate / 2))
 
 
 def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:

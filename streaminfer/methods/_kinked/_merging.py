@@ -9,7 +9,7 @@ from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem, Setup
 from streaminfer.methods._kinked._kink import Kink
 from streaminfer.methods._kinked._migration import AnyState, current
-from streaminfer.methods._kinked._state import Folded, KinkedState, mapped
+from streaminfer.methods._kinked._state import KinkedState, faded, mapped
 from streaminfer.methods._kinked._thinning import is_crowded, thinned
 from streaminfer.methods._kinked._update import init, solved
 
@@ -22,16 +22,22 @@ class KinkedMerging:
     def mapped(self, state: AnyState, forward: Array, backward: Array) -> KinkedState:
         return mapped(current(self.kink, state, self.setup), forward, backward)
 
+    def faded(self, state: AnyState, factor: float) -> KinkedState:
+        return faded(current(self.kink, state, self.setup), factor)
+
     def merged(self, left: AnyState, right: AnyState, width: int) -> KinkedState:
         left, right = current(self.kink, left, self.setup), current(self.kink, right, self.setup)
         larger = left if left.weight >= right.weight else right
         pinned = left.pinned and right.pinned
         surprise, freedom = (0.0, 0) if pinned else _disagreement(left, right)
-        parts = [*left.folded.values(), *right.folded.values()]
+        folded = dict(left.folded)
+        for epoch, part in right.folded.items():
+            folded[epoch] = folded[epoch] + part if epoch in folded else part
         both = replace(
             larger,
             sample=left.sample.joined(right.sample, width),
-            folded={0: Folded.total(parts, width)} if parts else {},
+            folded=folded,
+            seen=None if left.seen is None or right.seen is None else left.seen + right.seen,
             design=left.design + right.design,
             noise=left.noise + right.noise,
             batches=left.batches.merge(right.batches),

@@ -28,6 +28,9 @@ class Check(Kink):
     def at(self, state: KinkedState) -> Solution:
         rows = state.sample.rows
         residuals = rows.y - rows.x @ state.theta
+        # Rounding must not decide the side of a row that the fit passes through.
+        sizes = np.abs(residuals)
+        residuals[sizes <= 1e-15 * np.abs(rows.y) + 1e-9 * typical(sizes)] = 0.0
         first = ((residuals < 0) - self.quantile) * (residuals != 0)
         return Solution(state, residuals, first, state.total)
 
@@ -51,7 +54,11 @@ class Check(Kink):
         if not (found.bounded and found.converged) and state.folded:
             alone = self.solve(replace(state, folded={}), constraints)
             return replace(alone, state=replace(state, theta=alone.state.theta), sample_only=True)
-        rows, theta = state.sample.rows, state.theta + found.move
+        rows, move = state.sample.rows, found.move
+        if constraints is None and start.rank.null.size:
+            # Along directions that no row identifies, the solver's move is only its rounding.
+            move = start.rank.inverse @ (rows.x.T @ (state.sample.mass * (rows.x @ move)))
+        theta = state.theta + move
         residuals = rows.y - rows.x @ theta
         on = np.minimum(found.share, 1 - found.share) > _INSIDE
         # Rows that are merely very near the fit look the same to the dual, but do not vanish with the rest.

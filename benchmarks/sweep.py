@@ -20,12 +20,22 @@ import streaminfer as si
 from benchmarks._sweep_cases import KINDS, TABLES, Case, cases
 
 
+def has_least_loss(estimate: pd.Series, case: Case) -> bool:
+    """Whether `estimate` solves the median's linear program, which can have many solutions."""
+    y, x = case.matrices
+    ours, least = ((y - x @ each[x.columns]).abs().sum() for each in (estimate, case.estimate))
+    return bool(ours <= least + 1e-11 * (y - y.median()).abs().sum())
+
+
 def distances(snap: Any, case: Case) -> pd.Series:
     """For each term that has an interval, the gap to the batch estimate in the batch standard errors."""
     terms = pd.Index(snap.terms)[np.isfinite(snap.std_error)]
     if any(warning.code == "perfect-fit" for warning in snap.warnings):
         terms = terms[:0]
-    estimate = pd.Series(snap.estimate, snap.terms)[terms]
+    estimate = pd.Series(snap.estimate, snap.terms)
+    if case.kind == "median" and has_least_loss(estimate.fillna(0.0), case):
+        return pd.Series(0.0, terms)
+    estimate = estimate[terms]
     return ((estimate - case.estimate[terms]).abs() / case.std_error[terms]).dropna()
 
 

@@ -108,9 +108,10 @@ class HuberRegression(Regressor, family=Huber):
 
 
 class QuantileRegression(Regressor, family=Quantile):
-    """A conditional quantile, by the check loss smoothed with a bandwidth that shrinks along the stream.
+    """A conditional quantile, by minimising the check loss.
 
-    The formula `y ~ 1` gives a streaming quantile with its interval.
+    The formula `y ~ 1` gives a streaming quantile with its interval. Where few rows lie beyond the quantile,
+    an interval is lopsided, or open on one side.
 
     Examples
     --------
@@ -123,7 +124,7 @@ class QuantileRegression(Regressor, family=Quantile):
 
     References
     ----------
-    He, Pan, Tan and Zhou (2023). Smoothed quantile regression with large-scale inference.
+    Portnoy and Koenker (1997). The Gaussian hare and the Laplacian tortoise.
     """
 
     quantile: float

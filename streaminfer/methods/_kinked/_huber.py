@@ -14,6 +14,7 @@ import numpy as np
 from streaminfer._block import Array, gram, quadratic_forms
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.families._huber import Huber
+from streaminfer.inference._rank import whiten
 from streaminfer.methods._kinked._kink import (
     Kink,
     Solution,
@@ -27,6 +28,11 @@ from streaminfer.methods._newton._solver import Quadratic, minimise
 
 NORMAL_MEDIAN_SIZE = 0.6744897501960817
 _MOST_ROUNDS = 60
+
+
+def _least_scale(y: Array) -> float:
+    """If most rows can be fitted exactly the scale has no floor but this, and the fit is the median's."""
+    return max(1e-13 * typical(np.abs(y)), 1e-9 * typical(np.abs(y - y[0])), 1e-30)
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,15 @@ class HuberKink(Kink):
         solution = self._alternated(alone.state, convex, constraints, rough)
         return replace(solution if solution.converged else alone, sample_only=True)
 
+    def has_no_scale(self, solution: Solution) -> bool:
+        """Whether the scale has fallen to its floor, or as near to it as the solver can tell."""
+        return solution.state.scale <= 10 * _least_scale(solution.state.sample.rows.y)
+
+    def through_ties(self, solution: Solution) -> Array:
+        """The limit of a fit that has no scale: the plane through the rows between the kinks."""
+        x, inside = solution.state.sample.rows.x, self._inside(solution) * 1.0
+        return solution.state.theta + whiten(gram(x, inside)).inverse @ (x.T @ (inside * solution.residuals))
+
     def _is_sound(self, solution: Solution) -> bool:
         basis = solution.rank.basis
         return (
@@ -72,8 +87,7 @@ class HuberKink(Kink):
         rows, theta = replace(state.sample.rows, weight=state.sample.mass), state.theta
         tolerance = 0.02 * math.sqrt(state.mean_weight / state.weight) if rough else 1e-8
         sizes = np.abs(rows.y - rows.x @ theta)
-        # If most rows can be fitted exactly the scale has no floor but this, and the fit is the median's.
-        least = max(1e-13 * typical(np.abs(rows.y)), 1e-9 * typical(np.abs(rows.y - rows.y[0])), 1e-30)
+        least = _least_scale(rows.y)
         scale, last = max(self._scale(sizes, rows.weights, folded.balance), least), None
         if scale == least:
             scale = max(typical(sizes), least)

@@ -9,6 +9,7 @@ import numpy as np
 
 from streaminfer._block import Array, Block
 from streaminfer.covariance._base import Covariance, Solved
+from streaminfer.covariance._remainders import Remainders
 from streaminfer.covariance._sample import Sample
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding, Fit
@@ -17,6 +18,7 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._kinked import _tails, _warnings
 from streaminfer.methods._kinked._check import Check
+from streaminfer.methods._kinked._huber import HuberKink
 from streaminfer.methods._kinked._kink import Kink, Solution
 from streaminfer.methods._kinked._program import Program
 from streaminfer.methods._kinked._state import KinkedState, Precision
@@ -24,7 +26,7 @@ from streaminfer.methods._kinked._update import solved
 from streaminfer.methods._newton._sandwich import guarded
 
 # The gap to the batch fit is reported as this many standard deviations of the draws' error.
-_GAP_DEVIATIONS = 2.5
+_GAP_DEVIATIONS = 3.0
 # No order statistic bounds a 95% interval unless about this many rows are expected beyond the quantile.
 _FEWEST_BEYOND = 3.7
 _FEW_BEYOND = 20
@@ -33,6 +35,10 @@ _LOPSIDED = (
     "that, and are lopsided."
 )
 _NARROW = "few rows lie beyond the quantile, so these terms' intervals may be too narrow."
+_NO_SCALE = (
+    "Over half of the targets lie exactly on the fit, so Huber's scale is zero and no interval can be given. "
+    "The estimate is the median's: quantile regression has intervals for it, and a linear one for the mean."
+)
 
 
 def fit(kink: Kink, state: KinkedState, tail: Block, problem: Problem) -> Fit:
@@ -87,7 +93,8 @@ def _with_covariance(
         inverse = basis @ whiten(basis.T @ hessian @ basis).inverse @ basis.T
 
     directions = transform @ inverse
-    variances = checks.variances(directions, filling)
+    # Sorted rows inflate a filling that allows for dependence, which must not hide the gap.
+    variances = np.minimum(checks.variances(directions, filling), checks.variances(directions, plain))
     gap = _GAP_DEVIATIONS * np.sqrt(
         np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300)
     )
@@ -96,6 +103,10 @@ def _with_covariance(
     if perfect or not isinstance(kink, Check):
         # A quantile's filling does not rest on the residuals seen so far, and needs no guard.
         answer = replace(answer, anytime_covariance=partial(guarded, accumulator, known, perfect))
+    if not perfect and isinstance(kink, HuberKink) and kink.has_no_scale(solution):
+        findings, unbounded = [Finding("ties", _NO_SCALE)], terms
+        if problem.constraints is None:
+            answer = replace(answer, estimate=kink.through_ties(solution))
     if freedom is not None and freedom < 1:
         unbounded = terms
     answer = replace(
@@ -130,9 +141,20 @@ def _accumulator(
             hessian,
             basis @ whiten(basis.T @ hessian @ basis).basis,
             plain,
-            sample=Sample(sample.rows.x, sample.rows.weights, solution.first, second, sample.stands_for),
+            sample=Sample(
+                sample.rows.x, sample.rows.weights, solution.first, second, sample.stands_for, sample.rows.y
+            ),
+            transform=problem.transform,
+            remainders=_remainders(solution) if kind.clustered else None,
         )
     )
+
+
+def _remainders(solution: Solution) -> Remainders:
+    """How far each kept row's score is from what the covariance was told, at the estimate of its time."""
+    sample = solution.state.sample
+    told = sample.lines[:, 0] + sample.lines[:, 1] * (sample.rows.x @ solution.state.theta)
+    return Remainders(sample.rows, sample.rows.weights * (solution.first - told), sample.stands_for)
 
 
 def _with_tails(

@@ -29,20 +29,26 @@ class Sample:
     """How many half-lives into the stream each row came; zeros without forgetting."""
     marks: Array
     """Where each row lay at the draws that it survived, which tells what those draws cost: see `Kink`."""
+    lines: Array
+    """For a covariance by clusters, the intercept and slope of the line in the predictor that it took for
+    each row's derivative. Otherwise it has no columns."""
 
     @staticmethod
-    def of(rows: Block, marks: int, epoch: Array | None = None) -> Sample:
+    def of(rows: Block, marks: int, epoch: Array | None = None, clustered: bool = False) -> Sample:
         count = len(rows)
-        plain = Block(rows.x, rows.y - rows.offsets, rows.weights)
+        plain = Block(rows.x, rows.y - rows.offsets, rows.weights, others=rows.others if clustered else None)
+        epoch = np.zeros(count) if epoch is None else epoch
         return Sample(
-            plain, np.ones(count), np.zeros(count) if epoch is None else epoch, np.zeros((count, marks))
+            plain, np.ones(count), epoch, np.zeros((count, marks)), np.zeros((count, 2 * clustered))
         )
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: Array) -> Sample:
-        return Sample(self.rows[rows], self.stands_for[rows], self.epoch[rows], self.marks[rows])
+        return Sample(
+            self.rows[rows], self.stands_for[rows], self.epoch[rows], self.marks[rows], self.lines[rows]
+        )
 
     @property
     def mass(self) -> Array:
@@ -55,6 +61,7 @@ class Sample:
             np.concatenate([self.stands_for, other.stands_for]),
             np.concatenate([self.epoch, other.epoch]),
             np.concatenate([self.marks, other.marks]),
+            np.concatenate([self.lines, other.lines]),
         )
 
 

@@ -29,7 +29,7 @@ def init(kink: Kink, problem: Problem) -> KinkedState:
     width = problem.width
     zeros = np.zeros((width, width))
     return KinkedState(
-        Sample.of(no_rows(width), kink.marks),
+        Sample.of(no_rows(width), kink.marks, clustered=problem.setup.covariance.clustered),
         {},
         np.zeros(width),
         zeros,
@@ -76,6 +76,10 @@ def solved(kink: Kink, state: KinkedState, block: Block, problem: Problem, rough
         first[used], second[used] = solution.first[rows], kink.second(solution, precision, rows)
         expansion = Expansion(block, block.predictor(state.theta), first, second)
         state = with_accumulators(state, lambda kept: kept.add(expansion))
+        if problem.setup.covariance.clustered:
+            lines = np.column_stack([first - second * (block.x @ state.theta), second])[used]
+            lines = np.concatenate([state.sample.lines[: rows.start], lines])
+            state = replace(state, sample=replace(state.sample, lines=lines))
         if before.n and not state.pinned and problem.setup.half_life is None:
             state = _with_surprise(state, expansion)
     return replace(solution, state=state)
@@ -105,7 +109,7 @@ def _with_rows(
             )
     weights = block.weights
     used = np.flatnonzero((weights > 0) & (epochs >= oldest))
-    new = Sample.of(block, kink.marks, epochs)
+    new = Sample.of(block, kink.marks, epochs, problem.setup.covariance.clustered)
     state = replace(
         state,
         sample=state.sample.joined(new if len(used) == len(block) else new[used], problem.width),

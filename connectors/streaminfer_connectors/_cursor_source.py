@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
@@ -111,6 +112,15 @@ class CursorSource(Source):
 
     def locate(self, row: int) -> str:
         return self._last.locate(row) if self._last else self.name
+
+    def scout(self, name: str) -> CursorSource | None:
+        """A second reading of the same files, with column `name` as text; None for other sources."""
+        if self.source_type != "files" or not self.replayable:
+            return None
+        scout = copy.copy(self)
+        scout.columns = self.columns.scouting(name)
+        scout.options, scout._start, scout._last, scout._reading = scout.columns.options, {}, None, None
+        return scout
 
     def reject(self, place: str, reason: str, count: int) -> None:
         """Count malformed records, the first of which is at `place`."""

@@ -38,15 +38,19 @@ def open_source(source: object, **options: Any) -> Source:
         The columns that are categories whatever they hold, and those that must not be.
     target : str, optional
         The name of the column for the `y` of `(x, y)` pairs.
-    input_format : {"csv", "tsv", "jsonl", "parquet", "arrow"}, optional
+    input_format : {"csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow"}, optional
         By default, the content tells.
     delimiter, decimal, encoding : str, optional
         The character between cells, the decimal mark ("." or ",") and the text encoding. By default, each
         is detected.
     header_line : int, optional
         The line that holds the columns' names, from 1. By default, it is detected.
+    names : sequence of str, optional
+        The names of all the columns of a table that has no header. The command's flag is `--columns`.
+    sheet : str or int, optional
+        A workbook's sheet, by its name or its number from 1. By default, the first that has the `columns`.
     date_format : str, optional
-        A `strptime` pattern, such as "%d/%m/%Y", for dates that do not begin with the year.
+        A `strptime` pattern, such as "%d/%m/%Y", for dates whose column does not show how to read them.
     na_values, keep_values : sequence of str, optional
         More spellings of a missing value, and usual ones that are not to count as such.
     on_error : {"stop", "skip"}, optional
@@ -65,6 +69,9 @@ def open_source(source: object, **options: Any) -> Source:
         How many threads parse text: by default one for each core, up to 4.
     max_line_bytes, max_columns, max_depth : int, optional
         The limits on a line or message (1 MiB), on columns (10,000) and on JSON nesting (32).
+    max_unpacked_bytes : int, optional
+        The limit on what a workbook's sheet, or a zipped file that is nearly all repetition,
+        unpacks to (1 GiB).
 
     Raises
     ------

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ._base import SourceError
 
-FORMATS = ("csv", "tsv", "jsonl", "parquet", "arrow")
+FORMATS = ("csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 
@@ -25,6 +25,8 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     header_line: int | None = None
+    names: Sequence[str] = ()
+    sheet: str | int | None = None
     date_format: str | None = None
     na_values: Sequence[str] = ()
     keep_values: Sequence[str] = ()
@@ -38,8 +40,11 @@ class Options:
     max_line_bytes: int = 1 << 20
     max_columns: int = 10_000
     max_depth: int = 32
+    max_unpacked_bytes: int = 1 << 30
 
     def __post_init__(self) -> None:
+        names = self.names.split(",") if isinstance(self.names, str) else self.names
+        object.__setattr__(self, "names", tuple(str(name).strip() for name in names))
         for name in ("columns", "text", "numeric", "na_values", "keep_values"):
             if isinstance(value := getattr(self, name), str):
                 object.__setattr__(self, name, (value,))
@@ -48,7 +53,14 @@ class Options:
                 raise SourceError(
                     f"{_flag(name)} must be one of {', '.join(map(repr, allowed))}, not {value!r}."
                 )
-        for name in ("header_line", "threads", "max_line_bytes", "max_columns", "max_depth"):
+        for name in (
+            "header_line",
+            "threads",
+            "max_line_bytes",
+            "max_columns",
+            "max_depth",
+            "max_unpacked_bytes",
+        ):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise SourceError(f"{_flag(name)} must be at least 1, not {value}.")
         if self.olddir is not None and not self.follow:
@@ -66,6 +78,13 @@ class Options:
             except (LookupError, ValueError):
                 raise SourceError(f"--encoding {self.encoding!r} is not a known text encoding.") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    def refuse_names(self, where: str, form: str) -> None:
+        """Refuse `names` for a format that names its own columns."""
+        if self.names:
+            raise SourceError(
+                f"--columns is for a table with no header, but {where} is {form}, which names its own."
+            )
 
     def skips(self, live: bool) -> bool:
         """Whether a malformed record is skipped, rather than an error."""

@@ -202,12 +202,18 @@ SOURCE = [
         "A malformed row. Default: stop, but skip on a live source.",
         type=click.Choice(["stop", "skip"]),
     ),
-    _flag("--input-format", "KIND", "csv, tsv, jsonl, parquet or arrow. Default: by content."),
-    _flag("--delimiter", "CHAR", "A character, or tab. Default: by content."),
+    _flag(
+        "--input-format",
+        "KIND",
+        "csv, tsv, json, jsonl, logfmt, xlsx, parquet or arrow. Default: by content.",
+    ),
+    _flag("--delimiter", "CHAR", "A character, tab, or space for aligned columns. Default: by content."),
     _flag("--decimal", ".|,", "The decimal mark. Default: by content."),
     _flag("--encoding", "NAME", "Such as cp1252. Default: by content."),
     _flag("--header-line", "N", "The line that holds the column names. Default: by content.", type=_COUNT),
-    _flag("--date-format", "FORMAT", "Such as %d/%m/%Y."),
+    _flag("--columns names", "A,B,C", "The names of the columns, for a table with no header."),
+    _flag("--sheet", "NAME", "Of a workbook. Default: the first that has the formula's columns."),
+    _flag("--date-format", "FORMAT", "Such as %d/%m/%Y. Default: by content."),
     _flag("--na-value na_values", "TEXT", "One more spelling of a missing value. Repeatable.", multiple=True),
     _flag("--keep-value keep_values", "TEXT", "Not missing, as NA for Namibia. Repeatable.", multiple=True),
     _flag("--kafka-option kafka_options", "KEY=VALUE", "A librdkafka setting. Repeatable.", multiple=True),
@@ -216,6 +222,7 @@ SOURCE = [
     _flag("--max-line-bytes", "N", "Default: 1048576.", type=_COUNT),
     _flag("--max-columns", "N", "Default: 10000.", type=_COUNT),
     _flag("--max-depth", "N", "Of JSON nesting. Default: 32.", type=_COUNT),
+    _flag("--max-unpacked-bytes", "N", "Of a workbook or zip archive. Default: 1073741824.", type=_COUNT),
 ]
 
 OUTPUT = Flag("Results", "-o --output", "FILE", "The checkpoint to write. Required.", required=True)

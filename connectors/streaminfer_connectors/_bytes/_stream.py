@@ -44,10 +44,13 @@ _COMPRESSIONS: dict[tuple[bytes, ...], tuple[str, Callable[[Any], Any]]] = {
 }
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException)
 """What the decompressors raise."""
-_BINARY = {"parquet": re.compile(rb"PAR1[^\t\r\n -~]"), "arrow": re.compile(rb"ARROW1\0|\xff{4}")}
+_BINARY = {
+    "zip": re.compile(rb"PK\x03\x04|PK\x05\x06"),
+    "parquet": re.compile(rb"PAR1[^\t\r\n -~]"),
+    "arrow": re.compile(rb"ARROW1\0|\xff{4}"),
+}
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a workbook. Unzip it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password. Save the sheet as .xlsx or CSV",
     b"SQLite format 3\0": "an SQLite database. Export a query as CSV",
     b"%PDF-": "a PDF document",
 }

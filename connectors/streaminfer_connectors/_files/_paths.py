@@ -13,7 +13,11 @@ from .._base import SourceError
 _DATA = re.compile(
     r"\.(csv|tsv|tab|jsonl|ndjson|parquet|pq|arrows?|feather|ipc)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
 )
-_PERHAPS_DATA = re.compile(r"(\.(txt|json|log|dat)|^[^.]+)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE)
+_PERHAPS_DATA = re.compile(
+    r"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
+)
+DATA_NAMES = (_DATA, _PERHAPS_DATA)
+"""The names of data files. Where any file fits the first, the second is not tried."""
 
 
 def natural(path: str) -> tuple[list[str | int], str]:
@@ -49,15 +53,15 @@ def _in_folder(folder: str, notify: Callable[[str], None]) -> list[str]:
     found = []
     for parent, folders, names in os.walk(folder, onerror=refuse):
         folders[:] = [name for name in folders if not name.startswith((".", "_"))]
-        found += [os.path.join(parent, name) for name in names if not name.startswith((".", "_"))]
+        found += [os.path.join(parent, name) for name in names if not name.startswith((".", "_", "~$"))]
     found = sorted(filter(os.path.isfile, found), key=natural)
-    for pattern in (_DATA, _PERHAPS_DATA):
+    for pattern in DATA_NAMES:
         if chosen := [path for path in found if pattern.search(os.path.basename(path))]:
             if left := sorted(set(found).difference(chosen)):
                 more = f" and {len(left) - 1:,} more" if len(left) > 1 else ""
                 notify(f"Left out {left[0]}{more}: not named as data. To choose the files, pass a glob.")
             return chosen
-    raise SourceError(f"The folder {folder} holds no CSV, JSON Lines, Parquet or Arrow file.")
+    raise SourceError(f"The folder {folder} holds no CSV, JSON, Excel, Parquet or Arrow file.")
 
 
 def _not_found(pattern: str) -> str:

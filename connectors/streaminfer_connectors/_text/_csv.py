@@ -12,19 +12,22 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import csv
 
 from .._bytes._encoding import STRAY, not_text
 from .._values import _numbers
-from .._values._arrays import DATE, LEVELS, NUMBER, TEXT, array_of, batch_of, true_rows
+from .._values._arrays import DATE, LEVELS, NUMBER, TEXT, array_of, batch_of, mask_of, true_rows
 from .._values._columns import Columns
 from .._values._convert import Converter, Faults
 from .._values._names import SPACE, fold, quote, tidy
+from ._aligned import Aligned
 from ._csv_layout import Layout
 from ._csv_quotes import UNCLOSED, Quotes
-from ._format import Rows
+from ._format import Framing, Rows
 from ._lines import line_starts, too_long
 
 _CACHED_BYTES = 1 << 18
@@ -33,6 +36,21 @@ _CACHED_BYTES = 1 << 18
 class _Parsed(NamedTuple):
     arrays: dict[int, pa.Array]
     lines: Sequence[int]
+    gaps: Sequence[tuple[int, pa.Array, NDArray[np.intp]]] = ()
+    """For each column that Arrow read as numbers with nulls: its index, those cells' text, and their rows."""
+
+
+class _QuotedLines(Framing):
+    """Lines, but for the line ends within quotes."""
+
+    def __init__(self, quotes: Quotes, width: int) -> None:
+        self._quotes, self._width = quotes, width
+
+    def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
+        end = self._quotes.record_end(data)
+        if not end and idle and (end := self._quotes.give_up(data, self._width)):
+            return end, True
+        return end, False
 
 
 class Csv:
@@ -43,6 +61,9 @@ class Csv:
         self.converter = Converter(columns, where, layout.delimiter, layout.mark)
         self._columns, self._options = columns, columns.options
         self._quotes = Quotes(layout.delimiter)
+        self.framing = (
+            _QuotedLines(self._quotes, len(layout.names)) if layout.cuts is None else Aligned(layout.cuts)
+        )
         self._blank = SPACE + layout.delimiter + '"'
         # A title may come again with the header, but a line that could be a row is never passed over.
         self._titles = [
@@ -56,22 +77,21 @@ class Csv:
         self._read = [index for index in self._selected.values() if index is not None] or [0]
         # Spellings that begin as numbers do would slow every number down; they are found in text instead.
         self._nulls = [text for text in self.converter.cells.missing if text[:1] not in tuple("-1")]
+        self._null_letters = {b"N" if "N" in text else text[:1].encode() for text in self._nulls if text}
         if titles := len(layout.titles):
-            columns.notify_once(
+            columns.warn_once(
+                "title",
                 f"{where}: the header is on line {layout.lines}, so {quote(layout.titles[0])}"
                 f"{f' and {titles - 1} more lines are' if titles > 1 else ' is'} left out. "
                 "To name another line, pass --header-line.",
-                topic="titles",
+                "titles",
             )
 
-    def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
-        end = self._quotes.record_end(data)
-        if not end and idle and (end := self._quotes.give_up(data, len(self.layout.names))):
-            return end, True
-        return end, False
+    def twin(self, columns: Columns) -> Csv:
+        return Csv(self.layout, columns, self.converter.where, alone=False)
 
     def fast_parser(self) -> Callable[[bytes, int], _Parsed | None]:
-        marks = {name: self.converter.mark(name) for name in self._selected}
+        marks = {name: self.converter.numbers.mark(name) for name in self._selected}
         mark = "," if "," in marks.values() else "."
         texts = dict.fromkeys(self._read, pa.string())
         typed = {}
@@ -79,7 +99,7 @@ class Csv:
             kind = self._columns.kind(name)
             if index is None or kind is None:
                 continue
-            if kind == NUMBER and marks[name] in (mark, None):
+            if kind == NUMBER and marks[name] in (mark, None) and not self._columns.units.get(name):
                 # As integers, a column whose mark is not known fails at the first value that has one.
                 typed[index] = pa.float64() if marks[name] else pa.int64()
             elif kind not in (NUMBER, DATE):
@@ -93,7 +113,7 @@ class Csv:
             with contextlib.suppress(pa.ArrowInvalid):
                 arrays = self._arrow(data, types, mark)
                 read = ((name, arrays[i]) for name, i in self._selected.items() if i is not None)
-                if not any(itertools.starmap(self.converter.rounded, read)):
+                if not any(itertools.starmap(self.converter.numbers.rounded, read)):
                     break
         else:
             return None
@@ -101,7 +121,25 @@ class Csv:
         lines = range(count) if rows == count else self._quotes.record_lines(data)
         if lines is None or len(lines) != rows or self._needs_python(arrays, data, lines):
             return None
-        return _Parsed(arrays, lines)
+        return _Parsed(arrays, lines, self._gaps(arrays, data, lines))
+
+    def _gaps(
+        self, arrays: dict[int, pa.Array], data: bytes, lines: Sequence[int]
+    ) -> list[tuple[int, pa.Array, NDArray[np.intp]]]:
+        """How the nulls were spelt. Their rows are parsed again as text, by themselves if they are few."""
+        nulls = {index: true_rows(array.is_null()) for index, array in arrays.items() if array.null_count}
+        if not nulls or not any(letter in data for letter in self._null_letters):
+            return []
+        rows = np.unique(np.concatenate(list(nulls.values())))
+        if 8 * len(rows) < len(lines):
+            starts = np.append(line_starts(data)[np.asarray(lines)], len(data))
+            data = b"".join(
+                map(data.__getitem__, map(slice, starts[rows].tolist(), starts[rows + 1].tolist()))
+            )
+        else:
+            rows = np.arange(len(lines))
+        texts = self._arrow(data, dict.fromkeys(nulls, pa.string()), ".")
+        return [(i, texts[i].filter(mask_of(np.isin(rows, at))), at) for i, at in nulls.items()]
 
     def _arrow(self, data: bytes, types: dict[int, pa.DataType], mark: str) -> dict[int, pa.Array]:
         # Small blocks stay in the processor's cache, but Arrow would have to scan for quotes to cut them.
@@ -157,7 +195,10 @@ class Csv:
 
     def rows(self, data: bytes, parsed: _Parsed | None) -> Iterator[Rows]:
         bad_lines: Faults = {}
-        arrays, lines = parsed or self._parse_in_python(data, bad_lines)
+        arrays, lines, gaps = parsed or self._parse_in_python(data, bad_lines)
+        names = {index: name for name, index in self._selected.items()}
+        for index, texts, rows in gaps:
+            self.converter.note_gaps(names[index], texts, rows)
         bad_rows: Faults = {}
         converted = {
             name: pa.nulls(len(lines))
@@ -197,7 +238,8 @@ class Csv:
 
     def _ragged(self, cells: list[str]) -> str:
         names = self.layout.names
-        counts = f"it has {len(cells):,} field{'s' * (len(cells) != 1)} where the header has {len(names):,}"
+        header = "--columns" if self._options.names else "the header"
+        counts = f"it has {len(cells):,} field{'s' * (len(cells) != 1)} where {header} has {len(names):,}"
         if len(cells) < len(names):
             lacking = next(name for name in names[len(cells) :] if name)
             return f"{counts}: it begins with {quote(cells[0])} and ends before column {quote(lacking)}."
@@ -224,5 +266,8 @@ def _advice(names: list[str]) -> str:
     if any(STRAY.search(name) for name in names):
         return " The header is not UTF-8 text: name its code page with --encoding."
     if 2 * sum(map(_numbers.is_number, names)) >= len(names):
-        return " That looks like a row of data: the file needs a header, or --header-line to say where it is."
+        return (
+            " That looks like a row of data: the file needs a header. Name its columns with "
+            "--columns, or say where the header is with --header-line."
+        )
     return ""

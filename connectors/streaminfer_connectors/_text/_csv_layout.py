@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._options import Options
-from .._values import _numbers
+from .._values import _numbers, _units
 from .._values._cells import MISSING
 from .._values._names import SPACE, fold, tidy
+from ._aligned import Aligned, alignments
 from ._csv_quotes import Quotes
 
 _DELIMITERS = ",\t;|"
@@ -32,6 +33,8 @@ class Layout(NamedTuple):
         The text of the lines above the header.
     mark
         The decimal mark that the first rows use, if they agree on one.
+    cuts
+        None unless blanks keep the columns apart. Then it is for `Aligned`, and the delimiter is a tab.
     """
 
     delimiter: str
@@ -39,6 +42,7 @@ class Layout(NamedTuple):
     lines: int
     titles: list[str]
     mark: str | None
+    cuts: list[int] | None = None
 
 
 class _Row(NamedTuple):
@@ -60,6 +64,50 @@ def find_layout(text: str, options: Options, wanted: Sequence[str], ended: bool)
     None if it has no header yet, or unless it has `ended`, if further lines are needed to tell.
     """
     named = options.delimiter or {"tsv": "\t"}.get(options.input_format or "")
+    layout = _delimited(text, named, options, wanted, ended)
+    if named not in (None, " "):
+        return layout
+    best, score = layout, _fit(text, layout, options, wanted)
+    if named == " ":
+        # Single blanks are an ordinary delimiter, under which two in a row stand around an empty cell.
+        if layout and all(layout.names[1:]) and score[1] == 1:
+            return layout
+        best, score = None, (-1, 0, 0)
+    elif layout and len(layout.names) > 1 and score[0] == len(set(map(fold, wanted))) and score[1] > 0.5:
+        return layout
+    for aligned in alignments(text, options.header_line):
+        tabbed = aligned.as_text(text)
+        other = _delimited(tabbed, "\t", options, wanted, ended)
+        fit = _fit(tabbed, other, options, wanted)
+        # Unasked, a column of words with blanks in them is not split: it takes names or numbers to show more.
+        shown = (
+            named
+            or fit[0] > score[0]
+            or (fit[1] > 0.9 and fit[2] > score[2] and (options.names or not score[0]))
+        )
+        if other and len(other.names) > 1 and fit > score and (shown or (best and best.cuts is not None)):
+            best, score = other._replace(cuts=aligned.cuts), fit
+    return best or (layout if ended else None)
+
+
+def _fit(text: str, layout: Layout | None, options: Options, wanted: Sequence[str]) -> tuple[int, float, int]:
+    """How many wanted columns `layout` has, the share of rows that are as wide as it, and their numbers."""
+    if layout is None:
+        return 0, 0, 0
+    body = [row for row in _rows(text, layout.delimiter, layout.lines) if row.end > layout.lines]
+    fitting = [row for row in body if len(row.cells) == len(layout.names)]
+    return (
+        len(set(map(fold, wanted)).intersection(map(fold, layout.names))),
+        len(fitting) / len(body) if body else 1,
+        sum(_numbers.is_number(cell) for row in fitting[:20] for cell in row.cells[:50]),
+    )
+
+
+def _delimited(
+    text: str, named: str | None, options: Options, wanted: Sequence[str], ended: bool
+) -> Layout | None:
+    if options.names:
+        return _under_names(text, named or _DELIMITERS, list(options.names), options.header_line or 0)
     declared = _SEP_LINE.match(text)
     names = set(map(fold, wanted))
     candidates = [
@@ -79,9 +127,27 @@ def find_layout(text: str, options: Options, wanted: Sequence[str], ended: bool)
     return Layout(delimiter, cells, header.end, [row.text for row in rows[:index]], _mark(body))
 
 
+def _under_names(text: str, delimiters: str, names: list[str], header_line: int) -> Layout | None:
+    """The layout of a file whose columns the user has named.
+
+    A `header_line` is passed over, with all above it.
+    """
+    layouts = []
+    for delimiter in delimiters:
+        if body := [row for row in _rows(text, delimiter, header_line) if row.end > header_line]:
+            trailing = all(row.cells[len(names) :] == [""] for row in body)
+            cells = [*names, ""] if trailing else names
+            fitting = [row for row in body if len(row.cells) == len(cells)]
+            numbers = sum(_numbers.is_number(cell) for row in body[:20] for cell in row.cells[:50])
+            layouts.append(
+                ((len(fitting), numbers), Layout(delimiter, cells, header_line, [], _mark(fitting)))
+            )
+    return max(layouts, key=lambda pair: pair[0])[1] if layouts else None
+
+
 def continues(text: str, layout: Layout) -> bool:
     """Whether `text` begins with a row under an earlier file's `layout`, rather than with a header."""
-    rows = _rows(text, layout.delimiter)
+    rows = _rows(text if layout.cuts is None else Aligned(layout.cuts).as_text(text), layout.delimiter)
     if not rows:
         return False
     cells = rows[0].cells
@@ -100,7 +166,7 @@ def _rows(text: str, delimiter: str, above: int = 0) -> list[_Row]:
 
 
 def _has_number(rows: Sequence[_Row]) -> bool:
-    return any(_numbers.is_number(cell) for row in rows for cell in row.cells)
+    return any(_numbers.is_number(_units.bare(cell)) for row in rows for cell in row.cells)
 
 
 def _candidate(
@@ -168,7 +234,7 @@ def _widened(header: list[str], body: list[_Row]) -> list[str]:
 def _mark(body: list[_Row]) -> str | None:
     marks = set()
     for column in itertools.islice(zip(*(row.cells for row in body), strict=True), 100):
-        values = set(column).difference(MISSING)
+        values = set(map(_units.bare, set(column).difference(MISSING)))
         if all(map(_numbers.is_number, values)):
             marks.add(_numbers.decimal_mark(values, ";"))
     marks.discard(None)

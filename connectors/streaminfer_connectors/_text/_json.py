@@ -49,12 +49,16 @@ def parse_record(data: bytes | str, options: Options, encoding: str = "utf-8") -
         raise MalformedError("it nests too deeply to read.") from None
     except ValueError:
         raise MalformedError("it holds a number too long to read.") from None
+    check_fields(record, options)
+    return record
+
+
+def check_fields(record: dict[str, Any], options: Options) -> None:
     if len(record) > options.max_columns:
         raise MalformedError(
             f"it has {len(record):,} fields, past the limit of {options.max_columns:,}. "
             "Raise that with --max-columns."
         )
-    return record
 
 
 def _too_deep(text: str, limit: int) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import json
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +15,9 @@ from .._values._arrays import BOOLEAN, DATE, EMPTY, NUMBER, TEXT, TYPES, batch_o
 from .._values._columns import Columns
 from .._values._convert import Faults
 from .._values._records import Records
-from ._format import Rows
+from ._format import Framing, Rows
 from ._json import MalformedError, parse_record
-from ._lines import last_line_end, line_starts
+from ._lines import line_starts
 
 _ON_THE_WIRE = {NUMBER: TYPES[NUMBER], BOOLEAN: TYPES[BOOLEAN], TEXT: TYPES[TEXT], DATE: TYPES[TEXT]}
 
@@ -26,13 +27,18 @@ class JsonLines:
 
     header_lines = 0
 
-    def __init__(self, columns: Columns, where: str) -> None:
+    def __init__(self, columns: Columns, where: str, framing: Framing | None = None) -> None:
+        self.framing = framing or Framing()
         self._columns, self._options = columns, columns.options
         self._records = Records(columns, where, from_json=True)
         self.converter = self._records.converter
 
-    def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
-        return last_line_end(data, len(data)), False
+    def twin(self, columns: Columns) -> JsonLines:
+        return type(self)(columns, self.converter.where, self.framing)
+
+    def record(self, line: bytes) -> dict[str, Any] | None:
+        """The fields of one line; None if it is blank. Raises `MalformedError`."""
+        return parse_record(line, self._options)
 
     def fast_parser(self) -> Callable[[bytes, int], pa.Table | None]:
         columns = self._columns
@@ -65,7 +71,7 @@ class JsonLines:
                 table.validate(full=True)
             except pa.ArrowInvalid:
                 continue
-            if long := [name for name in schema.names if self.converter.rounded(name, table[name])]:
+            if long := [name for name in schema.names if self.converter.numbers.rounded(name, table[name])]:
                 whole = pa.schema(
                     [field.with_type(pa.int64()) if field.name in long else field for field in schema]
                 )
@@ -109,7 +115,7 @@ class JsonLines:
         faults: Faults = {}
         for line, raw in enumerate(data.splitlines()):
             try:
-                if (record := parse_record(raw, self._options)) is not None:
+                if (record := self.record(raw)) is not None:
                     records.append(record)
                     lines.append(line)
             except MalformedError as error:

@@ -15,17 +15,20 @@ import numpy as np
 
 from .._base import Cursor, SourceError
 from .._bytes import _stream
-from .._bytes._encoding import BOM, as_utf8
+from .._bytes._encoding import as_utf8
 from .._bytes._identity import HEAD
 from .._bytes._origin import Origin
 from .._bytes._stream import Stream
 from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
 from .._values._arrays import EMPTY, mask_of
+from .._values._date_columns import OpenOrderError
 from ._csv import Csv
 from ._csv_layout import Layout
-from ._format import Rows, TextFormat
-from ._lines import Chunk, chunks, count_lines, line_starts, lines_fit, too_long
+from ._format import Framing, Rows, TextFormat
+from ._lines import Chunk, chunks, count_lines, lines_fit, too_long
+from ._look_ahead import Held, settle_order
 from ._recognise import recognise
+from ._totals import Totals
 
 _MOST_THREADS = 4
 
@@ -48,20 +51,25 @@ class _At(NamedTuple):
     crc: int
 
 
-def _work(chunk: Chunk, parse: Callable[[bytes, int], Any], limit: int, guess: bool) -> _Work:
+def _work(
+    chunk: Chunk, framing: Framing, parse: Callable[[bytes, int], Any], limit: int, guess: bool
+) -> _Work:
     if not chunk.data:
         return _Work(chunk, b"", 1)
     text, valid, guessed = as_utf8(chunk.data, guess)
+    text = framing.as_lines(text)
     lines = count_lines(text)
     clean = valid and not chunk.suspect and lines_fit(text, limit)
     return _Work(chunk, text, lines, guessed, parse(text, lines) if clean else None)
 
 
 class TextReader:
-    """One CSV or JSON Lines stream.
+    """One stream of text, or a workbook's `sheet` that has been written as such.
 
     Its cursor holds the fields of `_At`, the size and CRC of the stream's `head`, the line up to which
-    malformed ones have been `counted`, and the decimal `marks` found.
+    malformed ones have been `counted`, the decimal `marks` found, and the `sums` by which a totals
+    row is known.
+    Where records are not lines, `line` is 0 and `records` counts them.
 
     Attributes
     ----------
@@ -69,7 +77,16 @@ class TextReader:
         The delimiter and header of a CSV stream. Until they are known, those of the `previous` file.
     """
 
-    def __init__(self, source: CursorSource, origin: Origin, stream: Stream, previous: Layout | None) -> None:
+    def __init__(
+        self,
+        source: CursorSource,
+        origin: Origin,
+        stream: Stream,
+        previous: Layout | None,
+        sheet: bool = False,
+    ) -> None:
+        self._sheet = sheet
+        self._totals: Totals | None = None
         self._source, self._origin, self._stream = source, origin, stream
         self._limit = source.options.max_line_bytes
         self._skips = source.options.skips(source.live)
@@ -81,46 +98,58 @@ class TextReader:
 
     def read(self, start: Cursor) -> Batches:
         source, origin, stream = self._source, self._origin, self._stream
-        form = yield from recognise(stream, origin, source.columns, self.layout)
+        form = yield from recognise(stream, origin, source.columns, self.layout, self._sheet)
         if form is None:
             if origin.alone and not source.live:
                 raise SourceError(f"{origin.name} is empty.")
             source.notify(f"{origin.name} is empty.")
             return
         self.layout = form.layout if isinstance(form, Csv) else None
+        self.seekable = self.seekable and form.framing.by_lines
+        if self.layout:
+            self._totals = Totals(source.columns, self.layout.delimiter, start.get("sums", {}))
+        form.converter.dates.patient = not source.columns.is_scout
         while len(stream.head) < min(HEAD, start.get("offset", 0)) and stream.more():
             yield None
-        body = int(line_starts(stream.head)[form.header_lines]) or len(BOM) * stream.head.startswith(BOM)
+        body = form.framing.body(stream.head, form.header_lines)
         at = _At(body, form.header_lines, zlib.crc32(stream.head[:body]))
         if start.get("offset", 0) > body:
-            at = _At(start["offset"], start["line"], start["crc"])
+            at = _At(start["offset"], start.get("records", start["line"]), start["crc"])
         self._counted = start.get("counted", 0)
         self._head = stream.head[: min(HEAD, at.offset)]
-        form.converter.marks.update(start.get("marks", {}))
+        form.converter.numbers.marks.update(start.get("marks", {}))
         passed = at.offset
         if origin.file is not None and stream.raw and at.offset > len(stream.head):
             origin.file.seek(at.offset)
             passed = len(stream.head)
         yield self._located(form, Rows(EMPTY, [], {}, {}), _Work(Chunk(b"", 0, at.crc), b"", 0), at)
-        cut = chunks(stream.blocks(passed), form.boundary, at.crc, self._limit, self._skips, origin.complete)
-        with contextlib.closing(self._parsed(cut, form)) as works:
+        cut = chunks(
+            stream.blocks(passed), form.framing.boundary, at.crc, self._limit, self._skips, origin.complete
+        )
+        parsed = self._parsed(cut, form)
+        works = Held(parsed, lambda work: work.chunk, lambda chunk: self._task(chunk, form)())
+        with contextlib.closing(parsed), contextlib.closing(works):
             for work in works:
                 if work is None:
                     yield None
                     continue
                 if len(self._head) == at.offset < HEAD:
                     self._head += work.chunk.data[: HEAD - at.offset]
-                yield from self._batches(form, work, at)
+                form.framing.check(work.chunk)
+                yield from self._batches(form, work, at, works)
                 at = _At(at.offset + work.chunk.size, at.line + work.lines, work.chunk.crc)
+
+    def _task(self, chunk: Chunk, form: TextFormat) -> Callable[[], _Work]:
+        guess = self._source.options.encoding is None
+        return functools.partial(_work, chunk, form.framing, form.fast_parser(), self._limit, guess)
 
     def _parsed(self, cut: Iterator[Chunk | None], form: TextFormat) -> Generator[_Work | None, None, None]:
         """Each chunk, parsed. Threads work ahead only while the stream comes in full blocks."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = self._source.options.threads or min(cores, _MOST_THREADS)
-        guess = self._source.options.encoding is None
         if threads == 1:
             for chunk in cut:
-                yield chunk and _work(chunk, form.fast_parser(), self._limit, guess)
+                yield chunk and self._task(chunk, form)()
             return
         pending: collections.deque[Future[_Work]] = collections.deque()
         pool = ThreadPoolExecutor(threads, thread_name_prefix="streaminfer-parser")
@@ -132,7 +161,7 @@ class TextReader:
         try:
             for number, chunk in enumerate(cut):
                 if chunk is not None:
-                    pending.append(pool.submit(_work, chunk, form.fast_parser(), self._limit, guess))
+                    pending.append(pool.submit(self._task(chunk, form)))
                 # The first chunk shows the columns' kinds, by which the others are parsed.
                 yield from ready(threads if number and chunk and 2 * chunk.size >= _stream.BLOCK else 0)
                 if chunk is None:
@@ -141,39 +170,76 @@ class TextReader:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _batches(self, form: TextFormat, work: _Work, at: _At) -> Batches:
-        source, origin = self._source, self._origin
+    def _rows(self, form: TextFormat, work: _Work, works: Held[_Work]) -> Iterator[Rows | None]:
+        """The rows of a chunk, with heartbeats while later chunks are searched for a date column's order."""
+        source, done = self._source, 0
+        if not work.chunk.data:
+            yield Rows(EMPTY, [], {}, {0: too_long(self._limit)})
+            return
+        if source.live:
+            form.converter.dates.given_up.clear()
+        while True:
+            try:
+                for number, rows in enumerate(form.rows(work.text, work.parsed)):
+                    if number == done:
+                        done += 1
+                        yield rows
+                return
+            except OpenOrderError as error:
+                name = error.column
+            form.converter.gaps.clear()
+            ahead = works.ahead(source.options.max_unpacked_bytes)
+            texts = (chunk and form.framing.as_lines(chunk.data) for chunk in ahead)
+            yield from settle_order(name, source, form, texts)
+
+    def _batches(self, form: TextFormat, work: _Work, at: _At, works: Held[_Work]) -> Batches:
+        source = self._source
+        place = functools.partial(self._place, form, at)
         if work.guessed:
-            source.columns.notify_once(
-                f"{origin.name} is not UTF-8, and is read as Windows-1252. "
+            source.columns.warn_once(
+                "encoding",
+                f"{self._origin.name} is not UTF-8, and is read as Windows-1252. "
                 "If its accents look wrong, pass --encoding.",
-                topic="encoding",
+                "Windows-1252",
             )
-        overlong = [Rows(EMPTY, [], {}, {0: too_long(self._limit)})]
-        for rows in form.rows(work.text, work.parsed) if work.chunk.data else overlong:
+        for rows in self._rows(form, work, works):
+            if rows is None:
+                yield None
+                continue
             faults = rows.bad_lines | {rows.lines[row]: reason for row, reason in rows.bad_rows.items()}
-            if faults and not self._skips:
-                bad = min(faults)
-                good = int(np.searchsorted(rows.lines, bad))
-                yield self._located(
-                    form, Rows(rows.batch.slice(0, good), rows.lines[:good], {}, {}, bad), work, at
-                )
-                raise malformed(origin.place(at.line + bad), faults[bad])
-            if rows.bad_rows:
-                keep = np.ones(len(rows.lines), dtype=bool)
+            if faults and self._totals:
+                faults = self._totals.without_unreadable(faults, work.text, place)
+            stop = min(faults) if faults and not self._skips else None
+            keep = None
+            if rows.bad_rows or stop is not None:
+                lines = np.asarray(rows.lines, dtype=np.intp)
+                keep = lines < (work.lines if stop is None else stop)
                 keep[list(rows.bad_rows)] = False
-                lines = np.asarray(rows.lines)[keep].tolist()
-                rows = rows._replace(batch=rows.batch.filter(mask_of(keep)), lines=lines)
+                rows = rows._replace(batch=rows.batch.filter(mask_of(keep)), lines=lines[keep].tolist())
+            form.converter.tell_gaps(keep)
+            if stop is not None:
+                yield self._located(form, rows._replace(stop=stop), work, at)
+                raise malformed(place(stop), faults[stop])
             if new := [bad for bad in faults if at.line + bad >= self._counted]:
-                source.reject(origin.place(at.line + min(new)), faults[min(new)], len(new))
+                source.reject(place(min(new)), faults[min(new)], len(new))
                 self._counted = at.line + max(new) + 1
             yield self._located(form, rows, work, at)
+
+    def _place(self, form: TextFormat, at: _At, line: int) -> str:
+        unit = "row" if self._sheet else form.framing.unit
+        return (
+            self._origin.place(at.line + line)
+            if unit == "line"
+            else f"{self._origin.name}, {unit} {at.line + line + 1}"
+        )
 
     def _located(self, form: TextFormat, rows: Rows, work: _Work, at: _At) -> LocatedBatch:
         """`rows`, which are of a chunk that begins `at`."""
         chunk, count, head = work.chunk, work.lines, self._head
-        starts = functools.cache(lambda: line_starts(chunk.data))
-        shared = {"counted": self._counted, "marks": dict(form.converter.marks)}
+        starts = functools.cache(lambda: form.framing.starts(chunk.data))
+        place = functools.partial(self._place, form, at)
+        sums = self._totals and self._totals.see(rows, work.text, count, place)
+        shared = {"counted": self._counted, "marks": dict(form.converter.numbers.marks)}
 
         def cursor(taken: int) -> Cursor:
             stop = rows.lines[taken] if taken < len(rows.lines) else rows.stop
@@ -185,6 +251,8 @@ class TextReader:
                     at.offset + size, at.line + stop, zlib.crc32(memoryview(chunk.data)[:size], at.crc)
                 )
             known = head[: there.offset]
-            return shared | there._asdict() | {"head": [len(known), zlib.crc32(known)]}
+            found = shared | there._asdict() | {"head": [len(known), zlib.crc32(known)]}
+            found |= {} if form.framing.by_lines else {"line": 0, "records": there.line}
+            return found | ({"sums": sums(taken)} if sums else {})
 
-        return LocatedBatch(rows.batch, cursor, lambda row: self._origin.place(at.line + rows.lines[row]))
+        return LocatedBatch(rows.batch, cursor, lambda row: place(rows.lines[row]))

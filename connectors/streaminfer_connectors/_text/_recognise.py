@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from collections.abc import Generator
 
@@ -9,24 +10,29 @@ from .._base import SourceError
 from .._bytes._encoding import BOM, as_utf8
 from .._bytes._origin import Origin
 from .._bytes._stream import Stream
+from .._values import _names
 from .._values._columns import Columns
 from ._csv import Csv
 from ._csv_layout import Layout, continues, find_layout
 from ._format import TextFormat
+from ._json import MalformedError, parse_record
+from ._json_array import ArrayItems, several_tables, tables_in
 from ._jsonl import JsonLines
 from ._lines import count_lines, last_line_end, line_starts, lines_fit, too_long
+from ._logfmt import Logfmt, is_logfmt
 
 _SAMPLE = 1 << 16
-_JSON_ARRAY = re.compile(rb"\[\s*[{\]]")
+_JSON_ARRAY = re.compile(rb"\[\s*[{\]\[]")
 _CONTROL = re.compile("[\x02-\x08\x0e-\x19]")
 
 
 def recognise(
-    stream: Stream, origin: Origin, columns: Columns, previous: Layout | None
+    stream: Stream, origin: Origin, columns: Columns, previous: Layout | None, sheet: bool = False
 ) -> Generator[None, None, TextFormat | None]:
     """Yield until enough has come to know the format and the header. Returns None for an empty stream.
 
     `previous` is the layout of the file that this one follows, for when it has no header of its own.
+    A `sheet` is CSV that was written from a workbook, with commas and decimal points.
     """
     options, size = columns.options, _SAMPLE
     limit = options.max_line_bytes
@@ -36,7 +42,13 @@ def recognise(
         sample = head if ended and origin.complete() else head[: last_line_end(head, len(head))]
         text = as_utf8(sample, options.encoding is None)[0].decode("utf-8", "surrogateescape")
         enough = ended or (len(head) >= _SAMPLE and count_lines(sample) > 200) or len(head) > 8 * limit
-        if form := _format(head, text.removeprefix("\ufeff"), enough, origin, columns, previous):
+        text = text.removeprefix("\ufeff")
+        form = (
+            _sheet(text, enough, origin, columns)
+            if sheet
+            else _format(head, text, enough, origin, columns, previous)
+        )
+        if form:
             header = head[: line_starts(head)[form.header_lines]]
             if not lines_fit(header, limit + 1):
                 raise SourceError(f"{origin.place(form.header_lines - 1)}: {too_long(limit)}")
@@ -64,19 +76,72 @@ def _format(
 ) -> TextFormat | None:
     options, start = columns.options, head.removeprefix(BOM).lstrip()
     named = options.input_format or (options.delimiter and "csv")
-    if named in (None, "jsonl") and _JSON_ARRAY.match(start):
-        raise SourceError(
-            f"{origin.name} is one JSON array, not JSON Lines. "
-            "Write one object a line, as `jq -c '.[]'` does."
-        )
-    if named == "jsonl" or (not named and (start.startswith(b"{") or _mostly_objects(text))):
-        return JsonLines(columns, origin.name) if start else None
+    if named in (None, "json", "jsonl"):
+        if _JSON_ARRAY.match(start):
+            return _array(head.index(b"["), False, origin, columns)
+        if not enough and start.rstrip() == b"[":
+            return None
+        if named or start.startswith(b"{") or _mostly_objects(text):
+            return _objects(head, enough, origin, columns) if start else None
+    if named == "logfmt" or (not named and not options.names and is_logfmt(text, columns.known(), enough)):
+        options.refuse_names(origin.name, "logfmt")
+        return Logfmt(columns, origin.name) if start else None
     if previous and continues(text, previous):
         return Csv(previous._replace(lines=0, titles=[]), columns, origin.name, origin.alone)
     if not named and len(_CONTROL.findall(text[:2000])) > max(2, len(text[:2000]) // 50):
-        raise SourceError(f"{origin.name} holds binary data, not CSV, JSON Lines, Parquet or Arrow.")
+        raise SourceError(f"{origin.name} holds binary data, in no format that can be read.")
     layout = find_layout(text, options, columns.known(), enough)
     return layout and Csv(layout, columns, origin.name, origin.alone)
+
+
+def _sheet(text: str, enough: bool, origin: Origin, columns: Columns) -> TextFormat | None:
+    layout = find_layout(text, dataclasses.replace(columns.options, delimiter=","), columns.known(), enough)
+    return layout and Csv(layout._replace(mark="."), columns, origin.name, origin.alone)
+
+
+def _array(start: int, wrapped: bool, origin: Origin, columns: Columns) -> TextFormat:
+    columns.options.refuse_names(origin.name, "JSON")
+    if columns.options.follow and origin.file:
+        raise SourceError(
+            f"--follow needs a file that grows by lines, but {origin.name} is one JSON array. "
+            "Write one object a line."
+        )
+    return JsonLines(columns, origin.name, ArrayItems(origin.name, columns.options, start, wrapped))
+
+
+def _objects(head: bytes, enough: bool, origin: Origin, columns: Columns) -> TextFormat | None:
+    """JSON Lines, unless the stream is a single object whose rows are an array in it.
+
+    None if that is open.
+    """
+    options = columns.options
+    options.refuse_names(origin.name, "JSON")
+    lines = JsonLines(columns, origin.name)
+    first, newline, rest = head.removeprefix(BOM).lstrip().partition(b"\n")
+    if (
+        options.follow
+        or options.input_format == "jsonl"
+        or (rest.lstrip().startswith(b"{") and first.rstrip().endswith(b"}"))
+    ):
+        return lines
+    try:
+        record = parse_record(first, options) or {}
+    except MalformedError:
+        if not newline and not enough and len(first) <= options.max_line_bytes:
+            return None
+    else:
+        if rest.strip() or not columns.wanted or _names.find(columns.wanted, list(record)):
+            return lines
+        if not enough and tables_in(first):
+            return None
+    tables = (
+        {}
+        if _mostly_objects(rest[:_SAMPLE].decode("utf-8", "replace"))
+        else tables_in(head[: options.max_line_bytes])
+    )
+    if len(tables) > 1:
+        raise several_tables(origin.name, next(iter(tables)))
+    return _array(min(tables.values()), True, origin, columns) if tables else lines
 
 
 def _mostly_objects(text: str) -> bool:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime as dt
 import re
+from collections.abc import Callable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from .._options import Options
 from . import _numbers
-from ._arrays import BOOLEAN, DATE, NUMBER, TEXT
+from ._arrays import TEXT, array_of, true_rows
 from ._names import fold, quote, tidy
+
+Faults = dict[int, str]
+"""Why each bad row is bad, by its index."""
 
 # Missing in every column: the spellings that pandas, R, spreadsheets and databases write.
 MISSING = (
@@ -34,6 +41,7 @@ MISSING = (
 # Missing, in any letter case, in a column that is not text.
 _GAPS = {text.casefold() for text in MISSING} | {
     *("-", "--", "\u2013", "\u2014", ".", "..", "?", "n.a.", "nil", "missing", "(null)", "undefined", "#nv"),
+    *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 }
 _TRUE = {"true", "wahr", "vrai", "verdadero", "verdadeiro", "vero"}
 _FALSE = {"false", "falsch", "faux", "falso"}
@@ -42,12 +50,6 @@ TRUTHS = dict.fromkeys((*_TRUE, "t", "yes", "y", "on", "1", "1.0"), True) | dict
     (*_FALSE, "f", "no", "n", "off", "0", "0.0"), False
 )
 
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[T ](\d\d?)(:.*))?", re.ASCII)
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_OTHER_DATE = re.compile(
-    rf"(?:\d\d?([-/.])\d\d?\1|\d\d?[- ]{_MONTH}[-, ]+|{_MONTH} \d\d?,? )(?:\d\d){{1,2}}(?:,?[T ]\d\d?:.*)?",
-    re.ASCII | re.IGNORECASE,
-)
 _WHOLE = re.compile(r"(-?\d+)\.0+", re.ASCII)
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
@@ -80,20 +82,10 @@ class Cells:
         usual = [""] if has_null else [text for text in MISSING if text not in options.keep_values]
         self.missing = frozenset([*usual, *map(tidy, options.na_values)])
         self._gaps = (_GAPS - set(map(fold, options.keep_values))) | set(map(fold, options.na_values))
-        self._date_format = options.date_format
 
-    def kind_of(self, text: str) -> str | None:
-        """The kind of column that a tidy cell suggests; None if it may be a missing value."""
-        folded = text.casefold()
-        if folded in self._gaps:
-            return None
-        if _numbers.looks_numeric(text):
-            return NUMBER
-        if folded in TRUTH_WORDS:
-            return BOOLEAN
-        if _YEAR_FIRST.fullmatch(text) or _OTHER_DATE.fullmatch(text) or self._moment(text):
-            return DATE
-        return TEXT
+    def is_gap(self, text: str) -> bool:
+        """Whether a tidy cell is missing, in a column that is not text."""
+        return text.casefold() in self._gaps
 
     def number(self, text: str, name: str, mark: str | None) -> float | None:
         if text.casefold() in self._gaps:
@@ -122,20 +114,6 @@ class Cells:
             return TRUTHS.get(folded)
         raise misfit(text, name, "true or false")
 
-    def date(self, text: str, name: str) -> int | None:
-        if text.casefold() in self._gaps:
-            return None
-        if moment := self._moment(text):
-            return microseconds(moment)
-        if not _OTHER_DATE.fullmatch(text):
-            raise misfit(text, name, "a date")
-        if self._date_format:
-            raise CellError(f"{quote(text)}, which does not fit --date-format {self._date_format!r}.")
-        raise CellError(
-            f"{quote(text)}, a date that does not begin with its year. "
-            "Say how to read it with --date-format, such as '%d/%m/%Y', '%m/%d/%y' or '%d %b %Y'."
-        )
-
     def label(self, text: str, declared: bool) -> str | None:
         """In a `declared` category, `2.0` and `2` are one level, as are `TRUE` and `true`."""
         if text in self.missing:
@@ -144,17 +122,23 @@ class Cells:
             return whole[1]
         return text.capitalize() if declared and text.lower() in ("true", "false") else text
 
-    def _moment(self, text: str) -> dt.datetime | None:
-        if self._date_format:
-            with contextlib.suppress(ValueError, re.error):
-                return dt.datetime.strptime(text, self._date_format)
-        if match := _YEAR_FIRST.fullmatch(text):
-            year, _, month, day, hour, rest = match.groups()
-            time = (
-                f"T{hour:0>2}{rest.replace(' UTC', 'Z').replace(' +', '+').replace(' -', '-')}"
-                if hour
-                else ""
-            )
-            with contextlib.suppress(ValueError):
-                return dt.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{time}")
-        return None
+
+def by_value(name: str, array: pa.Array, kind: str, read: Callable[[str], Any], faults: Faults) -> pa.Array:
+    """Read each distinct cell once, in the order of the rows.
+
+    A bad one becomes null, and adds to `faults`.
+    """
+    encoded = pc.dictionary_encode(array)
+    values, reasons = [], {}
+    for text in encoded.dictionary.to_pylist():
+        try:
+            values.append(read(tidy(text)))
+        except CellError as error:
+            values.append(None)
+            reasons[text] = f"column {quote(name)} holds {error}"
+    if reasons:
+        cells = array.cast(pa.string())
+        bad = pc.is_in(cells, array_of(list(reasons), TEXT))
+        for row, text in zip(true_rows(bad).tolist(), cells.filter(bad).to_pylist(), strict=True):
+            faults.setdefault(row, reasons[text])
+    return array_of(values, kind).take(encoded.indices)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -14,6 +16,9 @@ from ._names import quote
 
 _DESCRIPTIONS = {NUMBER: "numbers", BOOLEAN: "true and false", TEXT: "text", DATE: "dates"}
 
+MEASURE = "measure"
+"""What a cell such as `10mg` suggests: a number, unless it is one of a few labels beside words."""
+
 # A column with more distinct words than this is a category, whatever follows.
 _FEW_WORDS = 8
 
@@ -25,17 +30,23 @@ class Columns:
     ----------
     kinds
         Each column's kind, from its first values on. It never changes.
+    units, orders
+        A numeric column's unit, and the orders of day, month and year that a date column may still have.
     wanted
         The columns to yield, or None for all.
     warn
         The source's `warn`.
     """
 
+    is_scout = False
+
     def __init__(self, options: Options, notify: Callable[[str], None], warn: Callable[..., None]) -> None:
         self.options, self.warn = options, warn
         self.wanted = None if options.columns is None else list(dict.fromkeys(options.columns))
         self.declared = frozenset(options.text)
         self.kinds: dict[str, str] = {}
+        self.units: dict[str, str] = {}
+        self.orders: dict[str, list[str]] = {}
         self._notify = notify
         self._notified: set[str] = set()
         self._maybe_numeric: dict[str, dict[str, list[str]]] = {}
@@ -43,7 +54,13 @@ class Columns:
         self._lacking: dict[str, str] = {}
 
     def export(self) -> dict[str, Any]:
-        return {"kinds": dict(self.kinds), "doubts": dict(self._maybe_numeric), "found": sorted(self._found)}
+        return {
+            "kinds": dict(self.kinds),
+            "doubts": dict(self._maybe_numeric),
+            "found": sorted(self._found),
+            "units": dict(self.units),
+            "orders": dict(self.orders),
+        }
 
     def restore(self, saved: dict[str, Any] | None) -> None:
         if saved:
@@ -52,12 +69,32 @@ class Columns:
                 dict(saved["doubts"]),
                 set(saved["found"]),
             )
+            self.units, self.orders = dict(saved.get("units", {})), dict(saved.get("orders", {}))
+
+    def scouting(self, name: str) -> Columns:
+        """A copy that tells nobody anything, and gives column `name` as it is written."""
+        options = dataclasses.replace(self.options, text=(*self.options.text, name), on_error="skip")
+        copy = Columns(options, lambda message: None, lambda *_, **__: None)
+        # As text, the other columns of dates raise no questions of their own.
+        copy.kinds = {other: TEXT if kind == DATE else kind for other, kind in self.kinds.items()}
+        copy.is_scout = True
+        return copy
+
+    def is_news(self, topic: str) -> bool:
+        """True the first time that it is asked about a topic."""
+        news = topic not in self._notified
+        self._notified.add(topic)
+        return news
 
     def notify_once(self, message: str, topic: str | None = None) -> None:
-        """Give a notice, once for each topic."""
-        if (topic or message) not in self._notified:
-            self._notified.add(topic or message)
+        """Give a notice, once for each topic. Whatever drops or reinterprets rows takes `warn_once`."""
+        if self.is_news(topic or message):
             self._notify(message)
+
+    def warn_once(self, code: str, message: str, topic: str) -> None:
+        """Give a warning that snapshots will carry, once for each code and topic."""
+        if self.is_news(f"{code} {topic}"):
+            self.warn(code, message, topic=topic)
 
     def known(self) -> list[str]:
         """The names whose spelling is fixed, because the user typed them or they have been yielded."""
@@ -92,7 +129,11 @@ class Columns:
                 if alone:
                     raise SourceError(message)
                 self._lacking.setdefault(name, message)
-                self.notify_once(f"{message} Its rows count as missing.")
+                self.warn_once(
+                    "absent-column",
+                    f"{message} Its rows count as missing.",
+                    f"{name} {os.path.abspath(where)}",
+                )
         self._found.update(found)
         return {name: found[name][0] if name in found else None for name in self.wanted or found}
 
@@ -102,7 +143,9 @@ class Columns:
         for name in self.wanted or ():
             if name not in self._found and name not in self._lacking:
                 self._lacking[name] = _names.absent(name, where, keys())
-                self.notify_once(f"{self._lacking[name]} Rows without it count as missing.")
+                self.warn_once(
+                    "absent-column", f"{self._lacking[name]} Rows without it count as missing.", name
+                )
 
     def all_found(self) -> bool:
         return self._found.issuperset(self.wanted or ())
@@ -130,6 +173,9 @@ class Columns:
         """
         if not distinct:
             return None
+        measures = TEXT if distinct[TEXT] and distinct[MEASURE] <= _FEW_WORDS else NUMBER
+        for counts in (distinct, rows):
+            counts.update({measures: counts.pop(MEASURE, 0)})
         kind = next(
             (
                 kind
@@ -143,8 +189,10 @@ class Columns:
         if kind == TEXT:
             self._maybe_numeric[name] = {"words": [], "numbers": []}
             if rows[NUMBER] * 5 > rows.total():
-                self.notify_once(
-                    f"Column {quote(name)} holds both words and numbers, and is read as a category."
+                self.warn_once(
+                    "mixed-column",
+                    f"Column {quote(name)} holds both words and numbers, and is read as a category.",
+                    name,
                 )
         return kind
 
@@ -176,5 +224,5 @@ class Columns:
             )
             if len(numbers) > _FEW_WORDS:
                 raise SourceError(message)
-            self.notify_once(message, topic=f"numbers in {name}")
+            self.warn_once("mixed-column", message, f"numbers in {name}")
         self._maybe_numeric[name] = {"words": list(words), "numbers": list(numbers)[:_FEW_WORDS]}

@@ -5,25 +5,24 @@ from __future__ import annotations
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from . import _numbers
+from . import _dates, _numbers, _units
 from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, TYPES, array_of, true_rows
-from ._cells import TRUTH_WORDS, TRUTHS, CellError, Cells
-from ._columns import Columns
-from ._names import SPACE, quote, tidy
+from ._cells import TRUTH_WORDS, TRUTHS, Cells, Faults, by_value
+from ._columns import MEASURE, Columns
+from ._date_columns import DateColumns
+from ._names import SPACE, fold, quote, tidy
+from ._number_columns import NumberColumns
 
-Faults = dict[int, str]
-"""Why each bad row is bad, by its index."""
+__all__ = ["Converter", "Faults"]
 
 _KIND_SAMPLE = 1000
-_MARK_SAMPLE = 100
-_LONG = 2**53
-_CODE = re.compile("[A-Z]{2}")
+_DIGITS_ONLY = re.compile("(%[YymdHMS])+")
 
 
 class Converter:
@@ -31,8 +30,8 @@ class Converter:
 
     Attributes
     ----------
-    marks
-        Each numeric column's decimal mark, once its values have shown it.
+    gaps
+        For a column and a word that was taken as missing in it, the rows of the batch being made.
     """
 
     def __init__(
@@ -45,60 +44,80 @@ class Converter:
     ) -> None:
         self.columns, self.where = columns, where
         self.cells = Cells(columns.options, has_null)
-        self.marks: dict[str, str] = {}
-        self._delimiter, self._file_mark = delimiter, mark
-        codes = (
-            _numbers.parse(tidy(text), columns.options.decimal or ".") for text in columns.options.na_values
-        )
-        self._missing_numbers = [code for code in codes if code is not None]
-
-    def mark(self, name: str) -> str | None:
-        return self.columns.options.decimal or self.marks.get(name)
+        self.numbers = NumberColumns(columns, self.cells, delimiter, mark)
+        self.dates = DateColumns(columns)
+        self.gaps: dict[tuple[str, str], list[int]] = {}
+        self._untold = {"", *map(fold, columns.options.na_values)}
 
     def convert(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
-        """`array` as its column's kind. A bad cell becomes null, and its row is added to `faults`."""
+        """`array` as its column's kind. A bad cell's row is added to `faults`."""
         if array.type in (pa.int64(), pa.float64()):
-            numbers = array.cast(pa.float64(), safe=False)
-            return self.without_codes(array if self.rounded(name, numbers) else numbers)
+            return self.numbers.from_numbers(name, array, faults)
         kind = self.columns.kind(name) or self._decide(name, array)
         if kind is None:
-            return pa.nulls(len(array))
-        if kind == TEXT:
-            return self._labels(name, array)
-        if kind == BOOLEAN:
-            return _by_value(name, array, BOOLEAN, lambda text: self.cells.flag(text, name), faults)
-        array = pc.utf8_trim(array.cast(pa.string()), characters=SPACE)
-        if kind == DATE:
-            return self._dates(name, array, faults)
-        return self.without_codes(self._numbers(name, array, faults))
+            converted = pa.nulls(len(array))
+        elif kind == TEXT:
+            converted = self._labels(name, array)
+        elif kind == BOOLEAN:
+            converted = by_value(name, array, BOOLEAN, lambda text: self.cells.flag(text, name), faults)
+        else:
+            array = pc.utf8_trim(array.cast(pa.string()), characters=SPACE)
+            converted = (self._dates if kind == DATE else self.numbers.from_text)(name, array, faults)
+        if converted.null_count > array.null_count:
+            missing = converted.is_null()
+            self.note_gaps(name, array.filter(missing), true_rows(missing))
+        return converted
 
-    def is_exact(self, name: str) -> bool:
-        """Whether the model may compare the column's numbers, so that their last digit counts."""
-        return name in self.columns.options.numeric or name == self.columns.options.target
+    def note_gaps(self, name: str, texts: pa.Array, rows: NDArray[np.intp]) -> None:
+        """Note the cells `texts` of a column, which are in `rows` and were not read as values."""
+        texts = texts.cast(pa.string())
+        for text in pc.unique(texts).drop_null().to_pylist():
+            if self._is_told(tidy(text)):
+                found = rows[true_rows(pc.is_in(texts, array_of([text], TEXT)))]
+                self.gaps.setdefault((name, tidy(text)), []).extend(found.tolist())
 
-    def rounded(self, name: str, numbers: Any) -> bool:
-        """Whether `numbers` are floats that may have lost digits which count."""
-        if numbers.type != pa.float64() or not self.is_exact(name):
-            return False
-        return any(abs(end or 0) >= _LONG for end in pc.min_max(numbers).as_py().values())
+    def note_gap(self, name: str, text: str, row: int) -> None:
+        if self._is_told(text):
+            self.gaps.setdefault((name, text), []).append(row)
 
-    def without_codes(self, numbers: pa.Array) -> pa.Array:
-        """`numbers` with null for those that the user says mean missing, such as -999."""
-        if not self._missing_numbers:
-            return numbers
-        coded = pc.is_in(numbers.cast(pa.float64(), safe=False), array_of(self._missing_numbers, NUMBER))
-        return pc.if_else(coded, pa.nulls(len(numbers), numbers.type), numbers)
+    def _is_told(self, text: str) -> bool:
+        return self.cells.is_gap(text) and text.casefold() not in self._untold
+
+    def tell_gaps(self, kept: NDArray[np.bool_] | None = None) -> None:
+        """Warn of the `gaps`, just before their batch is yielded with all its rows or with those `kept`."""
+        gaps, self.gaps = self.gaps, {}
+        for (name, text), rows in gaps.items():
+            if kept is not None:
+                rows = (np.cumsum(kept) - 1)[rows][kept[rows]].tolist()
+            advice = f" If it is a level, pass --keep-value {text}." * (self.columns.kind(name) == TEXT)
+            if rows:
+                message = f"{quote(text)} in column {quote(name)} is read as missing.{advice}"
+                self.columns.warn("missing-value", message, topic=f"{name} {text}", rows=rows)
+
+    def kind_of(self, text: str) -> str | None:
+        """The kind of column that a tidy cell suggests; None if it may be a missing value."""
+        if self.cells.is_gap(text):
+            return None
+        if self.dates.is_date(text) and (text.isdigit() or not _numbers.is_number(text)):
+            return DATE
+        if _units.is_quantity(text):
+            return MEASURE if _units.is_measure(text) else NUMBER
+        return BOOLEAN if text.casefold() in TRUTH_WORDS else TEXT
+
+    def date(self, text: str, name: str) -> int | None:
+        return None if self.cells.is_gap(text) else self.dates.read(text, name)
 
     def _decide(self, name: str, array: pa.Array) -> str | None:
         array = array.cast(pa.string()).drop_null()
-        if pc.all(pc.match_substring_regex(array, _numbers.plain_pattern("."))).as_py():
+        plain = pc.all(pc.match_substring_regex(array, _numbers.plain_pattern("."))).as_py()
+        if plain and not _DIGITS_ONLY.fullmatch(self.columns.options.date_format or ""):
             return self.columns.decide(name, Counter([NUMBER]), Counter([NUMBER]))
         counted = pc.value_counts(array)[:_KIND_SAMPLE]
         distinct: Counter[str] = Counter()
         rows: Counter[str] = Counter()
         spellings = set()
         for text, count in zip(*(counted.field(i).to_pylist() for i in (0, 1)), strict=True):
-            if kind := self.cells.kind_of(tidy(text)):
+            if kind := self.kind_of(tidy(text)):
                 distinct[kind] += 1
                 rows[kind] += count
                 spellings.add(tidy(text))
@@ -106,47 +125,24 @@ class Converter:
         folded = {text.casefold() for text in spellings}
         if folded <= TRUTHS.keys() and (folded & TRUTH_WORDS or (distinct[TEXT] and len(spellings) > 2)):
             distinct = rows = Counter([BOOLEAN])
-        return self.columns.decide(name, distinct, rows)
-
-    def _numbers(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
-        mark = self.mark(name) or self._find_mark(name, array)
-        nulls = pa.nulls(len(array), pa.string())
-        plain = pc.match_substring_regex(array, _numbers.plain_pattern(mark))
-        simple = pc.if_else(plain, array, nulls)
-        numbers = (pc.replace_substring(simple, ",", ".") if mark == "," else simple).cast(pa.float64())
-        if numbers.null_count != array.null_count:
-            rest = pc.if_else(plain, nulls, array)
-            numbers = pc.coalesce(
-                numbers,
-                _by_value(name, rest, NUMBER, lambda text: self.cells.number(text, name, mark), faults),
+        kind = self.columns.decide(name, distinct, rows)
+        if kind == TEXT and (pattern := _dates.month_format(sorted(spellings))):
+            self.columns.warn(
+                "months",
+                f"Column {quote(name)} holds months, such as {quote(min(spellings))}, and is read as a "
+                f"category. To read it as dates, pass --date-format '{pattern}'; to keep it, write "
+                f"C({name}).",
+                topic=name,
             )
-        if numbers.null_count == simple.null_count and self.rounded(name, numbers):
-            for whole in (pa.int64(), pa.uint64()):
-                with contextlib.suppress(pa.ArrowInvalid):
-                    return simple.cast(whole)
-        return numbers
-
-    def _find_mark(self, name: str, array: pa.Array) -> str | None:
-        marked = pc.match_substring_regex(array, "[.,\uff0e\uff0c]")
-        if not pc.any(marked).as_py():
-            return None
-        sample = [
-            text
-            for mask in (marked, pc.invert(marked))
-            for text in pc.unique(array.filter(mask)[: 50 * _MARK_SAMPLE])[:_MARK_SAMPLE].to_pylist()
-        ]
-        others = set(self.marks.values())
-        elsewhere = self._file_mark or (others.pop() if len(others) == 1 else None)
-        if mark := _numbers.decimal_mark(sample, self._delimiter, elsewhere):
-            self.marks[name] = mark
-        return mark
+        return kind
 
     def _dates(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
         if not self.columns.options.date_format and not self.columns.options.na_values:
             for zone in (None, "UTC"):
                 with contextlib.suppress(pa.ArrowInvalid):
                     return array.cast(pa.timestamp("us", zone)).cast(TYPES[DATE])
-        return _by_value(name, array, DATE, lambda text: self.cells.date(text, name), faults)
+        self.dates.see(name, map(tidy, pc.unique(array).drop_null().to_pylist()))
+        return by_value(name, array, DATE, lambda text: self.date(text, name), faults)
 
     def _labels(self, name: str, array: pa.Array) -> pa.Array:
         encoded = pc.dictionary_encode(array)
@@ -156,28 +152,4 @@ class Converter:
         self.columns.check_category(name, present, _numbers.looks_numeric, self.where)
         if labels == raw:
             return encoded
-        for word in ("None", "NA"):
-            if word in raw and word not in present and (word == "None" or any(map(_CODE.fullmatch, present))):
-                self.columns.notify_once(
-                    f"{word!r} in column {quote(name)} is read as missing. "
-                    f"If it is a level, pass --keep-value {word}."
-                )
         return pc.dictionary_encode(array_of(labels, TEXT)).take(encoded.indices)
-
-
-def _by_value(name: str, array: pa.Array, kind: str, read: Callable[[str], Any], faults: Faults) -> pa.Array:
-    """Read each distinct cell once."""
-    encoded = pc.dictionary_encode(array)
-    values, reasons = [], {}
-    for text in encoded.dictionary.to_pylist():
-        try:
-            values.append(read(tidy(text)))
-        except CellError as error:
-            values.append(None)
-            reasons[text] = f"column {quote(name)} holds {error}"
-    if reasons:
-        cells = array.cast(pa.string())
-        bad = pc.is_in(cells, array_of(list(reasons), TEXT))
-        for row, text in zip(true_rows(bad).tolist(), cells.filter(bad).to_pylist(), strict=True):
-            faults.setdefault(row, reasons[text])
-    return array_of(values, kind).take(encoded.indices)

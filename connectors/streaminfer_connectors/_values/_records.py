@@ -78,6 +78,7 @@ class Records:
             part = records[start : start + step]
             faults: Faults = {}
             arrays = {}
+            self.converter.gaps.clear()
             for name in names or [""]:
                 found = spellings.get(name, [name])
                 values = _gather(part, found)
@@ -113,6 +114,8 @@ class Records:
         if held <= {kind} and kind in (NUMBER, BOOLEAN):
             try:
                 array = array_of(values, kind)
+                if kind == NUMBER and self._from_json:
+                    self.converter.numbers.from_numbers(name, array, faults)
                 return self._as_written(name, array, values) if kind == NUMBER else array
             except (TypeError, ValueError, OverflowError):  # pandas.NA, or a huge integer
                 pass
@@ -120,6 +123,8 @@ class Records:
         for row, value in enumerate(values):
             try:
                 read.append(self.read_from(name, kind, value))
+                if read[-1] is None and isinstance(value, str):
+                    self.converter.note_gap(name, _names.tidy(value), row)
             except CellError as error:
                 read.append(None)
                 faults.setdefault(row, f"column {quote(name)} holds {error}")
@@ -130,17 +135,19 @@ class Records:
 
     def _as_written(self, name: str, numbers: pa.Array, values: list[Any]) -> pa.Array:
         """`numbers`, which were read from `values`, with the digits that count as those have them."""
-        if self.converter.is_exact(name) and not {np.float32, np.float16}.isdisjoint(map(type, values)):
+        if self.converter.numbers.is_exact(name) and not {np.float32, np.float16}.isdisjoint(
+            map(type, values)
+        ):
             pairs = zip(values, numbers.to_pylist(), strict=True)
             numbers = array_of([float(str(v)) if isinstance(v, np.floating) else n for v, n in pairs], NUMBER)
-        elif self.converter.rounded(name, numbers):
+        elif self.converter.numbers.rounded(name, numbers):
             kept = [
                 None if n is None or n != n else v for v, n in zip(values, numbers.to_pylist(), strict=True)
             ]
             with contextlib.suppress(ValueError, OverflowError):
                 if all(v is None or isinstance(v, str) or v == int(v) for v in kept):
                     numbers = integers_of([None if v is None else int(v) for v in kept]) or numbers
-        return self.converter.without_codes(numbers)
+        return self.converter.numbers.without_codes(numbers)
 
     def _decide(self, name: str, values: list[Any]) -> str | None:
         present = (value for value in values if _value_kind(value) not in (None, _OTHER))
@@ -151,7 +158,7 @@ class Records:
             kind = _value_kind(value)
             if kind == TEXT:
                 texts.append(value)
-                kind = self.converter.cells.kind_of(_names.tidy(value)) if self._from_json else TEXT
+                kind = self.converter.kind_of(_names.tidy(value)) if self._from_json else TEXT
             if kind:
                 distinct[kind] += 1
                 rows[kind] += count
@@ -183,9 +190,11 @@ class Records:
         if held == TEXT and (self._from_json or value in cells.missing):
             text = _names.tidy(value)
             if kind == NUMBER:
-                return cells.number(text, name, self.converter.mark(name))
-            return cells.flag(text, name) if kind == BOOLEAN else cells.date(text, name)
+                return self.converter.numbers.read(text, name)
+            return cells.flag(text, name) if kind == BOOLEAN else self.converter.date(text, name)
         if kind == NUMBER and (held == NUMBER or (held == BOOLEAN and not self._from_json)):
+            if self._from_json and value and self._columns.units.get(name) != "":
+                self.converter.numbers.hold_to_unit(name, "", value)
             try:
                 return float(value)
             except OverflowError:

@@ -96,9 +96,30 @@ def kafka(rows, folder, partitions=1):
     yield [f"kafka://{broker.host}:{broker.port}/rows"], send
 
 
+@contextlib.contextmanager
+def delta(rows, folder):
+    """Appends of a few snapshots' rows each, with a compaction after every fourth."""
+    import pyarrow as pa
+    from deltalake import DeltaTable, write_deltalake
+
+    path, sent, appends = folder / "table", 0, 0
+
+    def send(share):
+        nonlocal sent, appends
+        while sent < (stop := min(int(min(share, 1) * len(rows)), sent + 3 * EVERY + 7)):
+            write_deltalake(path, pa.Table.from_pylist(rows[sent:stop]), mode="append")
+            sent, appends = stop, appends + 1
+            # Before the first run, a compaction would change the order of the rows.
+            if not appends % 4 and (folder / "run.ckpt").exists():
+                DeltaTable(path).optimize.compact()
+
+    yield [path, "--follow"], send
+
+
 SOURCES = {
     "file": file,
     "followed file": followed,
+    "followed Delta table": delta,
     "Kafka, 1 partition": kafka,
     "Kafka, 4 partitions": lambda rows, folder: kafka(rows, folder, partitions=4),
 }

@@ -10,6 +10,10 @@ from typing import Any
 
 from ._base import Source, SourceError
 from ._options import Options
+from ._stores._choice import Stores
+from ._stores._s3_settings import checked_address, is_s3
+from ._stores._store import unreadable
+from ._stores._tables import ICEBERG, ICEBERG_METADATA, Tables
 from ._values._names import suggestion
 
 
@@ -19,7 +23,8 @@ def open_source(source: object, **options: Any) -> Source:
     Parameters
     ----------
     source : str, path, list, file, table or iterable
-        A path, glob or folder, or a list of them; `"-"` or an open file; `"kafka://HOST:PORT/TOPIC"`; a
+        A path, glob or folder, on disk or under `s3://`, or a list of them; a Delta or Iceberg table's
+        folder; `"-"` or an open file; `"kafka://HOST:PORT/TOPIC"`; a
         data frame or anything with `__arrow_c_stream__`; or an iterable, plain or async, of dicts,
         `(x, y)` pairs, frames or Kafka-like messages. A `Source` is returned as it is.
     **options
@@ -56,9 +61,11 @@ def open_source(source: object, **options: Any) -> Source:
     on_error : {"stop", "skip"}, optional
         What to do at a malformed record. By default only a live source, one with no end, skips.
     follow : bool, default False
-        Wait at the end of a file for more. A pipe or an iterable then counts as live.
+        Wait at the end of a file or Delta table for more. A pipe or an iterable then counts as live.
     olddir : str, optional
         With `follow`: the folder that rotated files go to, if it is far from the file's own.
+    s3_endpoint : str, optional
+        The S3 server, such as "http://localhost:9000". By default `AWS_ENDPOINT_URL`, or else Amazon's.
     kafka_options : mapping, optional
         Settings for confluent-kafka's consumer.
     stop_at_end : bool, default False
@@ -125,8 +132,9 @@ def _named(names: list[str], options: Options) -> Source:
     from ._files._local import FileSource
     from ._files._pipe import PipeSource
 
+    names = [checked_address(name) if re.match("(?i)s3[an]?://", name) else name for name in names]
     for name in names:
-        scheme = re.match(r"([A-Za-z][\w+]+)://", name)
+        scheme = None if is_s3(name) else re.match(r"([A-Za-z][\w+]+)://", name)
         if scheme and scheme[1].lower() != "kafka":
             raise SourceError(
                 f"Cannot read {scheme[0]} addresses. Pipe the data in, and give - as the source."
@@ -138,9 +146,30 @@ def _named(names: list[str], options: Options) -> Source:
             return KafkaSource(name, options)
         if piped:
             return PipeSource(None if name == "-" else name, options)
-    files = FileSource(names, options)
+    stores = Stores(options)
+    if len(names) == 1 and (table := _lake_table(names[0], options, stores)):
+        return table
+    if options.follow and is_s3(names[0]):
+        raise SourceError(f"In S3, --follow takes a Delta table, and {names[0]} is none.")
+    files = FileSource(names, options, stores)
     if not options.follow:
         return files
     if len(files.paths) > 1 or os.path.isdir(names[0]):
         raise SourceError(f"--follow takes one file, not {files.name}.")
     return FollowedFile(files.paths[0], options)
+
+
+def _lake_table(name: str, options: Options, stores: Stores) -> Source | None:
+    from ._lakes._source import LakeSource
+
+    if "\0" in name or (re.search(r"[*?\[]", name) and not os.path.exists(name)):
+        return None
+    name = name if os.path.lexists(name) else os.path.expanduser(name)
+    store = stores(name)
+    try:
+        if ICEBERG_METADATA.fullmatch(os.path.basename(name)):
+            return LakeSource(name, ICEBERG, options, stores)
+        kind = Tables(stores).kind(store.absolute(name)) if store.is_folder(name) else None
+    except OSError as error:
+        raise unreadable(error, name) from None
+    return LakeSource(name, kind, options, stores) if kind else None

@@ -33,6 +33,7 @@ class Options:
     on_error: str | None = None
     follow: bool = False
     olddir: str | None = None
+    s3_endpoint: str | None = field(default=None, repr=False)
     kafka_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     stop_at_end: bool = False
     threaded: bool = True

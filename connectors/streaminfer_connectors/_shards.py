@@ -5,8 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
-import os
-from typing import Any
+from typing import IO, Any
 
 from ._base import Cursor, Source, SourceError, SourceWarning
 from ._bytes._origin import Origin
@@ -16,6 +15,7 @@ from ._files._formats import csv_layout, open_reader
 from ._files._local import FileSource
 from ._open import open_source
 from ._options import Options
+from ._stores._choice import Stores
 from ._text._csv_quotes import Quotes
 from ._text._lines import count_lines, last_line_end
 
@@ -56,7 +56,7 @@ class _ShardSource(CursorSource):
 
     def __init__(self, shard: Shard) -> None:
         super().__init__(shard.path, shard.options)
-        self._shard = shard
+        self._shard, self._store = shard, Stores(shard.options)(shard.path)
         self._lines: int | None = None
         self.columns.restore(shard.columns)
         self._notices += shard.warnings
@@ -64,7 +64,7 @@ class _ShardSource(CursorSource):
     def read_from(self, start: Cursor) -> Batches:
         shard = self._shard
         by_rows = "rows" in shard.start
-        with open(shard.path, "rb") as file, contextlib.ExitStack() as stack:
+        with self._store.open(shard.path) as file, contextlib.ExitStack() as stack:
             blocks = file_blocks(file, None if by_rows else shard.stop)
             origin = Origin(shard.path, False, file, lines_before=self._lines_before)
             reader = yield from open_reader(self, origin, blocks, stack)
@@ -77,7 +77,7 @@ class _ShardSource(CursorSource):
         """Counted only when a message needs a line number."""
         if self._lines is None:
             self._lines, rest = 0, b""
-            with open(self._shard.path, "rb") as file:
+            with self._store.open(self._shard.path) as file:
                 for block in file_blocks(file, self._shard.start.get("offset", 0)):
                     data = rest + block
                     end = last_line_end(data, len(data))
@@ -96,14 +96,14 @@ def plan_shards(source: object, count: int, **options: Any) -> list[Shard]:
             raise SourceError(
                 f"Only files that are not followed can be shared among workers, not {files.name}."
             )
-        sizes = [os.path.getsize(path) for path in files.paths]
+        sizes = files.sizes
         pieces = []
         for path, size in zip(files.paths, sizes, strict=True):
             parts = min(round(count * size / max(1, sum(sizes))), size // _SMALLEST)
             known = files.columns.wanted or files.columns.kinds
             settled = bool(known) and all(map(files.columns.kind, known)) and files.columns.all_found()
             cuts = _cuts(files, path, size, parts) if parts > 1 or not settled else [({}, None, size)]
-            pieces += [(os.path.abspath(path), *cut) for cut in cuts]
+            pieces += [(files.stores(path).absolute(path), *cut) for cut in cuts]
         files.columns.finish()
         columns = files.columns.export()
         # Whatever counts rows is said again by the shard that reads them.
@@ -120,7 +120,7 @@ def plan_shards(source: object, count: int, **options: Any) -> list[Shard]:
 
 def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:
     """Each piece's start, stop and size. Reads the file's first rows, to learn its layout and its columns."""
-    with open(path, "rb") as file:
+    with files.stores(path).open(path) as file:
         with contextlib.ExitStack() as stack:
             origin = Origin(path, len(files.paths) == 1, file)
             reader = wait_for(open_reader(files, origin, file_blocks(file), stack))
@@ -130,7 +130,7 @@ def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cur
             return [({}, None, size)]
         cursor = first.cursor(0)
         if "rows" in cursor:
-            return _row_groups(path, size, parts)
+            return _row_groups(file, size, parts)
         quotes = Quotes(layout.delimiter) if (layout := csv_layout(reader)) else None
         edges = {0, size}
         for part in range(1, parts):
@@ -146,10 +146,10 @@ def _cuts(files: FileSource, path: str, size: int, parts: int) -> list[tuple[Cur
     ]
 
 
-def _row_groups(path: str, size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:
+def _row_groups(file: IO[bytes], size: int, parts: int) -> list[tuple[Cursor, int | None, int]]:
     import pyarrow.parquet as pq
 
-    metadata = pq.read_metadata(path)
+    metadata = pq.read_metadata(file)
     total, edges = metadata.num_rows, [0]
     for end in itertools.accumulate(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)):
         if end > edges[-1] and end * parts >= total * len(edges):

@@ -194,8 +194,9 @@ SOURCE = [
         """Only the rows that meet it, as in "country == 'FR' & ms > 0". Repeatable.""",
         multiple=True,
     ),
-    _flag("--follow", None, "Keep reading a file as it grows."),
+    _flag("--follow", None, "Keep reading a file or a Delta table as it grows."),
     _flag("--olddir", "FOLDER", "Where a followed file is rotated to, if not in or near its folder."),
+    _flag("--s3-endpoint", "URL", "An S3 server. Default: AWS_ENDPOINT_URL, or else Amazon's."),
     _flag(
         "--on-error",
         "stop|skip",

@@ -1,6 +1,11 @@
+import os
+
 import pytest
 
 from streaminfer_connectors._bytes import _stream
+
+# No test may ask a cloud's metadata service for credentials or a region.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 @pytest.fixture

@@ -129,7 +129,7 @@ def test_a_column_keeps_its_kind_from_file_to_file(write):
     [
         ("date.csv", "No such file.*Did you mean data.csv"),
         ("*.tsv", "No file matches"),
-        ("s3://b/k", "Pipe the"),
+        ("ftp://b/k", "Pipe the"),
     ],
 )
 def test_a_wrong_name_is_explained(source, message, write, tmp_path, monkeypatch):

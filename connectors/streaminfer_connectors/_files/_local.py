@@ -1,11 +1,10 @@
-"""Files on disk, one after another."""
+"""Files on disk or in S3, one after another."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 from collections.abc import Sequence
-from typing import IO
 
 from .._base import Cursor, SourceError
 from .._bytes._identity import SAME, compare, replaced
@@ -13,6 +12,8 @@ from .._bytes._origin import Origin
 from .._bytes._stream import file_blocks
 from .._cursor_source import Batches, CursorSource, LocatedBatch, wrong_source_type
 from .._options import Options
+from .._stores._choice import Stores
+from .._stores._store import unreadable
 from .._values._arrays import EMPTY
 from ._formats import open_reader
 from ._paths import list_files
@@ -22,35 +23,37 @@ class FileSource(CursorSource):
     """The files that some paths, globs and folders name when it is opened.
 
     Its cursor holds that of each file begun, by absolute path. A file that was read to its end also has a
-    `stamp` of its size and time, and while that holds it is not opened again.
+    `stamp` of its size and its time or ETag, and while that holds it is not opened again.
     """
 
     source_type = "files"
     replayable = True
 
-    def __init__(self, patterns: Sequence[str], options: Options) -> None:
+    def __init__(self, patterns: Sequence[str], options: Options, stores: Stores) -> None:
         super().__init__(
             patterns[0] if len(patterns) == 1 else f"{patterns[0]} and {len(patterns) - 1:,} more", options
         )
-        self.paths = list_files(patterns, self.notify)
-        self._named_one = self.paths == list(patterns[:1])
+        self.stores = stores
         try:
-            self._sizes = [os.path.getsize(path) for path in self.paths]
+            self.paths = list_files(patterns, stores, self.notify)
+            self.sizes = [stores(path).size(path) for path in self.paths]
         except OSError as error:
-            raise SourceError(f"Cannot read {error.filename}: {error.strerror}.") from None
+            raise unreadable(error, self.name) from None
+        self._named_one = self.paths == list(patterns[:1])
         self._done = 0
 
     def progress(self) -> tuple[int, int | None]:
-        return self._done, sum(self._sizes)
+        return self._done, sum(self.sizes)
 
     def read_from(self, start: Cursor) -> Batches:
         cursors, passed = dict(start), 0
-        for path, size in zip(self.paths, self._sizes, strict=True):
-            key = os.path.abspath(path)
+        for path, size in zip(self.paths, self.sizes, strict=True):
+            store = self.stores(path)
+            key = store.absolute(path)
             cursor = cursors.get(key, {})
             if "stamp" not in cursor:
-                with open(path, "rb") as file, contextlib.ExitStack() as stack:
-                    stamp, origin = _stamp(file), Origin(path, len(self.paths) == 1, file)
+                with store.open(path) as file, contextlib.ExitStack() as stack:
+                    stamp, origin = store.stamp(file), Origin(path, len(self.paths) == 1, file)
                     reader = yield from open_reader(self, origin, file_blocks(file), stack)
                     last = None
                     for located in stack.enter_context(contextlib.closing(reader.read(cursor))):
@@ -67,7 +70,7 @@ class FileSource(CursorSource):
     def resume_from(self, saved: Cursor | None) -> Cursor:
         if saved is None:
             raise wrong_source_type(self.name)
-        paths = {os.path.abspath(path): path for path in self.paths}
+        paths = {self.stores(path).absolute(path): path for path in self.paths}
         fresh = [key for key in paths if key not in saved]
         cursors = {}
         for key, cursor in saved.items():
@@ -98,15 +101,11 @@ class FileSource(CursorSource):
         return cursors
 
     def _check(self, path: str, cursor: Cursor) -> tuple[str, Cursor]:
-        with open(path, "rb") as file:
-            if cursor.get("stamp") == _stamp(file):
+        store = self.stores(path)
+        with store.open(path) as file:
+            if cursor.get("stamp") == store.stamp(file):
                 return SAME, cursor
             return compare(file, path, cursor, self.options), _unstamped(cursor)
-
-
-def _stamp(file: IO[bytes]) -> list[int]:
-    status = os.fstat(file.fileno())
-    return [status.st_size, status.st_mtime_ns // 1000, status.st_ctime_ns // 1000]
 
 
 def _unstamped(cursor: Cursor) -> Cursor:

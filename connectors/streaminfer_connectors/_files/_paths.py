@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import difflib
-import glob
 import os
 import re
 from collections.abc import Callable, Sequence
 
 from .._base import SourceError
+from .._stores._choice import Stores
+from .._stores._store import Store
+from .._stores._tables import Tables, loose_files
 
 _DATA = re.compile(
     r"\.(csv|tsv|tab|jsonl|ndjson|parquet|pq|arrows?|feather|ipc)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
@@ -25,36 +27,32 @@ def natural(path: str) -> tuple[list[str | int], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path))], path
 
 
-def list_files(patterns: Sequence[str], notify: Callable[[str], None] = lambda message: None) -> list[str]:
-    """The files that `patterns` name, each once: in the order given, and by name within a glob or folder."""
+def list_files(patterns: Sequence[str], stores: Stores, notify: Callable[[str], None]) -> list[str]:
+    """The files that `patterns` name, each once: in the order given, and by name within a glob or folder.
+
+    The files of a lake table are refused, unless one alone is asked for by its name.
+    """
     files: dict[str, str] = {}
+    tables = Tables(stores)
     for pattern in patterns:
         if "\0" in pattern:
             raise SourceError(f"{pattern[:80]!r} is not a path.")
-        pattern = pattern if os.path.lexists(pattern) else os.path.expanduser(pattern)
-        if os.path.lexists(pattern):
-            matches = [pattern]
-        elif not (matches := sorted(glob.glob(pattern, recursive=True), key=natural)):
+        store = stores(pattern)
+        if not (matches := sorted(store.matches(pattern), key=natural)):
             raise SourceError(_not_found(pattern))
-        elif any(map(os.path.isfile, matches)):
-            matches = list(filter(os.path.isfile, matches))
         for match in matches:
-            for path in _in_folder(match, notify) if os.path.isdir(match) else [match]:
-                files.setdefault(os.path.realpath(path), path)
+            for path in _in_folder(match, store, notify) if store.is_folder(match) else [match]:
+                files.setdefault(real := store.real(path), path)
+                if table := tables.around(real):
+                    if list(patterns) != [path]:
+                        raise loose_files(pattern, *table)
+                    notify(f"{path} is one file of the {table[0]} table {table[1]}, and may hold old rows.")
     return list(files.values())
 
 
-def _in_folder(folder: str, notify: Callable[[str], None]) -> list[str]:
-    """The data files in and below `folder`, but for those hidden by a leading `.` or `_`."""
-
-    def refuse(error: OSError) -> None:
-        raise SourceError(f"Cannot read {error.filename}: {error.strerror}.")
-
-    found = []
-    for parent, folders, names in os.walk(folder, onerror=refuse):
-        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
-        found += [os.path.join(parent, name) for name in names if not name.startswith((".", "_", "~$"))]
-    found = sorted(filter(os.path.isfile, found), key=natural)
+def _in_folder(folder: str, store: Store, notify: Callable[[str], None]) -> list[str]:
+    """The data files in and below `folder`."""
+    found = sorted(store.files_below(folder), key=natural)
     for pattern in DATA_NAMES:
         if chosen := [path for path in found if pattern.search(os.path.basename(path))]:
             if left := sorted(set(found).difference(chosen)):

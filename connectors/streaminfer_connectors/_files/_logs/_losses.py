@@ -88,6 +88,9 @@ def _has_gap(generation: Generation, found: Found, ledger: Ledger) -> bool:
         oldest = found.later[0] if found.later else None
         if oldest and generation.stamp and generation.stamp.same_file(oldest.stamp) and not oldest.packed:
             return False
+        if spare and oldest:
+            # It is held open, so is known to have ended without rows. An archive of it would keep its time.
+            return ledger.has_row(oldest) or oldest.stamp.modified != spare.stamp.modified
         if not rotated and (oldest is None or oldest.packed or generation in found.matching.holders):
             return False
     if found.later or live is None:

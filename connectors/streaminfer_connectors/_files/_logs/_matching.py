@@ -122,7 +122,7 @@ class Matching:
         heads = sorted(file.head for file in claimed)
         if any(after.startswith(before) for before, after in itertools.pairwise(heads)):
             return True
-        if any(map(self._is_monotonous, self.others)) or (live and self._is_monotonous(live)):
+        if any(map(self._is_monotonous, self._files)):
             return True
         if live is None or not self._has_row(live):
             return False

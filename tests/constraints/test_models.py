@@ -21,8 +21,8 @@ def test_real_tables_agree_with_the_batch_fit(case):
     snapshot, gap, ratios = case.compare(case.data(12_000))
     assert gap < 0.25
     assert np.abs(ratios - 1).max() < 0.1
-    # Delays are whole minutes. Every bound is firmly active or far away, so none earns a warning.
-    assert codes(snapshot) == (["ties"] if case.model == "Quantile" else [])
+    # Every bound is firmly active or far away, so none earns a warning.
+    assert codes(snapshot) == []
 
 
 @pytest.mark.parametrize("model", streams.MODELS)

@@ -127,3 +127,40 @@ def test_a_tied_median_is_the_tied_value():
     snap = snap_of(si.QuantileRegression("y ~ 1"), {"y": y})
     assert snap.estimate[0] == pytest.approx(3, abs=1e-9)
     assert 0 < snap.std_error[0] < 0.05 and codes(snap) == {"ties"}
+
+
+def test_an_incident_in_one_group_is_forgotten():
+    rng = np.random.default_rng(0)
+    east, row = rng.random(6000) < 1 / 3, np.arange(6000)
+    y = rng.lognormal(size=6000) + 200 * east * (row < 3000)
+    model = si.QuantileRegression("y ~ 0 + g", quantile=0.99, half_life=300)
+    snap = snap_of(model, {"g": np.where(east, "east", "west"), "y": y})
+    weights = 2.0 ** (row / 300) * (row >= 3300)
+    wanted = [np.quantile(y[k], 0.99, weights=weights[k], method="inverted_cdf") for k in (east, ~east)]
+    assert snap.estimate == pytest.approx(wanted)
+
+
+def test_huber_on_a_target_that_is_mostly_zero_gives_the_median_and_no_interval():
+    rng = np.random.default_rng(0)
+    snap = snap_of(si.HuberRegression("y ~ x"), {"y": rng.poisson(0.2, 5000), "x": rng.normal(size=5000)})
+    assert np.abs(snap.estimate).max() < 1e-14
+    assert np.isinf(snap.std_error).all() and codes(snap) == {"ties"}
+
+
+@pytest.mark.parametrize("make", [si.QuantileRegression, si.HuberRegression])
+def test_clustered_errors_on_sorted_rows_are_the_batch_sandwich(make):
+    rng = np.random.default_rng(0)
+    user, x = rng.integers(60, size=12_000), rng.normal(size=12_000)
+    y = x + rng.normal(size=60)[user] + rng.normal(size=12_000)
+    rows = pd.DataFrame({"user": user, "x": x, "y": y}).sort_values("y")
+    snap, design = snap_of(make("y ~ x", cluster="user"), rows), sm.add_constant(x)
+    residuals = y - design @ snap.estimate
+    limit = 1.345 * np.median(np.abs(residuals)) / 0.6745
+    first, second = (
+        (np.clip(residuals, -limit, limit), np.abs(residuals) < limit)
+        if make is si.HuberRegression
+        else (np.sign(residuals) / 2, stats.norm.pdf(residuals, 0, 0.15))
+    )
+    totals = pd.DataFrame(design * first[:, None]).groupby(user).sum().to_numpy()
+    influence = totals @ np.linalg.inv(design.T * second @ design)
+    assert snap.std_error == pytest.approx(np.linalg.norm(influence, axis=0), rel=0.1)

@@ -110,7 +110,8 @@ def test_a_start_that_is_not_forgotten_is_warned():
 
 def expected_warnings(estimator, step, precondition):
     """Those of the data, which the default method gives too, and the terms that the steps leave far off."""
-    of_the_data = {"Poisson": {"sparse": {"dep_delay"}}, "Quantile": {"ties": set()}}.get(estimator, {})
+    sparse = {"sparse": {"dep_delay"}}
+    of_the_data = {"Poisson": sparse, "Quantile": sparse | {"ties": set()}}.get(estimator, {})
     if not precondition:  # On raw columns, least squares finds the one strong slope and no more.
         far = TERMS - {"dep_delay"} if estimator == "Linear" else TERMS
     elif step > 1:  # In the other models, the intervals widen enough to allow for such steps.

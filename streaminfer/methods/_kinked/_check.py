@@ -54,11 +54,8 @@ class Check(Kink):
         if not (found.bounded and found.converged) and state.folded:
             alone = self.solve(replace(state, folded={}), constraints)
             return replace(alone, state=replace(state, theta=alone.state.theta), sample_only=True)
-        rows, move = state.sample.rows, found.move
-        if constraints is None and start.rank.null.size:
-            # Along directions that no row identifies, the solver's move is only its rounding.
-            move = start.rank.inverse @ (rows.x.T @ (state.sample.mass * (rows.x @ move)))
-        theta = state.theta + move
+        rows = state.sample.rows
+        theta = state.theta + (start.identified(found.move) if constraints is None else found.move)
         residuals = rows.y - rows.x @ theta
         on = np.minimum(found.share, 1 - found.share) > _INSIDE
         # Rows that are merely very near the fit look the same to the dual, but do not vanish with the rest.

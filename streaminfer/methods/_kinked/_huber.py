@@ -110,6 +110,8 @@ class HuberKink(Kink):
             step = min(max(change / (1 - ratio), -3.0), 3.0 + max(change, 0.0))
             last = change, step
             scale = max(scale * math.exp(step), least)
+        if constraints is None:
+            theta = state.theta + self.at(state).identified(theta - state.theta)
         solution = self.at(replace(state, theta=theta, scale=scale))
         return replace(solution, folded=folded, converged=found.converged and abs(change) < 1e-2)
 

@@ -46,6 +46,13 @@ class Solution:
         sample = self.state.sample
         return self.state.noise + gram(sample.rows.x, sample.mass * sample.rows.weights * self.first**2)
 
+    def identified(self, move: Array) -> Array:
+        """`move` less its part that no row identifies, which is a solver's rounding. Few rows leave one."""
+        sample = self.state.sample
+        if len(sample) > 4 * len(move) or not self.rank.null.size:
+            return move
+        return self.rank.inverse @ (sample.rows.x.T @ (sample.mass * (sample.rows.x @ move)))
+
     def inverse(self, matrix: Array) -> Array:
         """The inverse of `matrix` in the identified directions, however unlike its sizes along them."""
         basis = self.rank.basis

@@ -50,8 +50,10 @@ def minimum(program: Program, reach: Array | None = None) -> Minimum:
     """`reach` is about how far the fit may move at each row: those beyond it begin as part of the slope."""
     x, residuals, sizes = program.x, program.residuals, np.abs(program.residuals)
     least, limit = 200 + 20 * x.shape[1], _RUNAWAY * (float(sizes.max(initial=0.0)) or np.inf)
+    # It is of all the rows, since those near the fit may leave out a whole group that has moved away.
+    design = gram(x, program.weights)
     if reach is None or len(sizes) <= 2 * least:
-        return _interior_point(program, limit)
+        return _interior_point(program, design, limit)
     ratios = sizes / np.maximum(reach, 1e-200)
     near = ratios <= max(1.0, np.partition(ratios, least)[least])
     for _ in range(8):
@@ -62,7 +64,7 @@ def minimum(program: Program, reach: Array | None = None) -> Minimum:
         part = replace(
             program, x=x[rows], residuals=residuals[rows], weights=program.weights[rows], slope=slope
         )
-        found = _interior_point(part, limit)
+        found = _interior_point(part, design, limit)
         moves = x @ found.move
         crossed = np.flatnonzero(~near & ((residuals - moves) * residuals < 0))
         if not len(crossed):
@@ -72,16 +74,16 @@ def minimum(program: Program, reach: Array | None = None) -> Minimum:
         ratios = np.where(~near & (moves * residuals > 0), sizes / np.maximum(np.abs(moves), 1e-200), np.inf)
         count = min(3 * len(crossed), 2 * len(rows), int(np.isfinite(ratios).sum()))
         near[np.argpartition(ratios, count - 1)[:count]] = True
-    return _interior_point(program, limit)
+    return _interior_point(program, design, limit)
 
 
-def _interior_point(program: Program, limit: float) -> Minimum:
+def _interior_point(program: Program, design: Array, limit: float) -> Minimum:
     x, weights, tau, constraints = program.x, program.weights, program.quantile, program.constraints
     residuals, move, total = program.residuals, np.zeros(x.shape[1]), weights.sum()
     unit = typical(np.abs(residuals)) or 1.0
     rounding = 1e-15 * unit
     # A faint spring keeps the steps finite where the loss has no minimum.
-    spring = program.hessian + gram(x, weights) * (1e-4 * min(tau, 1 - tau) / len(weights) / max(limit, unit))
+    spring = program.hessian + design * (1e-4 * min(tau, 1 - tau) / len(weights) / max(limit, unit))
     gap = unit * max(min(tau, 1 - tau), 0.05)
     root = np.hypot(residuals, 2 * gap)
     lesser, greater = gap + 2 * gap**2 / (root + np.abs(residuals)), gap + (root + np.abs(residuals)) / 2
@@ -102,7 +104,7 @@ def _interior_point(program: Program, limit: float) -> Minimum:
             if step is None:
                 if constraints is None:
                     return Minimum(move, share, converged=False)
-                return _interior_point(replace(program, constraints=None), limit)
+                return _interior_point(replace(program, constraints=None), design, limit)
             moves = x @ step
             shift = stiffness * (target - moves)
             rise, fall = (

@@ -93,8 +93,11 @@ def _with_covariance(
         inverse = basis @ whiten(basis.T @ hessian @ basis).inverse @ basis.T
 
     directions = transform @ inverse
-    # Sorted rows inflate a filling that allows for dependence, which must not hide the gap.
-    variances = np.minimum(checks.variances(directions, filling), checks.variances(directions, plain))
+    # The gap is in the least of the standard errors that one might use. Sorted rows inflate those that allow
+    # for dependence, which must not hide it.
+    even = state.design * (float(state.sample.mass @ solution.first**2) / state.weight)
+    fillings = (filling, plain) if isinstance(kink, Check) else (filling, plain, even)
+    variances = np.min([checks.variances(directions, each) for each in fillings], axis=0)
     gap = _GAP_DEVIATIONS * np.sqrt(
         np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300)
     )
@@ -103,7 +106,12 @@ def _with_covariance(
     if perfect or not isinstance(kink, Check):
         # A quantile's filling does not rest on the residuals seen so far, and needs no guard.
         answer = replace(answer, anytime_covariance=partial(guarded, accumulator, known, perfect))
-    if not perfect and isinstance(kink, HuberKink) and kink.has_no_scale(solution):
+    if (
+        not perfect
+        and (terms & ~unbounded).any()
+        and isinstance(kink, HuberKink)
+        and kink.has_no_scale(solution)
+    ):
         findings, unbounded = [Finding("ties", _NO_SCALE)], terms
         if problem.constraints is None:
             answer = replace(answer, estimate=kink.through_ties(solution))

@@ -56,7 +56,7 @@ def test_real_panels_have_the_intervals_of_pyfixest():
 
 
 def test_past_the_budget_a_sample_of_clusters_corrects_the_frozen_scores(monkeypatch):
-    monkeypatch.setattr(_way, "BUDGET", 1_200_000)
+    monkeypatch.setattr(_way, "BUDGET", 2_000_000)
     rows = visits(80_000, 20_000)
     steady = fitted(si.LinearRegression(FORMULA, cluster="user"), rows)
     expected = batch_errors(FORMULA, rows)

@@ -20,6 +20,7 @@ from streaminfer._storage._tree import Encoder, UnstorableError
 from streaminfer.covariance._registry import covariance_named
 from streaminfer.errors import CheckpointError
 from streaminfer.families._custom import Loss, gradient_function
+from streaminfer.features._arms import shares_of
 from streaminfer.features._formula import parse_formula
 from streaminfer.features._times import duration
 from streaminfer.methods._drift._alarms import DriftAlarms
@@ -30,6 +31,7 @@ _SCIPY = {"Bounds": ("lb", "ub"), "LinearConstraint": ("A", "lb", "ub")}
 # These leave the rows already learned as they are, so they may change when a run resumes.
 _FREE = frozenset(
     {"max_terms", "max_levels", "max_groups", "max_clusters", "max_cells", "missing", "on_alarm"}
+    | {"lift", "contrasts"}
 )
 # Free in a merge alone: a method that follows one path keeps its multipliers in this order.
 _ANY_ORDER = "the order of the constraints"
@@ -218,6 +220,8 @@ def _normal(name: str, value: Any, any_order: bool) -> Any:
         return f"{duration(value)}s"
     if name in ("cluster", "by"):
         return (value,) if isinstance(value, str) else value
+    if name == "split" and value:
+        return {str(column): shares_of(shares) for column, shares in value.items()}
     if name == "reference":
         return {str(column): level for column, level in value.items()} if value else None
     return value

@@ -114,6 +114,7 @@ _SHARED = [
         type=_rows_or_time,
     ),
     _flag("--by", "COLUMN", "Fit one model for each value of this column. Repeatable.", multiple=True),
+    _flag("--split", "COLUMN=A:50,B:50", "The arms' intended shares. Warns if their sizes do not fit them."),
     _flag("--alarms", None, "Raise an alarm when the coefficients change."),
     _flag("--false-alarm-rate", "P", "Over the whole stream. Implies --alarms.", type=float),
     _flag("--max-terms", "N", "Default: 2500.", type=_COUNT),
@@ -160,6 +161,18 @@ RESULTS = [
     _flag("--level", "P", "Of the intervals. Default: 0.95.", type=float),
     _flag("--anytime", None, "Intervals that hold however often you look."),
     _flag("--anytime-rows", "N", "The row count at which they are tightest. Implies --anytime.", type=_COUNT),
+    _flag(
+        "--lift",
+        "COLUMN",
+        "Also show each arm's change relative to the reference. Repeatable.",
+        multiple=True,
+    ),
+    _flag(
+        "--contrast contrasts",
+        "EXPR",
+        'Also show an expression of the terms, such as "a / b". Repeatable.',
+        multiple=True,
+    ),
     _flag("--report", "FILE.html", "Write a self-contained page with the results and their pictures."),
 ]
 

@@ -56,6 +56,7 @@ class Formatter:
         rows, notes = [], []
         for group, snapshot in result.items():
             header, *cells = table_cells(snapshot)
+            cells += table_cells(snapshot.effects)[1:]
             rows += [
                 [group if k == 0 else "", f"{snapshot.n:,}" if k == 0 else "", *row]
                 for k, row in enumerate(cells)
@@ -88,7 +89,8 @@ class Formatter:
         for group, snapshot in by_group(result).items():
             data = snapshot.to_dict()
             rest = [data["n"], *([] if group is None else [_cell(group)])]
-            writer.writerows([_cell(row["term"]), *map(row.get, _NUMBERS), *rest] for row in data["terms"])
+            rows = [*data["terms"], *data.get("effects", ())]
+            writer.writerows([_cell(row["term"]), *map(row.get, _NUMBERS), *rest] for row in rows)
         return text.getvalue()
 
     def asides(self, result: Any) -> list[str]:

@@ -18,6 +18,7 @@ from streaminfer.cli._output import Formatter
 from streaminfer.cli._process import printable, say
 from streaminfer.errors import MergeError
 from streaminfer.estimators._group_names import By
+from streaminfer.inference._snapshot import with_effects
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,12 @@ def run_show(path: str, flags: dict[str, Any]) -> int:
     contents = Contents(CheckpointFile(path))
     if not contents.needs_functions:
         model = _load(contents)
-        return present(model.snapshot(**_settings.look(flags)), getattr(model, "by", None), flags)
-    if flags["report"] or _settings.look(flags) != {"level": 0.95, "anytime": False}:
+        return present(_result(model, flags), getattr(model, "by", None), flags)
+    more = flags["report"] or flags["lift"] or flags["contrasts"]
+    if more or _settings.look(flags) != {"level": 0.95, "anytime": False}:
         raise click.UsageError(
             f"The model in {path} was built on Python functions, so only the result that was saved with it "
-            "can be shown. For another level, anytime intervals or a report, use streaminfer.load."
+            "can be shown. For another level, anytime intervals, effects or a report, use streaminfer.load."
         )
     with contents.refusing():
         stored = {group: _Stored(text, data) for group, text, data in contents.result()}
@@ -67,9 +69,23 @@ def run_merge(paths: tuple[str, ...], output: str, flags: dict[str, Any]) -> int
             except MergeError as error:
                 raise MergeError(f"Cannot merge {path} with {paths[0]}: {error}") from None
         assert merged is not None
-        result = merged.snapshot(**_settings.look(flags))
+        result = _result(merged, flags)
         write(target, merged)
     return present(result, getattr(merged, "by", None), flags)
+
+
+def _result(model: Model, flags: dict[str, Any]) -> Any:
+    """The model's result, with the effects that the flags add to its own."""
+    result, lifts, contrasts = model.snapshot(**_settings.look(flags)), flags["lift"], flags["contrasts"]
+    if isinstance(result, dict):
+        result.update({name: with_effects(one, lifts, contrasts) for name, one in result.items()})
+        return result
+    # No more rows will come, so a name that is unknown is an error and not a warning.
+    for column in lifts:
+        result.lift(column)
+    for text in contrasts:
+        result.contrast(text)
+    return with_effects(result, lifts, contrasts)
 
 
 def _load(contents: Contents) -> Model:

@@ -34,6 +34,9 @@ def build_model(flags: dict[str, Any]) -> Model:
         settings["alarms"] = DriftAlarms(settings.pop("false_alarm_rate"))
     elif flags["exit_on_alarm"]:
         settings["alarms"] = True
+    if "split" in settings:
+        settings["split"] = _split(settings["split"])
+    settings |= {name: list(flags[name]) for name in ("lift", "contrasts") if flags[name]}
 
     grouping = {name: settings.pop(name) for name in ("by", "max_groups") if name in settings}
     if grouping and "by" not in grouping:
@@ -42,6 +45,20 @@ def build_model(flags: dict[str, Any]) -> Model:
         grouping["by"] = columns_by(flags)
     model = regression_for(FAMILIES[kind])(**settings)
     return Grouped(model, **grouping) if grouping else model
+
+
+def _split(text: str) -> dict[str, dict[str, float]]:
+    column, _, arms = text.partition("=")
+    pairs = [arm.rpartition(":") for arm in arms.split(",")]
+    try:
+        shares = {arm.strip(): float(share.strip().removesuffix("%")) for arm, _, share in pairs}
+    except ValueError:
+        shares = {}
+    if len(shares) < max(len(pairs), 2) or "" in shares:
+        raise click.UsageError(
+            f"--split names the column and each arm's share, as in arm=a:50,b:50, not {text!r}."
+        )
+    return {column.strip(): shares}
 
 
 def columns_by(flags: dict[str, Any]) -> str | tuple[str, ...] | None:

@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 from streaminfer._block import Block, no_rows
 from streaminfer._clock import TIME, Clock, stamped
 from streaminfer._records import Record, later, record
+from streaminfer.estimators._experiment import Experiment
+from streaminfer.expressions._expression import check_names
+from streaminfer.features._arms import ArmCounts
+from streaminfer.features._covariates import Covariates
 from streaminfer.features._layout import Layout
 from streaminfer.features._parts import parts_of
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables
 from streaminfer.methods._base import BlockAlgorithm, Problem, RowAlgorithm, Setup
+from streaminfer.methods._forgetting import aged
 
 if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
@@ -35,6 +40,10 @@ class Progress:
     had_offsets: bool = False
     clock: Clock | None = later(2)
     """After the `done` rows, if they have times."""
+    covariates: Covariates | None = later(2)
+    """A sample of the `done` rows, for effects that are averaged over them."""
+    arms: ArmCounts | None = later(2)
+    """How the `done` rows fall into the arms of an intended split."""
 
     @property
     def n(self) -> int:
@@ -52,12 +61,23 @@ class FitInputs:
     tail: Block
     clock: Clock | None
     """After the tail."""
+    parts: Sequence[Rows]
+    """The rows of the tail, as they were read."""
 
 
 class BlockFeeder(Generic[A]):
     """Feeds rows to an algorithm in its own blocks. It holds settings and a cache only."""
 
-    def __init__(self, schema: Schema, algorithm: A, setup: Setup, constraints: Constraints | None) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        algorithm: A,
+        setup: Setup,
+        constraints: Constraints | None,
+        experiment: Experiment | None = None,
+    ) -> None:
+        """`experiment` is None if the algorithm's fit is never reported, as with the drift alarms'."""
+        self.experiment = experiment
         self.schema, self.algorithm, self.setup, self.constraints = schema, algorithm, setup, constraints
         self._last: tuple[Layout, float, tuple[str, ...], Problem] | None = None
 
@@ -90,12 +110,16 @@ class BlockFeeder(Generic[A]):
         return terms, problem
 
     def check(self, variables: Variables) -> None:
-        """Raise if the constraints cannot fit `variables`, before the rows that brought those are taken."""
-        if self.constraints is not None:
+        """Raise if constraints or contrasts cannot fit `variables`, before the rows with them are taken."""
+        contrasts = self.experiment.contrasts if self.experiment else ()
+        if self.constraints is not None or contrasts:
             layout = Layout().extended(variables, self.schema.pieces(variables))
             terms, _ = self.problem(layout, variables) if layout.width else ((), None)
             if self.schema.text is not None:
-                self.constraints.check_names(terms, variables.categories)
+                if self.constraints is not None:
+                    self.constraints.check_names(terms, variables.categories)
+                for text in contrasts:
+                    check_names(text, terms, variables.categories)
 
     def inputs(
         self, track: Progress, variables: Variables, more: Sequence[Rows] = (), settled: int | None = None
@@ -117,8 +141,18 @@ class BlockFeeder(Generic[A]):
             clock, ticks = (clock or Clock()).read(times, self.setup.half_life if timed else None)
             tail = stamped(tail, ticks) if timed else tail
         return FitInputs(
-            layout, terms, replace(problem, clock=clock) if timed else problem, state, tail, clock
+            layout, terms, replace(problem, clock=clock) if timed else problem, state, tail, clock, parts
         )
+
+    def counted(self, track: Progress, variables: Variables, inputs: FitInputs) -> Progress:
+        """`track` with the tail of `inputs` among its done rows, in all but the algorithm's state."""
+        tail, covariates, arms = inputs.tail, track.covariates, track.arms
+        if self.experiment is not None and len(tail):
+            covariates = (covariates or Covariates()).added(inputs.parts, *aged(tail, self.setup))
+            if (split := self.experiment.split) is not None:
+                arms = split.counted(arms, self.schema, variables, inputs.parts)
+        done, had_offsets = track.done + len(tail), track.had_offsets or tail.offset is not None
+        return Progress(inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms)
 
     def closed(
         self,
@@ -136,8 +170,7 @@ class BlockFeeder(Generic[A]):
             state = self.algorithm.update(state, inputs.tail, inputs.problem)
             if watch is not None:
                 watch(inputs.state, state, inputs.terms)
-        had_offsets = track.had_offsets or inputs.tail.offset is not None
-        return Progress(inputs.layout, state, track.done + len(inputs.tail), (), had_offsets, inputs.clock)
+        return replace(self.counted(track, variables, inputs), state=state)
 
     def pushed(
         self, track: Progress, variables: Variables, rows: Rows, watch: Callable[..., None] | None = None

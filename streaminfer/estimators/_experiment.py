@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,6 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.expressions._expression import check_names
 from streaminfer.features._arms import Split, check_arms
 from streaminfer.features._schema import Schema
-from streaminfer.features._variables import Variables
 
 
 @dataclass(frozen=True)
@@ -29,11 +27,6 @@ class Experiment:
         for text in texts:
             check_names(text, None)
         return cls(columns, texts, Split.read(split, schema))
-
-    def check(self, terms: Sequence[str], variables: Variables) -> None:
-        """Raise for a contrast with a name that is no term, and that no later level could make one."""
-        for text in self.contrasts:
-            check_names(text, terms, variables.categories)
 
 
 def _texts(given: Any, complaint: str) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,9 @@ from streaminfer._records import Record
 from streaminfer.errors import DataError, MergeError
 from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._state import RegressionState
+from streaminfer.features._arms import ArmCounts
 from streaminfer.features._coding import express
+from streaminfer.features._covariates import Covariates
 from streaminfer.features._labels import with_labels
 from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
@@ -33,11 +36,16 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
         feeder.schema.check_size(variables, left.track.n + right.track.n)
         feeder.check(variables)
         layout = track.layout.extended(variables, feeder.schema.pieces(variables))
-        states = [_translated(feeder, *side, variables, layout) for side in sides]
+        states, samples = map(
+            list, zip(*(_translated(feeder, *side, variables, layout) for side in sides), strict=True)
+        )
         clock, setup = None, feeder.setup
         if (clocks := [side.clock for _, side in sides if side.clock is not None])[1:]:
             clock, factors = clocks[0].joined(clocks[1], setup.half_life if setup.timed else None)
-            states = list(map(_merging(feeder).faded, states, factors)) if setup.timed else states
+            if setup.timed:
+                states = list(map(_merging(feeder).faded, states, factors))
+                samples = list(map(Covariates.faded, samples, factors))
+        arms = [side.arms for _, side in sides if side.arms is not None]
         had_offsets = any(side.had_offsets for _, side in sides)
         track = Progress(
             layout,
@@ -46,6 +54,8 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
             (),
             had_offsets,
             clock,
+            samples[0].merged(samples[1]),
+            functools.reduce(ArmCounts.merged, arms) if arms else None,
         )
     return RegressionState(
         variables,
@@ -88,8 +98,8 @@ def _union(schema: Schema, left: Variables, right: Variables) -> Variables:
 
 def _translated(
     feeder: MethodFeeder, own: Variables, track: Progress, variables: Variables, layout: Layout
-) -> Record:
-    """One side's state in the working columns of `layout`."""
+) -> tuple[Record, Covariates]:
+    """One side's state and its sample of covariates, in the working columns of `layout`."""
     schema = feeder.schema
     old, new = track.layout.described(), layout.described()
     forward, backward = express(new, old, track.layout.level_map), express(old, new, layout.level_map)
@@ -103,7 +113,8 @@ def _translated(
         raise MergeError(
             "One model saw a single label, and applied its offsets to the wrong one: name the event."
         )
-    return _merging(feeder).mapped(track.state, sign * forward, sign * backward)
+    sample = (track.covariates or Covariates()).translated(own, variables, forward)
+    return _merging(feeder).mapped(track.state, sign * forward, sign * backward), sample
 
 
 def pinned(feeder: MethodFeeder, learned: RegressionState) -> RegressionState:

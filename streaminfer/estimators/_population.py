@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streaminfer._block import Array, padded
+from streaminfer._roles import CLUSTER_ROLES
 from streaminfer.errors import ConfigurationError
 from streaminfer.features._arms import variable_of
-from streaminfer.features._covariates import Covariates, faded_weights, recoded, weights_of
+from streaminfer.features._covariates import Covariates, recoded, weights_of
 from streaminfer.features._layout import Layout
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
@@ -21,7 +21,7 @@ from streaminfer.inference._effects._averaging import Averaging, Scenario
 
 @dataclass(frozen=True)
 class LearnedRows:
-    """A `Population`: the sample `kept` of the `done` rows in finished blocks, and all of the `tail` after.
+    """A `Population`: the sample `kept` of the `n` rows learned.
 
     Nothing is computed until an effect is asked for.
     """
@@ -30,42 +30,31 @@ class LearnedRows:
     variables: Variables
     layout: Layout
     kept: Covariates
-    done: int
-    tail: Sequence[Rows]
-    half_life: float | None
+    n: int
     had_offsets: bool
 
     @functools.cached_property
     def _all_alike(self) -> bool:
         """Whether the rows differ in one variable alone, so that with it set any row stands for all."""
-        offsets = self.had_offsets or any(rows.offset is not None for rows in self.tail)
-        return len(self.variables.names) == 1 and not offsets
+        return len(self.variables.names) == 1 and not self.had_offsets
 
     @property
     def missing(self) -> int:
-        return 0 if self._all_alike else self.done - self.kept.count
+        return 0 if self._all_alike else self.n - self.kept.count
 
     @functools.cached_property
     def _sample(self) -> tuple[Rows, Averaging]:
-        kept = self.kept.faded(sum(map(len, self.tail)), self.half_life)
-        parts, total, sums = list(kept.parts), kept.total, padded(kept.sums, self.layout.width)
-        if self.tail:
-            tail = joined(self.tail)
-            weights = faded_weights(tail, self.half_life)
-            parts.append(replace(tail, weight=weights))
-            total, sums = total + weights.sum(), sums + weights @ self.layout.block(tail).x
-        if not total > 0:
+        kept = self.kept
+        if not kept.parts:
             raise ConfigurationError(
                 "There are no rows to average the effect over: they have no weight, or come from a "
                 "checkpoint of the first format, which kept no sample of them. Learn more rows first."
             )
-        rows = recoded(joined(parts), self.variables, self.variables)
+        rows = recoded(joined(kept.parts), self.variables, self.variables)
         own = weights_of(rows)
-        stands_for = np.where(
-            np.arange(len(own)) < len(kept.priorities), np.maximum(own, kept.threshold), own
-        )
-        clusters = [keys for name, keys in (rows.others or {}).items() if name.startswith("cluster")]
-        return rows, Averaging(self.layout.block(rows).x, own, stands_for, total, sums, clusters)
+        stands_for, sums = np.maximum(own, kept.threshold), padded(kept.sums, self.layout.width)
+        clusters = [keys for name, keys in (rows.others or {}).items() if name in CLUSTER_ROLES]
+        return rows, Averaging(self.layout.block(rows).x, own, stands_for, kept.total, sums, clusters)
 
     @functools.cached_property
     def averaging(self) -> Averaging:
@@ -80,7 +69,7 @@ class LearnedRows:
             levels = self.schema.ordered_levels(self.layout, variables)[name]
             return name, {level: variables.codes[name][level] for level in levels}
         place = variables.positions[name]
-        for rows in (*self.kept.parts, *self.tail):
+        for rows in self.kept.parts:
             if place < len(rows.numbers) and not np.isin(rows.numbers[place], (0.0, 1.0)).all():
                 raise ConfigurationError(
                     f"{column!r} is a number with values other than 0 and 1. For arms that are numbered, "

@@ -19,6 +19,7 @@ from streaminfer.estimators._blocks import BlockFeeder
 from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
 from streaminfer.estimators._core import RegressionCore
 from streaminfer.estimators._estimator import TableEstimator
+from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._locking import takes_lock
 from streaminfer.estimators._settings import check_choice, resolve
 from streaminfer.estimators._signature import declare_settings
@@ -69,6 +70,12 @@ class Regression(TableEstimator[RegressionCore]):
         The name of the column that holds each row's weight.
     reference
         The reference level by column, where it should not be the first in sorted order.
+    lift, contrasts
+        Effects for every snapshot to show beside the terms: the column of an experiment's arms, as for
+        `Snapshot.lift`, and text as for `Snapshot.contrast`. Either may be a list.
+    split
+        The intended shares of an experiment's arms, such as `{"arm": {"a": 50, "b": 50}}`. Snapshots warn if
+        the arms' rows, or clusters, do not fit them.
     alarms
         True, or a `DriftAlarms`, to watch for changes in the coefficients.
     max_terms, max_levels
@@ -102,6 +109,9 @@ class Regression(TableEstimator[RegressionCore]):
         missing: str = "skip",
         weights: str | None = None,
         reference: Mapping[str, Any] | None = None,
+        lift: str | Sequence[str] | None = None,
+        contrasts: str | Sequence[str] | None = None,
+        split: Mapping[str, Mapping[Any, float]] | None = None,
         alarms: DriftAlarms | bool | None = None,
         max_terms: int = 2500,
         max_levels: int = 2000,
@@ -121,6 +131,9 @@ class Regression(TableEstimator[RegressionCore]):
         self.missing = missing
         self.weights = weights
         self.reference = reference
+        self.lift = None if isinstance(lift, tuple) and not lift else lift
+        self.contrasts = None if isinstance(contrasts, tuple) and not contrasts else contrasts
+        self.split = split
         self.alarms = alarms
         self.max_terms = max_terms
         self.max_levels = max_levels
@@ -139,7 +152,9 @@ class Regression(TableEstimator[RegressionCore]):
             _panels.check(panel, bool(columns), chosen, setup, alarms)
         setup = clustered(setup, columns, alarms)
         algorithm = _panels.panel_algorithm(panel, schema, setup) if panel else on_rows(chosen, setup)
-        feeder = BlockFeeder(schema, algorithm, setup, parsed)
+        feeder = BlockFeeder(
+            schema, algorithm, setup, parsed, Experiment.read(lift, contrasts, split, schema)
+        )
         watcher = (
             None
             if alarms is None or alarms is False

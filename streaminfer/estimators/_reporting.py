@@ -13,10 +13,13 @@ from streaminfer._clock import Clock, iso
 from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
 from streaminfer.estimators._blocks import MethodFeeder
+from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._panels import keys_in
+from streaminfer.estimators._population import LearnedRows
 from streaminfer.estimators._references import with_rare_references
 from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
+from streaminfer.features._covariates import Covariates
 from streaminfer.features._findings import variable_findings
 from streaminfer.features._labels import outcomes
 from streaminfer.features._layout import Layout
@@ -28,7 +31,7 @@ from streaminfer.features._variables import Variables
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
-from streaminfer.inference._snapshot import Snapshot, make_snapshot
+from streaminfer.inference._snapshot import Snapshot, make_snapshot, with_effects
 
 
 @dataclass(frozen=True)
@@ -102,8 +105,12 @@ def snapshot_of(
                 "malformed", f"Malformed rows skipped: {learned.rejected:,}. The first: {learned.rejection}"
             )
         )
-    formula = schema.formula(variables)
-    return make_snapshot(
+    formula, experiment = schema.formula(variables), feeder.experiment or Experiment()
+    track = feeder.counted(learned.track, variables, inputs) if inputs else learned.track
+    population = LearnedRows(
+        schema, variables, track.layout, track.covariates or Covariates(), n, track.had_offsets
+    )
+    snapshot = make_snapshot(
         fit,
         terms=terms,
         transform=transform,
@@ -122,4 +129,7 @@ def snapshot_of(
         design=design,
         time=iso(clock.now),
         clusters=feeder.setup.clusters,
+        population=population if fit else None,
+        sample_ratio=experiment.split.checked(track.arms) if experiment.split else None,
     )
+    return with_effects(snapshot, experiment.lifts, experiment.contrasts)

@@ -13,6 +13,7 @@ import numpy as np
 from streaminfer._block import Array, dense
 from streaminfer._keyed._sums import KeyedSums
 from streaminfer._records import record
+from streaminfer._roles import CLUSTER_ROLES
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError
 from streaminfer.features._rows import Rows
@@ -51,6 +52,12 @@ def check_arms(schema: Schema, column: str) -> None:
         variable_of(schema, Variables(), column)
 
 
+def shares_of(sizes: Mapping[Any, float]) -> dict[str, float]:
+    """By level, in sorted order, and adding up to 1: one spelling for splits that mean the same."""
+    total = math.fsum(sizes.values())
+    return dict(sorted((level_of(arm), round(float(size) / total, 14)) for arm, size in sizes.items()))
+
+
 @record("arm-counts", since=2)
 class ArmCounts:
     """Rows in each arm of a `Split`, then in any other: in all, and by cluster if there are clusters."""
@@ -86,8 +93,7 @@ class Split:
                 f"split must give two or more arms a positive share each, as in {_EXAMPLE}, not {given!r}."
             )
         check_arms(schema, str(column))
-        total = math.fsum(shares.values())
-        return cls(str(column), {arm: float(share) / total for arm, share in shares.items()})
+        return cls(str(column), shares_of(shares))
 
     def counted(
         self, counts: ArmCounts | None, schema: Schema, variables: Variables, parts: Sequence[Rows]
@@ -99,9 +105,9 @@ class Split:
         used = np.concatenate([np.ones(len(p), bool) if p.weight is None else p.weight > 0 for p in parts])
         width = len(self.shares) + 1
         total = np.bincount(arms[used], minlength=width) + (counts.rows if counts else 0)
-        if "cluster0" not in (parts[0].others or {}):
+        if (role := CLUSTER_ROLES[0]) not in (parts[0].others or {}):
             return ArmCounts(total)
-        keys = np.concatenate([(rows.others or {})["cluster0"] for rows in parts])
+        keys = np.concatenate([(rows.others or {})[role] for rows in parts])
         table = counts.clusters if counts and counts.clusters else KeyedSums()
         return ArmCounts(total, table.add(keys[used], np.eye(width, dtype=np.float32)[arms[used]]))
 

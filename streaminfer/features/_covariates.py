@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -28,15 +28,14 @@ class Covariates:
 
     count: int = 0
     total: float = 0.0
-    sums: Array = np.zeros(0)
+    sums: Array = field(default_factory=lambda: np.zeros(0))
     parts: tuple[Rows, ...] = ()
-    priorities: Array = np.zeros(0)
+    priorities: Array = field(default_factory=lambda: np.zeros(0))
     threshold: float = 0.0
 
-    def added(self, parts: Sequence[Rows], block: Block, half_life: float | None) -> Covariates:
-        """With the rows of `parts`, which are `block` in working columns."""
-        old, count = self.faded(len(block), half_life), len(block)
-        weights = faded_weights(block, half_life)
+    def added(self, parts: Sequence[Rows], factor: float, block: Block) -> Covariates:
+        """Faded by `factor`, and with the rows of `parts`. `block` has their working columns and weights."""
+        old, count, weights = self.faded(factor), len(block), weights_of(block)
         draws = _draws(self.count, count)
         chosen = np.flatnonzero(draws < weights * (2.0**32 / old.threshold) if old.threshold else weights)
         new = replace(
@@ -58,12 +57,11 @@ class Covariates:
             start += len(part)
         return new._with([joined(picked)] if picked else [], priorities, threshold)
 
-    def faded(self, rows: int, half_life: float | None) -> Covariates:
-        """As it stands `rows` rows later."""
-        if half_life is None:
+    def faded(self, factor: float) -> Covariates:
+        """With every row's weight times `factor`."""
+        if factor == 1:
             return self
         # What is older than this counts for nothing, and the floor keeps its weight from vanishing.
-        factor = 0.5 ** (rows / half_life)
         if factor * self.total < 1e-100:
             return Covariates(self.count)
         parts = tuple(replace(part, weight=factor * weights_of(part)) for part in self.parts)
@@ -96,13 +94,6 @@ class Covariates:
 
 def weights_of(rows: Rows | Block) -> Array:
     return np.ones(len(rows)) if rows.weight is None else rows.weight
-
-
-def faded_weights(rows: Rows | Block, half_life: float | None) -> Array:
-    """The weights of consecutive rows, as they stand at the last."""
-    if half_life is None:
-        return weights_of(rows)
-    return weights_of(rows) * np.exp2(np.arange(1 - len(rows), 1) / half_life)
 
 
 def recoded(rows: Rows, own: Variables, variables: Variables) -> Rows:

@@ -7,11 +7,13 @@ from typing import Any
 
 from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError
+from streaminfer.inference._effects._sample_ratio import SampleRatio
+from streaminfer.inference._effects._shown import ShownEffects
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._instruments import ConfidenceSet, FirstStage
 from streaminfer.inference._parts import ConstraintResult, plain
 from streaminfer.inference._render import Page, describe_alarm, describe_clusters, number
-from streaminfer.inference._table import Table, bounds_header, table_cells, warning_notes
+from streaminfer.inference._table import Table, bounds_header, table_cells, table_fields, warning_notes
 
 _ALARMS_SHOWN = 5
 
@@ -35,10 +37,17 @@ class ModelTable(Table):
     feasibility: float | None
     stationarity: float | None
     time: str | None = None
+    sample_ratio: SampleRatio | None = None
+    _shown: ShownEffects = ShownEffects()
     _clusters: tuple[tuple[str, int], ...] = ()
     _absorbed: tuple[tuple[str, int], ...] = ()
     _first_stage: tuple[tuple[str, FirstStage], ...] = ()
     _anderson_rubin: ConfidenceSet | None = None
+
+    @property
+    def effects(self) -> Table:
+        """The lifts and contrasts that the model was asked to show."""
+        return Table(**table_fields(self._shown.rows(), self.level, self.warnings, "Effects"))
 
     @property
     def clusters(self) -> dict[str, int]:
@@ -98,6 +107,9 @@ class ModelTable(Table):
         }
         if self.time:
             result["time"] = self.time
+        result |= self._shown.to_dict()
+        if self.sample_ratio is not None:
+            result["sample_ratio"] = dataclasses.asdict(self.sample_ratio)
         if self.clusters:
             result["clusters"] = self.clusters
         if self._absorbed:
@@ -135,7 +147,10 @@ class ModelTable(Table):
             if fixed or (self.constraints and std_error == 0):
                 row[2:] = "fixed" if fixed else "at bound", "", "", ""
         tables = [cells] if self.terms else []
-        notes = describe_panel(self)
+        if (effects := self.effects).terms:
+            tables.append(cells := table_cells(effects))
+            cells[0][0] = "effect"
+        notes = describe_panel(self) + [f"{self.sample_ratio}."] * (self.sample_ratio is not None)
         if self.constraints:
             cells = [["constraint", "multiplier", "std error", *bounds_header(self), "active"]]
             for c in self.constraints:

@@ -18,9 +18,13 @@ from streaminfer.families._links import LOG, LOGIT, Link
 from streaminfer.inference._accuracy import batch_gaps, inexact_findings
 from streaminfer.inference._combinations import combine, leans_on_unbounded, wald_statistic, working_rows
 from streaminfer.inference._diagnostics import finding
+from streaminfer.inference._effects._averaging import Population
+from streaminfer.inference._effects._lift import Lift, Lifting
+from streaminfer.inference._effects._sample_ratio import SampleRatio, sample_ratio_findings
+from streaminfer.inference._effects._smooth import linearised
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._forest import draw_forest
-from streaminfer.inference._hypotheses import Combination, read_combination, read_hypotheses
+from streaminfer.inference._hypotheses import Combination, read_hypotheses
 from streaminfer.inference._instruments import anderson_rubin
 from streaminfer.inference._inversion import inverted, lacks_an_end
 from streaminfer.inference._model_table import ModelTable
@@ -54,6 +58,8 @@ class Snapshot(ModelTable):
     estimate, std_error, lower, upper, p_value, covariance
         Read-only arrays in the order of `terms`. A term that the data cannot identify is NaN, or has an
         infinite interval. An interval need not be symmetric, and may lack one end.
+    effects, sample_ratio
+        A table of what the model's `lift` and `contrasts` ask for, and the check of its `split`, or None.
     warnings
         Reasons for doubt, each with a `code`, a `message` and the `terms` that it concerns.
     level, anytime, anytime_rows
@@ -85,6 +91,7 @@ class Snapshot(ModelTable):
     _pivot: Pivot
     _link: Link
     _design: Design | None
+    _population: Population | None = None
 
     @functools.cached_property
     def covariance(self) -> Array:
@@ -102,23 +109,28 @@ class Snapshot(ModelTable):
         return frozen(matrix)
 
     def contrast(self, combination: Combination) -> Estimate:
-        """A linear combination of the terms, with its interval.
+        """A combination of the terms, with its interval: by the delta method, if it is not linear.
 
         Parameters
         ----------
         combination
-            Text such as `"a - 2*b"` (`"a = b + 1"` means left minus right), a dict of weights by term, or
-            one weight for each term.
+            Text such as `"a - 2*b"` or `"exp(a) / b"` (`"a = b + 1"` means left minus right), a dict of
+            weights by term, or one weight for each term.
 
         Returns
         -------
         Estimate
             The combination's value and interval, at the snapshot's level. The p-value tests it against 0.
+            The interval is infinite if the combination divides by something that may be zero.
         """
-        label, weights, constant = read_combination(combination, self.terms)
-        used = np.flatnonzero(weights)
-        if len(used) > 1:
-            unbounded = bool(np.isin(used, self._fit.unbounded).any())
+        reach = self._pivot.critical_value(self.level)
+        label, weights, constant, pole = linearised(
+            combination, self.terms, self._fit, self._transform, reach
+        )
+        if not len(used := np.flatnonzero(weights)):
+            return Estimate(label, constant, *[math.nan] * 4)
+        if len(used) > 1 or pole:
+            unbounded = pole or bool(np.isin(used, self._fit.unbounded).any())
             return self._combined(label, working_rows(weights, self._transform), constant, unbounded)
         # One term alone keeps the bounds that its own interval is cut to.
         weight = weights[used]
@@ -130,6 +142,29 @@ class Snapshot(ModelTable):
         )
         lower, upper = np.sort(weight * np.r_[self.lower[used], self.upper[used]] + constant).tolist()
         return dataclasses.replace(result, lower=lower, upper=upper)
+
+    def lift(self, column: str, reference: Any = None) -> Lift:
+        """Each arm's mean relative to the reference arm's, adjusted for the other terms: 0.05 is +5%.
+
+        An arm's mean is the average prediction over all rows learned, had each been in that arm.
+
+        Parameters
+        ----------
+        column
+            The column that holds the arms: a category, or a column of 0 and 1.
+        reference
+            The arm to compare with. By default it is the model's reference level.
+
+        Returns
+        -------
+        Lift
+            A table by arm, as in `snapshot.lift("arm")["b"]`, with the arms' `means`. The intervals are
+            infinite if the reference arm's mean may be zero.
+        """
+        if self._population is None and self.terms:
+            raise ConfigurationError("Only a regression has arms to compare. Use contrast().")
+        lifting = Lifting(self._fit, self._transform, self._link, self._pivot, self.level, self._population)
+        return lifting.table(column, reference, self.warnings)
 
     def wald_test(self, hypotheses: Combination | Sequence[Combination]) -> WaldTest:
         """Test linear hypotheses jointly.
@@ -267,6 +302,8 @@ def make_snapshot(
     alarms: Sequence[Alarm] = (),
     design: Design | None = None,
     clusters: Sequence[str] = (),
+    population: Population | None = None,
+    sample_ratio: SampleRatio | None = None,
     time: str | None = None,
 ) -> Snapshot:
     """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
@@ -292,7 +329,7 @@ def make_snapshot(
 
     fit, solved = dataclasses.replace(fit, anytime_covariance=None), fit.constraints
     columns = _columns(fit, transform, pivot, level)
-    findings = [*inexact_findings(fit, columns["std_error"]), *findings]
+    findings = [*inexact_findings(fit, columns["std_error"]), *findings, *sample_ratio_findings(sample_ratio)]
     if fit.inversion is not None and np.isfinite(pivot.critical_value(level)):
         findings = [*finding("unbounded", fit.inversion.why_unbounded, lacks_an_end(columns)), *findings]
     return Snapshot(
@@ -323,7 +360,18 @@ def make_snapshot(
         _pivot=pivot,
         _link=link,
         _design=design,
+        _population=population,
+        sample_ratio=sample_ratio,
     )
+
+
+def with_effects(snapshot: Snapshot, lifts: Sequence[str], contrasts: Sequence[str]) -> Snapshot:
+    """A copy of `snapshot` that also shows these effects."""
+    if not snapshot.terms or not (lifts or contrasts):
+        return snapshot
+    shown, warnings = snapshot._shown.with_more(lifts, contrasts, snapshot.lift, snapshot.contrast)
+    every = tuple(dict.fromkeys((*snapshot.warnings, *warnings)))
+    return type(snapshot)(**vars(snapshot) | {"_shown": shown, "warnings": every})
 
 
 def largest_batch_gap(snapshot: Snapshot) -> float:

@@ -42,6 +42,11 @@ def exposition(groups: dict[str | None, Snapshot], rate: float | None, updated: 
     effective = family("effective_rows", "What the rows are worth under forgetting.")
     level = family("level", "The intervals' confidence level.")
     by_term = {column: family(column, text, "term") for column, text in _BY_TERM.items()}
+    by_effect = {
+        column: family(f"effect_{column}", text.replace("coefficient", "lift or contrast"), "effect")
+        for column, text in _BY_TERM.items()
+        if any(snapshot.effects.terms for snapshot in groups.values())
+    }
     warnings = family("warnings", "The newest snapshot's warnings.", "code")
     alarms = family("alarms", "Drift alarms that the snapshot holds; it keeps the newest 100.")
     last_alarm = family("last_alarm_row", "The row of the newest drift alarm; 0 before the first.")
@@ -51,9 +56,10 @@ def exposition(groups: dict[str | None, Snapshot], rate: float | None, updated: 
         skipped.add_metric(group, snapshot.skipped)
         effective.add_metric(group, snapshot.effective_n)
         level.add_metric(group, snapshot.level)
-        for row in snapshot:
-            for column, metric in by_term.items():
-                metric.add_metric([*group, _label(row.term)], getattr(row, column))
+        for table, metrics in ((snapshot, by_term), (snapshot.effects, by_effect)):
+            for row in table:
+                for column, metric in metrics.items():
+                    metric.add_metric([*group, _label(row.term)], getattr(row, column))
         for code, count in Counter(warning.code for warning in snapshot.warnings).items():
             warnings.add_metric([*group, code], count)
         alarms.add_metric(group, len(snapshot.alarms))

@@ -10,8 +10,15 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
+from streaminfer.inference._table import Table, table_fields
 
 _MOST_ALARMS = 100
+
+
+def effects_and_terms(snapshot: Snapshot) -> Table:
+    """All that is followed over time. The effects come first, since the user asked for them by name."""
+    effects = [row for row in snapshot.effects if row.term not in snapshot.terms]
+    return Table(**table_fields([*effects, *snapshot], snapshot.level)) if effects else snapshot
 
 
 class Band(NamedTuple):
@@ -64,8 +71,9 @@ class Track:
         points, spacing, alarms = self.points, self.spacing, self.alarms
         if points and snapshot.n < points[-1].rows:
             points, spacing, alarms = (), 0.0, ()
-        same_terms = points and self.terms == snapshot.terms
-        positions = points[-1].positions if same_terms else {term: k for k, term in enumerate(snapshot.terms)}
+        table = effects_and_terms(snapshot)
+        same_terms = points and self.terms == table.terms
+        positions = points[-1].positions if same_terms else {term: k for k, term in enumerate(table.terms)}
         if points and (
             points[-1].rows == snapshot.n or (points[1:] and points[-1].rows - points[-2].rows < spacing)
         ):
@@ -74,7 +82,7 @@ class Track:
             Point(
                 snapshot.n,
                 positions,
-                np.array([snapshot.estimate, snapshot.lower, snapshot.upper]),
+                np.array([table.estimate, table.lower, table.upper]),
                 snapshot.time,
             ),
         )

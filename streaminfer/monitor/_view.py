@@ -17,7 +17,7 @@ from streaminfer.inference._render import describe_clusters, printable, probabil
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.monitor._history import History
 from streaminfer.monitor._scales import clipped, limits
-from streaminfer.monitor._track import Track
+from streaminfer.monitor._track import Track, effects_and_terms
 
 _CHARTS_A_GROUP = 48
 _CHARTS_IN_ALL = 600
@@ -46,7 +46,8 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
         facts.append(f"anytime, tuned for {snapshot.anytime_rows:,} rows")
     facts += [f"{c.constraint} ({'active' if c.active else 'not active'})" for c in snapshot.constraints[:8]]
     facts += [note.rstrip(".") for note in describe_panel(snapshot)]
-    reach = reaches(snapshot)
+    facts += [str(snapshot.sample_ratio)] * (snapshot.sample_ratio is not None)
+    reach = reaches(rows := effects_and_terms(snapshot))
     return {
         "name": name,
         "label": name and printable(name),
@@ -57,7 +58,7 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
         "n": snapshot.n,
         "skipped": snapshot.skipped,
         "effective_n": plain(snapshot.effective_n),
-        "terms": [_term(row, reach[row.term]) for row in snapshot],
+        "terms": [_term(row, reach[row.term]) for row in rows],
         "warnings": [
             {"code": w.code, "message": printable(w.message), "terms": [printable(term) for term in w.terms]}
             for w in snapshot.warnings

@@ -56,7 +56,7 @@ def arguments(name):
 
 def rows_saved(name):
     """A few models go past the point where rows are folded into sums. The rest stay short, and so small."""
-    return 6_300 if name in ("logistic", "hac", "alarms", "absorbed", "instruments") else 1_300
+    return 6_300 if name in ("logistic", "hac", "alarms", "absorbed", "instruments", "experiment") else 1_300
 
 
 def go_on(name, model):
@@ -92,6 +92,9 @@ MODELS = {
     ),
     "absorbed": lambda: si.LinearRegression("y ~ a | kind + label"),
     "instruments": lambda: si.LinearRegression("y ~ kind | jumpy ~ a"),
+    "experiment": lambda: si.LinearRegression(
+        "y ~ a + label", cluster="kind", lift="label", split={"label": {"no": 1, "yes": 1}}
+    ),
     "grouped": lambda: si.Grouped(si.LinearRegression("y ~ a"), by="label"),
     "alarms": lambda: si.LinearRegression("jumpy ~ a", alarms=si.DriftAlarms()),
     "m-estimator": lambda: si.MEstimator(

@@ -22,8 +22,9 @@ from streaminfer.families._links import IDENTITY, Link
 from streaminfer.inference._combinations import combine, leans_on_unbounded
 from streaminfer.inference._effects._averaging import Population, Scenario
 from streaminfer.inference._fit import Fit
+from streaminfer.inference._inversion import inverted
 from streaminfer.inference._parts import Estimate, ModelWarning
-from streaminfer.inference._pivots import Pivot
+from streaminfer.inference._pivots import Pivot, intervals
 from streaminfer.inference._table import Table, table_fields
 
 
@@ -138,7 +139,19 @@ class Lifting:
         if leans_on_unbounded(self.fit, self.transform, rows):
             return np.full((len(parts),) * 2, np.inf)
         spread = self.population.averaging.covariance(np.column_stack([part.rows for part in parts]))
-        return rows @ self.fit.covariance @ rows.T + spread
+        stretch = self._stretch(rows)
+        if np.isinf(stretch).any():
+            return np.full((len(parts),) * 2, np.inf)
+        return np.outer(stretch, stretch) * (rows @ self.fit.covariance @ rows.T) + spread
+
+    def _stretch(self, rows: Array) -> Array:
+        """The factors on the errors of `rows` by which symmetric intervals cover the method's own."""
+        if self.fit.inversion is None:
+            return np.ones(len(rows))
+        plain = intervals(*combine(self.fit, rows), self.pivot, self.level)
+        own = inverted(plain, rows, self.fit.inversion, self.pivot, self.level)
+        longer = np.maximum(own["upper"] - own["estimate"], own["estimate"] - own["lower"])
+        return np.fmax(longer / (plain["upper"] - plain["estimate"]), 1.0)
 
     def _known(self, *parts: _Mean) -> bool:
         return not np.isnan(combine(self.fit, np.array([part.gradient for part in parts]))[0]).any()

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from streaminfer._block import Array
 from streaminfer._text import listing
 from streaminfer.inference._fit import Finding
+from streaminfer.inference._render import probability
 
 FALSE_ALARMS = 0.001
 # The prior is worth this many units. It expects a faulty split to be off by a few points, not by half.
@@ -45,6 +46,10 @@ class SampleRatio:
     others: float
     p_value: float
 
+    def __str__(self) -> str:
+        sizes = ", ".join(f"{arm} {count:,.0f}" for arm, count in self.counts.items())
+        return f"Split of {self.units} by {self.column}: {sizes}; p-value {probability(self.p_value)}"
+
 
 def sample_ratio(column: str, shares: Mapping[str, float], counts: Array, units: str) -> SampleRatio:
     """`counts` has an entry for each of `shares`, and a last one for all other arms."""
@@ -57,7 +62,9 @@ def sample_ratio(column: str, shares: Mapping[str, float], counts: Array, units:
     return SampleRatio(column, units, dict(zip(shares, named, strict=True)), dict(shares), others, p_value)
 
 
-def sample_ratio_findings(check: SampleRatio) -> list[Finding]:
+def sample_ratio_findings(check: SampleRatio | None) -> list[Finding]:
+    if check is None:
+        return []
     problems = []
     if check.p_value < FALSE_ALARMS:
         total = sum(check.counts.values())

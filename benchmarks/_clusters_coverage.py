@@ -1,7 +1,6 @@
-"""How often clustered intervals hold the truth, at one look and at many."""
+"""How often clustered intervals hold the truth, at one look."""
 
 import numpy as np
-from scipy import stats
 
 import streaminfer as si
 
@@ -27,51 +26,3 @@ def coverage(streams):
             rest = f"{hit[calm].mean():6.1%}" if calm.sum() >= 100 else "     -"
             print(f"   {hit.mean():6.1%} {1 - calm.mean():5.0%} {rest}", end="")
         print(flush=True)
-
-
-def experiment(rng, rows, users, lift):
-    """Activity is Pareto with index 1.2, so a few users bring most rows. Each has a level of their own."""
-    activity = rng.pareto(1.2, users) + 1
-    user, treated = rng.choice(users, rows, p=activity / activity.sum()), rng.random(users) < 0.5
-    mean = rng.gamma(25, 1 / 25, users) * (1 + lift * treated)
-    return {"user": user, "arm": np.where(treated, "b", "a")[user], "y": rng.gamma(4, mean[user] / 4)}
-
-
-def _batch_tests(rows):
-    """Whether two tests on the users' totals reject: Welch's on the totals, and the delta method's on the
-    ratio of totals to visits, which is the lift's own estimand."""
-    totals, means, variances = [], [], []
-    for arm in "ab":
-        _, user = np.unique(rows["user"][rows["arm"] == arm], return_inverse=True)
-        total, visits = np.bincount(user, rows["y"][rows["arm"] == arm]), np.bincount(user)
-        totals.append(total)
-        means.append(total.sum() / visits.sum())
-        variances.append(((total - means[-1] * visits) ** 2).sum() / visits.sum() ** 2)
-    return stats.ttest_ind(*totals, equal_var=False).pvalue < 0.05, np.ptp(means) > 1.96 * sum(
-        variances
-    ) ** 0.5
-
-
-def anytime(streams, rows=20_000, users=5_000):
-    print(
-        f"{rows:,} rows from {users:,} users, with a look every 1,000 rows. The share of streams that reject."
-    )
-    for lift, count in ((0.0, streams), (0.05, streams // 4)):
-        rng, results = np.random.default_rng(0), []
-        for _ in range(count):
-            stream, model, ever = (
-                experiment(rng, rows, users, lift),
-                si.LinearRegression("y ~ arm", cluster="user"),
-                False,
-            )
-            for start in range(0, rows, 1000):
-                model.learn_many({name: values[start : start + 1000] for name, values in stream.items()})
-                effect = model.snapshot(anytime=True).lift("arm")["b"]
-                if ever := effect.lower > 0 or effect.upper < 0:
-                    break
-            results.append([ever, *_batch_tests(stream)])
-        print(
-            "true lift {:.0%}, {:,} streams: anytime lift, ever {:.1%}; at the end, Welch on totals {:.1%}, "
-            "delta method on totals {:.1%}".format(lift, count, *np.mean(results, axis=0)),
-            flush=True,
-        )

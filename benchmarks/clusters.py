@@ -6,8 +6,9 @@ python -m benchmarks.clusters panels likelihoods coverage anytime scale speed [-
 import argparse
 
 from benchmarks._clusters_agreement import likelihoods, panels
+from benchmarks._clusters_anytime import anytime
 from benchmarks._clusters_cost import scale, speed
-from benchmarks._clusters_coverage import anytime, coverage
+from benchmarks._clusters_coverage import coverage
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (panels, likelihoods, coverage, anytime, scale, speed)}

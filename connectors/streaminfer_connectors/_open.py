@@ -43,7 +43,7 @@ def open_source(source: object, **options: Any) -> Source:
         The columns that are categories whatever they hold, and those that must not be.
     target : str, optional
         The name of the column for the `y` of `(x, y)` pairs.
-    input_format : {"csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow"}, optional
+    input_format : {"csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow", "avro"}, optional
         By default, the content tells.
     delimiter, decimal, encoding : str, optional
         The character between cells, the decimal mark ("." or ",") and the text encoding. By default, each
@@ -67,7 +67,10 @@ def open_source(source: object, **options: Any) -> Source:
     s3_endpoint : str, optional
         The S3 server, such as "http://localhost:9000". By default `AWS_ENDPOINT_URL`, or else Amazon's.
     kafka_options : mapping, optional
-        Settings for confluent-kafka's consumer.
+        Settings for confluent-kafka's consumer, and those that begin with `schema.registry.`, `basic.auth.`
+        or `bearer.auth.` for its registry client.
+    schema_registry : str, optional
+        The address of the registry that has the schemas of a Kafka topic's messages.
     stop_at_end : bool, default False
         Stop where the Kafka topic ends now.
     threaded : bool, default True

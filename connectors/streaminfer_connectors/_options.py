@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ._base import SourceError
 
-FORMATS = ("csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow")
+FORMATS = ("csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow", "avro")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 
@@ -35,6 +35,7 @@ class Options:
     olddir: str | None = None
     s3_endpoint: str | None = field(default=None, repr=False)
     kafka_options: Mapping[str, object] = field(default_factory=dict, repr=False)
+    schema_registry: str | None = field(default=None, repr=False)
     stop_at_end: bool = False
     threaded: bool = True
     threads: int | None = None

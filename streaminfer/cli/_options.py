@@ -219,7 +219,7 @@ SOURCE = [
     _flag(
         "--input-format",
         "KIND",
-        "csv, tsv, json, jsonl, logfmt, xlsx, parquet or arrow. Default: by content.",
+        "csv, tsv, json, jsonl, logfmt, xlsx, parquet, arrow or avro. Default: by content.",
     ),
     _flag("--delimiter", "CHAR", "A character, tab, or space for aligned columns. Default: by content."),
     _flag("--decimal", ".|,", "The decimal mark. Default: by content."),
@@ -232,6 +232,7 @@ SOURCE = [
     _flag("--keep-value keep_values", "TEXT", "Not missing, as NA for Namibia. Repeatable.", multiple=True),
     _flag("--kafka-option kafka_options", "KEY=VALUE", "A librdkafka setting. Repeatable.", multiple=True),
     _flag("--kafka-config", "FILE", "KEY=VALUE lines, which keep secrets off the command line."),
+    _flag("--schema-registry", "URL", "For a Kafka topic of Avro, Protobuf or JSON Schema messages."),
     _flag("--stop-at-end", None, "Stop at the Kafka topic's current end."),
     _flag("--max-line-bytes", "N", "Default: 1048576.", type=_COUNT),
     _flag("--max-columns", "N", "Default: 10000.", type=_COUNT),

@@ -172,7 +172,7 @@ def test_messages_count_once_when_partitions_are_replayed_in_another_order():
 
     rows, count = in_steps(messages, 11)
     assert sorted(row["x"] for row in rows) == [i for i in range(90) if i % 10 != 7 and i != 50]
-    assert count == rejected(read(messages())[1]) == 10
+    assert count == rejected(read(messages())[1]) == 9
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,8 @@ import pyarrow as pa
 from .._base import Cursor, SourceError
 from .._bytes._origin import Origin
 from .._bytes._stream import BlockFile, Stream
-from .._cursor_source import Batches, numbered
+from .._cursor_source import Batches, CursorSource, numbered
 from .._prefetch import prefetched
-from .._values._columns import Columns
 from .._values._typed import BATCH_ROWS, rows_at_once, select_typed
 
 Selection = dict[str, int | None]
@@ -28,9 +27,9 @@ class ColumnarReader:
     """One Parquet or Arrow stream, as `form` says. `fingerprint` is that of the file, if there is one."""
 
     def __init__(
-        self, columns: Columns, origin: Origin, stream: Stream, form: str, fingerprint: list[int] | None
+        self, source: CursorSource, origin: Origin, stream: Stream, form: str, fingerprint: list[int] | None
     ) -> None:
-        self._columns, self._stream, self._form = columns, stream, form
+        self._columns, self._stream, self._form = source.columns, stream, form
         self._name, self._alone = origin.name, origin.alone
         self._file = origin.file if stream.raw else None
         self._identity = {"fingerprint": fingerprint}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import logging
+import contextlib
 import math
 import re
 import threading
@@ -13,30 +13,18 @@ from typing import Any
 from confluent_kafka import OFFSET_INVALID, Consumer, KafkaException, TopicPartition
 
 from .._base import HEARTBEAT, Notice, SourceError, SourceWarning
-from .._objects._items import message_of
 from .._options import Options
 from .._values._names import suggestion
+from . import _kafka_settings
+from ._decoding import Decoder
+from ._kafka_settings import Settings, StoppedError
+from ._topic_identity import TopicIdentity
 
-CONNECT_SECONDS = 8.0
 _REFRESH_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
-_DEFAULTS: dict[str, Any] = {
-    "group.id": "streaminfer",
-    "client.id": "streaminfer",
-    "queued.max.messages.kbytes": 16384,
-    "fetch.queue.backoff.ms": 10,
-    "reconnect.backoff.max.ms": 2000,
-    # The client's own log would go to standard error, settings and all.
-    "logger": logging.Logger("streaminfer.kafka", logging.CRITICAL + 1),
-}
-_FIXED = {
-    "enable.auto.commit": False,
-    "enable.auto.offset.store": False,
-    "auto.offset.reset": "error",
-    "allow.auto.create.topics": False,
-}
-_HARMLESS = re.compile(r"security\.protocol|sasl\.mechanisms?|.*\.(ms|bytes|kbytes|location)")
 _HOPELESS = re.compile(r".*AUTHORIZATION.*|_BAD_COMPRESSION|_NOT_IMPLEMENTED")
+# librdkafka looks up the group's coordinator even if it joins no group. Reading goes on without it.
+_OF_THE_GROUP = re.compile(r"GROUP_AUTHORIZATION_FAILED|.*COORDINATOR.*")
 
 Ranges = dict[int, tuple[int, int]]
 
@@ -44,29 +32,35 @@ Ranges = dict[int, tuple[int, int]]
 class Client:
     """Reads a topic from `offsets`, the next of each partition, until `stop` is set.
 
+    `ids` are those that the topic must have, and gain those that it turns out to have.
+
     Some brokers, asked for a partition's end, give the start of its last batch. So where the end matters,
     it is taken from their answers to fetches instead.
     """
 
     def __init__(
-        self, servers: str, topic: str, options: Options, offsets: dict[int, int], stop: threading.Event
+        self,
+        topic: str,
+        settings: Settings,
+        options: Options,
+        offsets: dict[int, int],
+        ids: dict[str, str],
+        stop: threading.Event,
     ) -> None:
-        self._broker = f"Kafka broker at {servers}"
+        self._broker = f"Kafka broker at {settings.consumer['bootstrap.servers']}"
         self._topic, self._offsets, self._stop = topic, offsets, stop
-        self._settings, self._finite = dict(options.kafka_options), options.stop_at_end
+        self._reset, self._describe, self._finite = settings.reset, settings.describe, options.stop_at_end
+        self._identity = TopicIdentity(topic, ids, settings)
+        self._decoder = Decoder(topic, settings, options, stop)
         self._errors: list[Any] = []
         self._assigned: set[int] = set()
         self._refused: set[int] = set()
         self._past_end: set[int] = set()
         self._next_refresh = 0.0
         self._away = False
-        own = {
-            "bootstrap.servers": servers,
-            "error_cb": self._errors.append,
-            "enable.partition.eof": self._finite,
-        }
+        own = {"error_cb": self._errors.append, "enable.partition.eof": self._finite}
         try:
-            self._consumer: Any = Consumer(_DEFAULTS | self._settings | _FIXED | own)
+            self._consumer: Any = Consumer(settings.consumer | own)
         except (KafkaException, TypeError, ValueError) as error:
             raise SourceError(f"The Kafka client refuses its settings: {self._describe(error)}.") from None
 
@@ -79,7 +73,7 @@ class Client:
                 raise SourceError(
                     f"The topic {self._topic!r} has been replaced: it has no partition {min(gone)}."
                 )
-            if not self._offsets and self._settings.get("auto.offset.reset") in ("latest", "largest", "end"):
+            if not self._offsets and self._reset == "latest":
                 self._offsets.update({number: high for number, (_, high) in ranges.items()})
             yield from self._assign(ranges)
             self._errors.clear()
@@ -89,13 +83,21 @@ class Client:
                 yield from self._troubles()
                 if time.monotonic() >= self._next_refresh:
                     yield from self._refresh()
+            if not self._stop.is_set():
+                with contextlib.suppress(KafkaException):
+                    self._ranges(1.0)  # The topic may have been replaced since the last look.
+        except StoppedError:
+            return
         except KafkaException as error:
             raise SourceError(f"The {self._broker}: {self._describe(error)}.") from None
         finally:
             self._consumer.close()
+            self._identity.close()
+            self._decoder.close()
 
     def _connect(self) -> Ranges:
-        deadline, wait = time.monotonic() + CONNECT_SECONDS, 0.5
+        patience = _kafka_settings.CONNECT_SECONDS
+        deadline, wait = time.monotonic() + patience, 0.5
         while not self._stop.is_set():
             try:
                 return self._ranges(wait)
@@ -105,13 +107,14 @@ class Client:
                 refused = any(cause.name() == "_AUTHENTICATION" for cause in self._errors)
                 wait = min(2 * wait, deadline - time.monotonic())
                 if refused or wait < HEARTBEAT:
-                    what = "refused the login" if refused else f"did not answer within {CONNECT_SECONDS:g} s"
+                    what = "refused the login" if refused else f"did not answer within {patience:g} s"
                     raise SourceError(f"The {self._broker} {what}: {self._describe(causes[-1])}.") from None
         return {}
 
     def _ranges(self, wait: float) -> Ranges:
         """The first and the next offset of each partition that is not assigned."""
-        topic = self._consumer.list_topics(self._topic, timeout=wait).topics[self._topic]
+        metadata = self._consumer.list_topics(self._topic, timeout=wait)
+        topic = metadata.topics[self._topic]
         if (
             topic.error
             and topic.error.name() in ("UNKNOWN_TOPIC_OR_PART", "_UNKNOWN_TOPIC")
@@ -119,8 +122,11 @@ class Client:
         ):
             near = suggestion(self._topic, list(self._consumer.list_topics(timeout=wait).topics))
             raise SourceError(f"The {self._broker} has no topic {self._topic!r}.{near}")
+        if topic.error and topic.error.name() == "TOPIC_AUTHORIZATION_FAILED":
+            raise SourceError(f"The {self._broker} does not let this user describe and read {self._topic!r}.")
         if topic.error or not topic.partitions:
             raise KafkaException(topic.error or "the topic has no partitions")
+        self._identity.check(metadata, max(wait, 2))
         ranges = {}
         for number in sorted(topic.partitions.keys() - self._assigned):
             ranges[number] = self._consumer.get_watermark_offsets(
@@ -143,10 +149,12 @@ class Client:
             if offset > high and number in self._refused:
                 raise self._replaced(number, high)
             if offset < low:
-                lost = f"offsets {offset:,} to {low - 1:,}"
-                yield SourceWarning.of(
-                    "lost", f"{self._topic}[{number}] dropped {lost} before they were read."
+                lost = (
+                    f"{self._topic}[{number}] dropped offsets {offset:,} to {low - 1:,} before they were read"
                 )
+                if self._reset == "error":
+                    raise SourceError(f"{lost}, and auto.offset.reset is error.")
+                yield SourceWarning.of("lost", f"{lost}.")
                 self._offsets[number] = low
         yield {f"{self._topic}[{number}]": offset for number, offset in self._offsets.items()}
         self._consumer.incremental_assign([self._partition(n, self._offsets[n]) for n in ranges])
@@ -169,7 +177,7 @@ class Client:
                     self._away = False
                     yield Notice(f"The {self._broker} is back.")
                 self._offsets[number] = message.offset() + 1
-                yield message_of(message)
+                yield from self._decoder.items(message)
                 if ends.get(number) == math.inf:
                     ends[number] = self._fetched_end(number)
                 if self._offsets[number] >= ends.get(number, math.inf):
@@ -187,6 +195,8 @@ class Client:
     def _troubles(self) -> Iterator[Notice]:
         while self._errors:
             error = self._errors.pop(0)
+            if _OF_THE_GROUP.fullmatch(error.name()):
+                continue
             if error.fatal() or _HOPELESS.fullmatch(error.name()):
                 raise KafkaException(error)
             # One dropped connection is routine; the client says when all are down.
@@ -209,14 +219,3 @@ class Client:
             yield from self._assign(ranges)
         unsettled = ranges or past_end or self._refused
         self._next_refresh = time.monotonic() + (_RETRY_SECONDS if unsettled else _REFRESH_SECONDS)
-
-    def _describe(self, error: Any) -> str:
-        """What the client says, without the value of any setting that may be a secret."""
-        if isinstance(error, Exception) and error.args:
-            error = error.args[0]
-        text = error.str() if hasattr(error, "str") else str(error)
-        values = (str(value) for key, value in self._settings.items() if not _HARMLESS.fullmatch(key))
-        for value in sorted(filter(None, values), key=len, reverse=True):
-            whole = re.escape(value) if len(value) > 5 else rf"(?<![\w.]){re.escape(value)}(?![\w.])"
-            text = re.sub(whole, "***", text)
-        return re.sub(r" \(after \d+ms in state .*\)$", "", text).rstrip(".")

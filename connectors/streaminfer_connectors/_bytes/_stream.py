@@ -48,6 +48,7 @@ _BINARY = {
     "zip": re.compile(rb"PK\x03\x04|PK\x05\x06"),
     "parquet": re.compile(rb"PAR1[^\t\r\n -~]"),
     "arrow": re.compile(rb"ARROW1\0|\xff{4}"),
+    "avro": re.compile(rb"Obj\x01"),
 }
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password. Save the sheet as .xlsx or CSV",

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 from .._base import SourceError
+from .._binary._avro import AvroReader
 from .._binary._columnar import ColumnarReader
 from .._bytes._identity import fingerprint
 from .._bytes._origin import Origin
@@ -16,7 +17,11 @@ from .._text._csv_layout import Layout
 from .._text._reader import TextReader
 from ._reader import Reader
 
-_BINARY_READERS = {"parquet": ColumnarReader, "arrow": ColumnarReader}
+_BINARY_READERS: dict[str, Callable[..., Reader]] = {
+    "parquet": ColumnarReader,
+    "arrow": ColumnarReader,
+    "avro": AvroReader,
+}
 
 
 def open_reader(
@@ -55,7 +60,7 @@ def open_reader(
         member = None if zipped else functools.partial(open_reader, source, stack=stack, zipped=True)
         return (yield from open_archive(source, origin, stream, stack, identity, member))
     options.refuse_names(origin.name, binary.capitalize())
-    return _BINARY_READERS[binary](source.columns, origin, stream, binary, identity)
+    return _BINARY_READERS[binary](source, origin, stream, binary, identity)
 
 
 def csv_layout(reader: Reader) -> Layout | None:

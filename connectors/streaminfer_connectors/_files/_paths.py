@@ -13,7 +13,7 @@ from .._stores._store import Store
 from .._stores._tables import Tables, loose_files
 
 _DATA = re.compile(
-    r"\.(csv|tsv|tab|jsonl|ndjson|parquet|pq|arrows?|feather|ipc)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
+    r"\.(csv|tsv|tab|jsonl|ndjson|parquet|pq|arrows?|feather|ipc|avro)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
 )
 _PERHAPS_DATA = re.compile(
     r"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE

@@ -18,16 +18,22 @@ from .._values._arrays import EMPTY, mask_of
 from .._values._convert import Faults
 from .._values._records import Records
 from .._values._typed import rows_at_once, select_typed
-from ._items import BAD, FRAME, JSON, ROW, TARGET, Item
+from ._items import BAD, DECODED, FRAME, JSON, ROW, TARGET, TOMBSTONE, Item
 from ._table import arrow_batches
+
+_NO_ROW = (BAD, TOMBSTONE)
+_UNDECODED = "it looks like Avro or Protobuf. Give the consumer a deserializer, or use a kafka:// address."
+_TOMBSTONES = (
+    "Tombstones, the messages that delete a key, were passed over. Earlier rows of their keys still count."
+)
 
 
 class ItemSource(CursorSource):
     """A source whose subclass implements `item_groups`.
 
     Its cursor counts the `items` read and the `rows` read of the next, if that is a frame, and holds the
-    next of the `offsets` in each partition. `counted` has the same two, for how far malformed items have
-    been reported.
+    next of the `offsets` in each partition. `counted` has the same two, for how far malformed items and
+    tombstones have been reported.
     """
 
     source_type = "rows"
@@ -35,6 +41,7 @@ class ItemSource(CursorSource):
     def __init__(self, name: str, options: Options) -> None:
         super().__init__(name, options)
         self._records = {form: Records(self.columns, name, from_json=form == JSON) for form in (ROW, JSON)}
+        self._records[DECODED] = self._records[JSON]
         self._items = 0
         self._offsets: dict[str, int] = {}
         self._counted: Cursor = {"items": 0, "offsets": {}}
@@ -56,10 +63,10 @@ class ItemSource(CursorSource):
                 if not items:
                     yield self._located(EMPTY, [], []) if group else None
                 # A malformed item goes with those around it.
-                form = next((item.form for item in items if item.form != BAD), ROW)
+                form = next((item.form for item in items if item.form not in _NO_ROW), ROW)
                 run: list[Item] = []
                 for item in items:
-                    if item.form not in (form, BAD) or item.form == FRAME:
+                    if item.form not in (form, *_NO_ROW) or item.form == FRAME:
                         yield from self._rows(run, form)
                         run, form = [], ROW if item.form == FRAME else item.form
                     if item.form == FRAME:
@@ -97,15 +104,16 @@ class ItemSource(CursorSource):
             try:
                 if item.form == JSON:
                     record = parse_record(item.value, self.options, self.options.encoding or "utf-8")
-                if item.form == BAD or (record is None and item.message):
+                if item.form in _NO_ROW or (record is None and item.message):
                     raise MalformedError(record or "it is empty.")
             except (MalformedError, UnicodeError) as error:
-                faults[index] = str(error)
+                framed = item.message and item.form == JSON and item.value[:1] == b"\0"
+                faults[index] = _UNDECODED if framed else str(error)
                 continue
             if record is not None:
                 records.append(record)
                 kept.append(index)
-        pieces = self._records[form if form == JSON else ROW].batches(
+        pieces = self._records.get(form, self._records[ROW]).batches(
             records, self.target or self.options.target
         )
         done = taken = 0
@@ -124,25 +132,34 @@ class ItemSource(CursorSource):
         self, batch: pa.RecordBatch, items: list[Item], indices: list[int], faults: Faults
     ) -> Batches:
         """Yield `batch`, whose rows are these of `items`, once its faults have been dealt with."""
-        if faults and not self.options.skips(self.live):
-            bad = min(faults)
+        wrong = [index for index in faults if items[index].form != TOMBSTONE]
+        if wrong and not self.options.skips(self.live):
+            bad = min(wrong)
             place = self._place(items[bad], self._items + bad)
             good = [index for index in indices if index < bad]
+            self._count(items, {index: reason for index, reason in faults.items() if index < bad})
             yield self._located(batch.slice(0, len(good)), items[:bad], good)
             raise malformed(place, faults[bad])
         if faults:
-            if new := [
-                index for index in sorted(faults) if not self._was_counted(items[index], self._items + index)
-            ]:
-                self.reject(self._place(items[new[0]], self._items + new[0]), faults[new[0]], len(new))
-                self._counted = {
-                    "items": max(self._counted["items"], self._items + new[-1] + 1),
-                    "offsets": _advanced(self._counted["offsets"], [items[index] for index in new]),
-                }
+            self._count(items, faults)
             if indices:
                 batch = batch.filter(mask_of(np.array([index not in faults for index in indices])))
                 indices = [index for index in indices if index not in faults]
         yield self._located(batch, items, indices)
+
+    def _count(self, items: list[Item], faults: Faults) -> None:
+        """Report those of the items without a row that no earlier run has."""
+        new = [index for index in sorted(faults) if not self._was_counted(items[index], self._items + index)]
+        wrong = [index for index in new if items[index].form != TOMBSTONE]
+        if wrong:
+            self.reject(self._place(items[wrong[0]], self._items + wrong[0]), faults[wrong[0]], len(wrong))
+        if len(new) > len(wrong):
+            self.warn("tombstones", _TOMBSTONES, count=len(new) - len(wrong))
+        if new:
+            self._counted = {
+                "items": max(self._counted["items"], self._items + new[-1] + 1),
+                "offsets": _advanced(self._counted["offsets"], [items[index] for index in new]),
+            }
 
     def _was_counted(self, item: Item, number: int) -> bool:
         if item.offset is None:

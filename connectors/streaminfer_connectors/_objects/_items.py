@@ -14,7 +14,7 @@ TARGET = "__target__"
 CAPACITY = 1 << 17
 """The `weight` of the items that make a batch."""
 
-ROW, JSON, FRAME, BAD = "row", "json", "frame", "bad"
+ROW, JSON, DECODED, FRAME, BAD, TOMBSTONE = "row", "json", "decoded", "frame", "bad", "tombstone"
 
 
 class Item(NamedTuple):
@@ -23,7 +23,8 @@ class Item(NamedTuple):
     Attributes
     ----------
     value
-        By `form`: a dict, the JSON text of one, a table, or why it is none of these.
+        By `form`: a dict, the JSON text of one, a dict decoded by a schema, a table, or why it is none of
+        these. A tombstone, the message that deletes its key, has none.
     partition, offset
         For a message, its `topic[partition]` and its place there.
     paired
@@ -42,7 +43,7 @@ def weight(item: Item) -> int:
     """Roughly the memory that an item takes, in fields."""
     if item.form == FRAME:
         return CAPACITY
-    return 8 + (len(item.value) if item.form == ROW else len(item.value) // 16)
+    return 8 + (len(item.value) if item.form in (ROW, DECODED) else len(item.value) // 16)
 
 
 def item_of(thing: Any, target: str) -> Item | None:
@@ -111,9 +112,7 @@ def message_of(message: Any) -> Item | None:
         return Item(JSON, value, partition, offset, message=True)
     if isinstance(value, Mapping):
         return Item(ROW, dict(value), partition, offset, message=True)
-    reason = (
-        "it has no value."
-        if value is None
-        else f"its value is of type {type(value).__name__}, not JSON or a dict."
-    )
+    if value is None:
+        return Item(TOMBSTONE, "", partition, offset, message=True)
+    reason = f"its value is of type {type(value).__name__}, not JSON or a dict."
     return Item(BAD, reason, partition, offset, message=True)

@@ -16,6 +16,8 @@ __version__ = "0.1.0"
 # Public name -> the module that holds it. Loaded on first use, so that `streaminfer --help` needs no NumPy.
 _HOMES = {
     "MEstimator": "estimators._m_estimator",
+    "ModelMonitor": "estimators._monitor",
+    "MonitorSnapshot": "inference._monitor_snapshot",
     "Grouped": "estimators._grouped",
     "Loss": "families._custom",
     "Snapshot": "inference._snapshot",

@@ -13,6 +13,8 @@ from streaminfer.estimators._regressions import (
     PoissonRegression,
     QuantileRegression,
 )
+from streaminfer.estimators._monitor import ModelMonitor
+from streaminfer.inference._monitor_snapshot import MonitorSnapshot
 from streaminfer.families._custom import Loss
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.methods._drift._alarms import DriftAlarms
@@ -29,6 +31,8 @@ __all__ = [
     "LogisticRegression",
     "Loss",
     "MEstimator",
+    "ModelMonitor",
+    "MonitorSnapshot",
     "PoissonRegression",
     "QuantileRegression",
     "Snapshot",

@@ -32,6 +32,7 @@ _RECORD_PACKAGES = (
     "families",
     "covariance",
     "methods",
+    "_watching",
     "estimators",
 )
 

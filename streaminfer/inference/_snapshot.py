@@ -374,6 +374,11 @@ def with_effects(snapshot: Snapshot, lifts: Sequence[str], contrasts: Sequence[s
     return type(snapshot)(**vars(snapshot) | {"_shown": shown, "warnings": every})
 
 
+def pivot_of(snapshot: Snapshot) -> Pivot:
+    """The distribution behind the snapshot's intervals."""
+    return snapshot._pivot
+
+
 def largest_batch_gap(snapshot: Snapshot) -> float:
     """How many standard errors any term may be from the batch fit, which further passes would reach."""
     return float(batch_gaps(snapshot._fit, snapshot.std_error).max(initial=0.0))

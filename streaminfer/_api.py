@@ -5,6 +5,7 @@ from streaminfer.checkpoint import load
 from streaminfer.errors import StreamInferError
 from streaminfer.estimators._grouped import Grouped
 from streaminfer.estimators._m_estimator import MEstimator
+from streaminfer.estimators._monitor import ModelMonitor
 from streaminfer.estimators._regressions import (
     GammaRegression,
     HuberRegression,
@@ -13,9 +14,8 @@ from streaminfer.estimators._regressions import (
     PoissonRegression,
     QuantileRegression,
 )
-from streaminfer.estimators._monitor import ModelMonitor
-from streaminfer.inference._monitor_snapshot import MonitorSnapshot
 from streaminfer.families._custom import Loss
+from streaminfer.inference._monitor_snapshot import MonitorSnapshot
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.methods._drift._alarms import DriftAlarms
 from streaminfer.monitor._history import History

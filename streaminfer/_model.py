@@ -44,6 +44,10 @@ class Core(Protocol):
         """The rows left out."""
 
     @property
+    def taken(self) -> int:
+        """The rows taken in. They may be more than `n`: a monitor also keeps what has no label yet."""
+
+    @property
     def width(self) -> int:
         """The most terms in one fit."""
 
@@ -125,6 +129,11 @@ M = TypeVar("M", bound=Model)
 
 def core_of(model: Model) -> Core:
     return model._core
+
+
+def taken_by(model: Model) -> int:
+    with model._lock:
+        return model._core.taken
 
 
 def lock_of(model: Model) -> Latch:

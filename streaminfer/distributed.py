@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from streaminfer._model import M, Model, adopt, core_of, is_model, pinned, tallies_of
+from streaminfer._model import M, Model, adopt, core_of, is_model, pinned, taken_by, tallies_of
 from streaminfer._running._feed import source_hints
 from streaminfer._running._passes import Passes, abandoned, check_passes, further_passes
 from streaminfer._running._where import condition_of
@@ -81,7 +81,7 @@ def fit(
     """
     fewest = check_passes(passes)
     _check(model, client, y, workers=workers, passes=fewest, shards=shards)
-    empty = model.clone() if model.n or model.skipped or tallies_of(model) else model
+    empty = model.clone() if taken_by(model) or model.skipped or tallies_of(model) else model
     empty.merge(empty)  # Raises, with the reason, for a model whose sums do not add.
     require_dask()
     from streaminfer._sharding._graph import Run

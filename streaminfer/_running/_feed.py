@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._model import Model, core_of, lock_of, set_tallies, tallies_of
+from streaminfer._model import Model, core_of, lock_of, set_tallies, taken_by, tallies_of
 from streaminfer._running._where import WHERE, left_out, with_condition
 from streaminfer.errors import DataError
 from streaminfer.estimators._grouping import arrow_indices
@@ -136,7 +136,7 @@ class Feeder:
             verdicts = self.where.judge(batch)[start:stop]
             places, warned = places[verdicts == 1], left_out(self.where, verdicts)
             rows = batch.take(arrow_indices(places)) if warned else rows
-        before = model.n
+        before = taken_by(model)
         warned += _within(notices, places)
         try:
             while len(rows):
@@ -145,7 +145,7 @@ class Feeder:
                     model.learn_many(rows, *([target] if target else []))
                     break
                 except DataError as error:
-                    if model.n != before:
+                    if taken_by(model) != before:
                         raise
                     bad = np.unique(np.asarray(error.rows, dtype=np.intp))
                     where = self.source.locate(int(places[bad[0]])) if len(bad) else self.source.name
@@ -160,7 +160,7 @@ class Feeder:
                     places = np.delete(places, bad)
                     rows = batch.take(arrow_indices(places))
         except BaseException:
-            if model.n == before:
+            if taken_by(model) == before:
                 refused.clear()
                 warned.clear()
             raise

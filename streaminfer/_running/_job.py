@@ -8,7 +8,17 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
-from streaminfer._model import Model, Result, adopt, core_of, is_model, pinned, set_tallies, tallies_of
+from streaminfer._model import (
+    Model,
+    Result,
+    adopt,
+    core_of,
+    is_model,
+    pinned,
+    set_tallies,
+    taken_by,
+    tallies_of,
+)
 from streaminfer._running import _signals
 from streaminfer._running._every import parse_every
 from streaminfer._running._feed import Feeder, source_hints, stop_for, take_notices
@@ -129,7 +139,7 @@ class Job:
         with self._resources:
             self._notices.flush()
             # A checkpoint of no rows would only stand in the way of the corrected command.
-            useful = self.model.n or (self.source.live and not isinstance(error, Exception))
+            useful = taken_by(self.model) or (self.source.live and not isinstance(error, Exception))
             if useful and not isinstance(error, CheckpointError):
                 self.save()
 
@@ -202,7 +212,7 @@ class Job:
         with self._advancing(None):
             take_notices(notices, self.model, self._notices.add)
         self._notices.flush()
-        if self.model.n:
+        if taken_by(self.model):
             self.save()
             self.current_pass = self._progress.passes if self._progress else 1
             for number in further_passes(
@@ -264,7 +274,7 @@ class Job:
 
     def mark(self) -> tuple[object, ...]:
         """Changes whenever the model does."""
-        return self.model.n, self.model.skipped, self._refinements, tallies_of(self.model)
+        return taken_by(self.model), self.model.skipped, self._refinements, tallies_of(self.model)
 
     @contextlib.contextmanager
     def _advancing(self, rows: int | None) -> Iterator[None]:

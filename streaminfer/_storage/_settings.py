@@ -31,7 +31,7 @@ _SCIPY = {"Bounds": ("lb", "ub"), "LinearConstraint": ("A", "lb", "ub")}
 # These leave the rows already learned as they are, so they may change when a run resumes.
 _FREE = frozenset(
     {"max_terms", "max_levels", "max_groups", "max_clusters", "max_cells", "missing", "on_alarm"}
-    | {"lift", "contrasts"}
+    | {"lift", "contrasts", "max_waiting"}
 )
 # Free in a merge alone: a method that follows one path keeps its multipliers in this order.
 _ANY_ORDER = "the order of the constraints"
@@ -216,9 +216,9 @@ def _normal(name: str, value: Any, any_order: bool) -> Any:
         items = value if isinstance(value, tuple) else () if value is None else (value,)
         items = tuple("".join(item.split()) if isinstance(item, str) else item for item in items)
         return tuple(sorted(items, key=repr)) if any_order else items
-    if name == "half_life" and isinstance(value, str):
+    if name in ("half_life", "max_wait") and isinstance(value, str):
         return f"{duration(value)}s"
-    if name in ("cluster", "by"):
+    if name in ("cluster", "by", "features"):
         return (value,) if isinstance(value, str) else value
     if name == "split" and value:
         return {str(column): shares_of(shares) for column, shares in value.items()}

@@ -33,7 +33,11 @@ def calibration_curve(scored: Scored, model: int, reach: float) -> tuple[Calibra
 
     total = sums(weights)
     with np.errstate(divide="ignore", invalid="ignore"):
-        predicted, observed, rows = sums(weights * p) / total, sums(weights * y) / total, total**2 / sums(squares)
+        predicted, observed, rows = (
+            sums(weights * p) / total,
+            sums(weights * y) / total,
+            total**2 / sums(squares),
+        )
         if scored.ranks:
             lower, upper = wilson(observed, rows, reach)
         else:

@@ -12,11 +12,11 @@ import numpy as np
 
 from streaminfer._block import Array, Block, Matrix, padded
 from streaminfer._records import record
-from streaminfer.features._rows import Rows
 from streaminfer._watching._intervals import Measured
 from streaminfer._watching._plan import Plan
 from streaminfer._watching._seen import CATEGORY, NUMBER, Seen
 from streaminfer._watching._sums import ValueSums, ratio
+from streaminfer.features._rows import Rows
 from streaminfer.features._variables import in_order
 
 _MOST_DENSE_LEVELS = 16
@@ -105,7 +105,10 @@ class FeatureSums:
         sums, width = self.sums, len(self.sums.totals)
         among = np.array([term.among(width) for term in terms])
         values, slopes = zip(
-            *(ratio(sums.totals, np.eye(1, width, t.column)[0], rows) for t, rows in zip(terms, among, strict=True)),
+            *(
+                ratio(sums.totals, np.eye(1, width, t.column)[0], rows)
+                for t, rows in zip(terms, among, strict=True)
+            ),
             strict=True,
         )
         estimate, gradients = np.add(values, list(map(self.origin, terms))), np.array(slopes)
@@ -117,7 +120,10 @@ class FeatureSums:
         means = kinds == "mean"
         # No rows are kept to size a guard by, so a mean's allows for three rows at ten standard deviations.
         guard = anytime * means * variance * 300 / np.maximum(worth, 1.0)
-        unbounded = {*fit.unbounded, *np.flatnonzero(means & ((worth < 1.5) | anytime & (guard == 0))).tolist()}
+        unbounded = {
+            *fit.unbounded,
+            *np.flatnonzero(means & ((worth < 1.5) | anytime & (guard == 0))).tolist(),
+        }
         fit = replace(fit, unbounded=tuple(unbounded))
         names, no = tuple(term.term for term in terms), np.zeros(len(terms), dtype=bool)
         return Measured(names, kinds, estimate, variance, guard, np.where(means, np.nan, worth), no, fit)

@@ -40,7 +40,9 @@ class Measured:
         assert self.fit.covariance is not None
         lost, guard = np.isnan(self.estimate), self.guard * anytime
         covariance = self.fit.covariance + np.diag(guard)
-        np.fill_diagonal(covariance, np.where(covariance.diagonal() > 0, covariance.diagonal(), self.variance))
+        np.fill_diagonal(
+            covariance, np.where(covariance.diagonal() > 0, covariance.diagonal(), self.variance)
+        )
         own, now = self.variance + guard, covariance.diagonal()
         return replace(
             self.fit,
@@ -58,7 +60,7 @@ class Measured:
         worth = np.minimum(self.worth, min((self.fit.clusters or {}).values(), default=np.inf))
         shares = ~np.isnan(worth) & ~self.difference
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            # Two models may not have disagreed yet: allow for one row on which they do (Agresti and Min 2005).
+            # Two models may not have disagreed yet: allow for one such row (Agresti and Min 2005).
             counted = self.difference & (self.worth > 0) & (self.names != "auc")
             variance = self.variance + self.guard + np.where(counted, 1 / self.worth**2, 0.0)
             variance[unbounded] = np.inf

@@ -53,7 +53,9 @@ def _move(features: FeatureSums, term: FeatureTerm, rows: int, chance: float) ->
     mean, change = means[:, edge], float(means[1, edge] - means[0, edge])
 
     squares = among @ sums.moment @ among
-    second, first = (sums.moment[term.column] @ row / squares for row in (np.eye(1, len(among), term.column)[0], among))
+    second, first = (
+        sums.moment[term.column] @ row / squares for row in (np.eye(1, len(among), term.column)[0], among)
+    )
     overall = second - first**2
     if not (clarity[edge] > 0 and overall > 1e-13 * second):
         return None

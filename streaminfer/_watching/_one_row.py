@@ -19,7 +19,7 @@ from streaminfer.features._rows import LARGEST_VALUE, Rows
 from streaminfer.features._variables import level_of
 
 _NUMBERS = frozenset({float, int, bool, np.float64, np.int64})
-_LEVELS = frozenset({str, int, bool})
+_LABELS, _LEVELS = _NUMBERS | {str}, frozenset({str, int, bool})
 
 
 class RowPacker:
@@ -41,9 +41,10 @@ class RowPacker:
         if label is None:
             if not predicted or (plan.id is None and not plan.schema.skip_missing):
                 return None
-        elif type(label) not in _NUMBERS and not (type(label) is str and seen.classifies):
-            return None
-        elif not (label in seen.labels if seen.classifies else low <= label <= high):
+        elif seen.classifies:
+            if type(label) not in _LABELS or label not in seen.labels:
+                return None
+        elif type(label) not in _NUMBERS or not low <= label <= high:
             return None
 
         if not predicted:

@@ -60,7 +60,9 @@ def snapshot_of(plan: Plan, state: MonitorState, level: float, anytime: bool | i
     return MonitorSnapshot(**vars(snapshot) | own, task=CLASSIFICATION if seen.classifies else REGRESSION)
 
 
-def _snapshot(measured: Measured | None, plan: Plan, level: float, anytime: bool | int, **facts: Any) -> Snapshot:
+def _snapshot(
+    measured: Measured | None, plan: Plan, level: float, anytime: bool | int, **facts: Any
+) -> Snapshot:
     terms, guarded = measured.terms if measured else (), bool(anytime)
     snapshot = make_snapshot(
         measured.as_fit(guarded) if measured else None,
@@ -80,15 +82,21 @@ def _snapshot(measured: Measured | None, plan: Plan, level: float, anytime: bool
     return Snapshot(**vars(snapshot) | measured.columns(pivot_of(snapshot), level, guarded))
 
 
-def _features(plan: Plan, state: MonitorState, level: float, anytime: bool | int) -> tuple[Table, tuple[Move, ...]]:
+def _features(
+    plan: Plan, state: MonitorState, level: float, anytime: bool | int
+) -> tuple[Table, tuple[Move, ...]]:
     if not state.features.sums.sums.worth:
         return Table(**table_fields([], level)), ()
     sums, terms = state.features.sums.widened(state.seen), feature_terms(plan, state.seen)
-    found = _snapshot(sums.measured(terms, plan, bool(anytime)), plan, level, anytime, n=state.predictions, skipped=0)
+    found = _snapshot(
+        sums.measured(terms, plan, bool(anytime)), plan, level, anytime, n=state.predictions, skipped=0
+    )
     moved = moves(sums, terms, state.predictions, plan.min_change)
     # A move looks like dependence to the batches, and has a warning of its own.
     warnings: tuple[ModelWarning, ...] = tuple(
-        warning for warning in found.warnings if warning.terms and not (moved and warning.code == "dependence")
+        warning
+        for warning in found.warnings
+        if warning.terms and not (moved and warning.code == "dependence")
     )
     columns = {column: getattr(found, column) for column in COLUMNS}
     return Table(**columns, terms=found.terms, level=level, warnings=warnings, _heading=("Features",)), moved
@@ -107,7 +115,9 @@ def _counts(state: MonitorState) -> LabelCounts:
     )
 
 
-def _findings(plan: Plan, state: MonitorState, counts: LabelCounts, moved: Sequence[Move]) -> Iterator[Finding]:
+def _findings(
+    plan: Plan, state: MonitorState, counts: LabelCounts, moved: Sequence[Move]
+) -> Iterator[Finding]:
     scored, lacking = state.scored.sums, counts.predictions - counts.scored
     if not scored.sums.worth:
         message = f"No prediction has had its label in {plan.label!r} yet, so there are no metrics."
@@ -115,8 +125,8 @@ def _findings(plan: Plan, state: MonitorState, counts: LabelCounts, moved: Seque
     elif lacking:
         yield Finding(
             "unlabelled",
-            f"Predictions without a label: {lacking:,} of {counts.predictions:,} ({lacking / counts.predictions:.1%}). "
-            "The metrics are those of the rest, and labels that come quickly, or at all, may not be typical.",
+            f"Predictions without a label: {lacking:,} of {counts.predictions:,}. The metrics are those of "
+            "the rest, and labels that come quickly, or at all, may not be typical of all.",
         )
     if counts.expired_predictions or counts.expired_labels:
         yield Finding(
@@ -134,14 +144,16 @@ def _findings(plan: Plan, state: MonitorState, counts: LabelCounts, moved: Seque
     if moved:
         names = list(dict.fromkeys(move.feature for move in moved))
         yield Finding("moved", f"Features that have moved: {listing(names)}.")
-    if plan.task is None and not state.seen.classifies and scored.sums.worth >= 20:
-        if set(np.unique(pooled(scored.samples)[2])) == {0.0, 1.0}:
-            yield Finding(
-                "task",
-                f"{plan.label} holds only 0 and 1, but a prediction outside 0 to 1 came early, so these are a "
-                'regressor\'s metrics. For a classifier\'s, give probabilities and task="classification" (--task).',
-            )
+    guessed = plan.task is None and not state.seen.classifies and scored.sums.worth >= 20
+    if guessed and set(pooled(scored.samples)[2].tolist()) == {0.0, 1.0}:
+        yield Finding(
+            "task",
+            f"{plan.label} holds only 0 and 1, but a prediction outside 0 to 1 came early, so these are a "
+            "regressor's metrics. For a classifier's, give probabilities and set task= (--task).",
+        )
     if plan.setup.timed or plan.timed_wait:
         yield from (Finding(*found) for found in state.clock.findings)
     if state.rejected:
-        yield Finding("malformed", f"Malformed rows skipped: {state.rejected:,}. The first: {state.rejection}")
+        yield Finding(
+            "malformed", f"Malformed rows skipped: {state.rejected:,}. The first: {state.rejection}"
+        )

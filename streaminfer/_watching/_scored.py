@@ -12,12 +12,12 @@ from streaminfer._records import record
 from streaminfer._roles import Roles
 from streaminfer._watching import _metrics
 from streaminfer._watching._calibration import calibration_line
+from streaminfer._watching._plan import Plan
 from streaminfer._watching._ranks import Ranks, logit
 from streaminfer._watching._sample import Sample
-from streaminfer._watching._plan import Plan
 from streaminfer._watching._seen import Seen
-from streaminfer.features._rows import Rows
 from streaminfer._watching._sums import ValueSums
+from streaminfer.features._rows import Rows
 
 # Rows of each class. The larger sample must give a variance to about 2%; the smaller only sizes a guard.
 _SAMPLED, _SAMPLED_IN_PAIRS = 2048, 8192

@@ -106,7 +106,9 @@ def merged(plan: Plan, left: MonitorState, right: MonitorState) -> MonitorState:
         stepped=left.stepped + right.stepped,
         predictions=left.predictions + right.predictions,
         scored=scored,
-        features=replace(ours, sums=ours.sums.merge(others.sums, right.seen, seen), done=ours.done + others.done),
+        features=replace(
+            ours, sums=ours.sums.merge(others.sums, right.seen, seen), done=ours.done + others.done
+        ),
         waiting=waiting,
         clock=left.clock.joined(right.clock, plan.setup.half_life)[0],
         clock_shift=right.clock_shift,
@@ -179,7 +181,9 @@ def _timed(plan: Plan, state: MonitorState, rows: Rows) -> tuple[MonitorState, R
         times[sane] = others[TIME][sane] + shift
         state = replace(state, clock=clock, clock_shift=float(shift))
     if setup.half_life is not None:
-        others[STAMP] = times if setup.timed else state.predictions + np.cumsum(~np.isnan(rows.numbers[0]), dtype=float)
+        others[STAMP] = (
+            times if setup.timed else state.predictions + np.cumsum(~np.isnan(rows.numbers[0]), dtype=float)
+        )
     if plan.id is not None and plan.timed_wait:
         # Rows that come before any time has do not age.
         others["arrived"] = np.fmax(np.fmax.accumulate(times), start)

@@ -1,4 +1,4 @@
-"""The three commands' signatures. Each imports its work only when it runs."""
+"""The commands' signatures. Each imports its work only when it runs."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from streaminfer.cli._monitor_flags import monitor_flags
 from streaminfer.cli._options import OUTPUT, RESULTS, RUN, SOURCE, Command, model_flags
 
 
@@ -23,6 +24,23 @@ def fit(sources: tuple[str, ...], **flags: Any) -> int:
     from streaminfer.cli._fit import run_fit
 
     return run_fit(sources, flags)
+
+
+@click.command(cls=Command, leading=monitor_flags, params=[*RESULTS, *RUN, *SOURCE])
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+def watch(sources: tuple[str, ...], **flags: Any) -> int:
+    """Watch a deployed model, and print its metrics and intervals.
+
+    SOURCE is as for fit.
+
+    \b
+    streaminfer watch scores.csv --label y --prediction p --challenger p2
+    streaminfer watch log.jsonl --follow --label y --prediction p --id request --feature age --alarms
+    """
+    from streaminfer.cli._fit import run_fit
+    from streaminfer.cli._settings import build_monitor
+
+    return run_fit(sources, flags, build_monitor)
 
 
 @click.command(cls=Command, params=[*RESULTS])

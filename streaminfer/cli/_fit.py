@@ -1,15 +1,16 @@
-"""`streaminfer fit`."""
+"""`streaminfer fit` and `streaminfer watch`."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import click
 
-from streaminfer._model import core_of
+from streaminfer._model import Model, core_of, taken_by
 from streaminfer._running._job import Job
 from streaminfer._running._passes import MOST_PASSES
 from streaminfer._running._signals import held
@@ -26,9 +27,13 @@ from streaminfer.inference._render import describe_alarm, printable
 _WIDE = 200
 
 
-def run_fit(sources: tuple[str, ...], flags: dict[str, Any]) -> int:
+def run_fit(
+    sources: tuple[str, ...],
+    flags: dict[str, Any],
+    build: Callable[[dict[str, Any]], Model] = _settings.build_model,
+) -> int:
     options = _settings.source_options(flags)
-    model = _settings.build_model(flags)
+    model = build(flags)
     _settings.check_report(flags["report"], (*sources, flags["checkpoint"]))
     if flags["host"] is not None and flags["serve"] is None:
         raise click.UsageError("--host goes with --serve.")
@@ -82,7 +87,7 @@ class _Session:
             self._screen.say(f"Stopped{refining} {rows}.")
         except ClosedPipeError:
             pass
-        if not job.model.n:
+        if not taken_by(job.model):
             if code:
                 return code
             raise no_usable_row(job.source.name, job.model, job.empty_columns)
@@ -104,7 +109,7 @@ class _Session:
         self._watch.step(job)
         for due in job.steps():
             events, result = self._events(), None
-            if job.model.n and (due or (events and self._formatter.form == "json")):
+            if taken_by(job.model) and (due or (events and self._formatter.form == "json")):
                 job.save()
                 result = job.snapshot()
                 self._show(result, events, due)

@@ -69,7 +69,7 @@ class Command(click.Command):
                 formatter.write_dl(lines, col_max=24)
 
 
-def _rows_or_time(text: str) -> float | str:
+def rows_or_time(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -111,7 +111,7 @@ _SHARED = [
         "--half-life",
         "ROWS|TIME",
         "Forget: a row counts half after this many more, or with --time after a time such as 30m.",
-        type=_rows_or_time,
+        type=rows_or_time,
     ),
     _flag("--by", "COLUMN", "Fit one model for each value of this column. Repeatable.", multiple=True),
     _flag("--split", "COLUMN=A:50,B:50", "The arms' intended shares. Warns if their sizes do not fit them."),

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from streaminfer._model import Model
+from streaminfer.cli._monitor_flags import monitor_flags
 from streaminfer.cli._options import SOURCE, given, model_flags, setting_owners
 from streaminfer.estimators._grouped import Grouped
 from streaminfer.estimators._regressions import regression_for
@@ -30,6 +31,17 @@ def build_model(flags: dict[str, Any]) -> Model:
             )
     if parse_formula(settings["formula"]).target is None:
         raise click.UsageError("The formula needs a target on the left of '~', as in \"y ~ a + b\".")
+    return _built(regression_for(FAMILIES[kind]), settings, flags)
+
+
+def build_monitor(flags: dict[str, Any]) -> Model:
+    from streaminfer.estimators._monitor import ModelMonitor
+
+    return _built(ModelMonitor, given(flags, monitor_flags()), flags)
+
+
+def _built(make: Callable[..., Model], settings: dict[str, Any], flags: dict[str, Any]) -> Model:
+    """The model of `settings`, with its alarms and its groups."""
     if "false_alarm_rate" in settings:
         settings["alarms"] = DriftAlarms(settings.pop("false_alarm_rate"))
     elif flags["exit_on_alarm"]:
@@ -43,7 +55,7 @@ def build_model(flags: dict[str, Any]) -> Model:
         raise click.UsageError("--max-groups goes with --by.")
     if grouping:
         grouping["by"] = columns_by(flags)
-    model = regression_for(FAMILIES[kind])(**settings)
+    model = make(**settings)
     return Grouped(model, **grouping) if grouping else model
 
 

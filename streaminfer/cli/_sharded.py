@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import streaminfer as si
-from streaminfer._model import Model
+from streaminfer._model import Model, taken_by
 from streaminfer._running._notices import Notices
 from streaminfer._storage._contents import write
 from streaminfer._storage._file import CheckpointFile
@@ -57,7 +57,7 @@ def run_sharded(
             screen.say("Stopped. A run in shards has no result until its end.")
             raise
         notices.flush()
-        if not model.n:
+        if not taken_by(model):
             raise no_usable_row(", ".join(sources), model, [])
         if file:
             write(file, model)

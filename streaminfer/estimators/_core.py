@@ -51,6 +51,10 @@ class RegressionCore:
         return self.state.skipped
 
     @property
+    def taken(self) -> int:
+        return self.n
+
+    @property
     def width(self) -> int:
         return self.state.track.layout.width
 

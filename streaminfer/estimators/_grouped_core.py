@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from streaminfer._model import Model, Needs, adopt, core_of, pinned, seeded
+from streaminfer._model import Model, Needs, adopt, core_of, pinned, seeded, taken_by
 from streaminfer.errors import (
     CheckpointError,
     DataError,
@@ -41,6 +41,10 @@ class GroupedCore:
     @property
     def skipped(self) -> int:
         return self.ungrouped + sum(member.skipped for member in self.members.values())
+
+    @property
+    def taken(self) -> int:
+        return sum(taken_by(member) for member in self.members.values())
 
     @property
     def width(self) -> int:

@@ -177,4 +177,6 @@ def _with_column(plan: Plan, frame: Frame, name: str, given: Any) -> Frame:
     elif not hasattr(given, "__len__"):
         given = np.full(frame.length, given)
     names = [*(other for other in frame.names if other != name), name]
-    return Frame(names, frame.length, lambda k: given if names[k] == name else frame.fetch(frame.places[names[k]]))
+    return Frame(
+        names, frame.length, lambda k: given if names[k] == name else frame.fetch(frame.places[names[k]])
+    )

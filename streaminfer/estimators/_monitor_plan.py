@@ -80,7 +80,7 @@ def _setup(monitor: ModelMonitor) -> Setup:
     _, setup, _ = resolve("prox-newton", Linear(), None, covariance, monitor.half_life, monitor.time)
     if setup.covariance.name not in ("robust", "hac"):
         raise ConfigurationError(
-            f'A monitor takes covariance="robust" or "hac": {setup.covariance.name} is for a regression\'s fit.'
+            f'A monitor takes covariance="robust" or "hac", not {setup.covariance.name}, which needs a fit.'
         )
     return clustered(setup, columns, monitor.alarms)
 
@@ -101,7 +101,9 @@ def _features(given: Any) -> tuple[Factor, ...]:
 def _check_min_change(given: Any, features: tuple[Factor, ...]) -> None:
     for size in given.values() if isinstance(given, Mapping) else [given]:
         if not isinstance(size, Real) or not 0 <= float(size) < math.inf:
-            raise ConfigurationError(f"min_change must be a number, 0 or more, or a dict of them, not {size!r}.")
+            raise ConfigurationError(
+                f"min_change must be a number, 0 or more, or a dict of them, not {size!r}."
+            )
 
 
 def _max_wait(monitor: ModelMonitor) -> tuple[float | None, bool]:

@@ -147,7 +147,10 @@ class MonitorSnapshot(Snapshot):
         if counts != LabelCounts(self.n, self.n):
             fields = dataclasses.asdict(counts).items()
             heading.append(", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in fields if n))
-        tables = [[["" if cell == "NaN" and k == 5 else cell for k, cell in enumerate(row)] for row in table] for table in page.tables]
+        tables = [
+            [["" if cell == "NaN" and k == 5 else cell for k, cell in enumerate(row)] for row in table]
+            for table in page.tables
+        ]
         notes = []
         if self.features.terms:
             header, *rows = (row[:-1] for row in table_cells(self.features))

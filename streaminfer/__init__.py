@@ -28,7 +28,7 @@ _HOMES = {
     "arun": "stream",
     "StreamInferError": "errors",
 }
-_MODULES = ("connectors", "distributed", "errors", "methods", "monitor")
+_MODULES = ("connectors", "distributed", "errors", "methods", "metrics", "monitor")
 
 
 def _families() -> dict[str, type[Family]]:

@@ -1,6 +1,6 @@
 """The public names, for type checkers and editors. At run time `__init__` loads each on first use."""
 
-from streaminfer import connectors, distributed, errors, methods, monitor
+from streaminfer import connectors, distributed, errors, methods, metrics, monitor
 from streaminfer.checkpoint import load
 from streaminfer.errors import StreamInferError
 from streaminfer.estimators._grouped import Grouped
@@ -43,6 +43,7 @@ __all__ = [
     "errors",
     "load",
     "methods",
+    "metrics",
     "monitor",
     "run",
 ]

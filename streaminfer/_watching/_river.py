@@ -93,7 +93,11 @@ class WithInterval:
         pivot = Anytime(results.scored.sums.count, tuned_for, 1) if tuned_for else Normal()
         columns = results.measured(bool(tuned_for)).columns(pivot, level, bool(tuned_for))
         k = results.terms.index(self._term)
-        return float(columns["lower"][k]), float(columns["upper"][k])
+        return self._ends(float(columns["lower"][k]), float(columns["upper"][k]))
+
+    def _ends(self, lower: float, upper: float) -> tuple[float, float]:
+        """The metric's interval, from that of `_term`."""
+        return lower, upper
 
     def _numbers(self, y_true: Any, y_pred: Any) -> tuple[float, float]:
         """The label and the prediction as a monitor would have them."""

@@ -89,7 +89,7 @@ class Formatter:
         for group, snapshot in by_group(result).items():
             data = snapshot.to_dict()
             rest = [data["n"], *([] if group is None else [_cell(group)])]
-            rows = [*data["terms"], *data.get("effects", ())]
+            rows = [*data["terms"], *data.get("effects", ()), *data.get("features", ())]
             writer.writerows([_cell(row["term"]), *map(row.get, _NUMBERS), *rest] for row in rows)
         return text.getvalue()
 

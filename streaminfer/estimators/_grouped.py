@@ -14,8 +14,9 @@ from streaminfer.errors import ConfigurationError, DataError, FormulaError
 from streaminfer.estimators._estimator import TableEstimator
 from streaminfer.estimators._group_names import By
 from streaminfer.estimators._grouped_core import GroupedCore
-from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, raised_since
+from streaminfer.estimators._grouping import GroupAlarm, Groups, Split, groups_of, raised_since
 from streaminfer.estimators._locking import locked, takes_lock
+from streaminfer.estimators._monitor_core import with_column
 from streaminfer.features import _values as words
 from streaminfer.features._frames import read_frame, series_like
 from streaminfer.inference._fit import Alarm
@@ -31,8 +32,8 @@ class Grouped(TableEstimator[GroupedCore]):
     Parameters
     ----------
     model
-        The regression whose settings each group gets. It learns nothing itself. Its `on_alarm` is given
-        alarms that also have a `group`.
+        The regression or monitor whose settings each group gets. It learns nothing itself. Its `on_alarm`
+        is given alarms that also have a `group`.
     by
         The column, or a list of them. It is not a term, unless the formula names it.
     max_groups
@@ -93,6 +94,10 @@ class Grouped(TableEstimator[GroupedCore]):
         """
         if not hasattr(x, "get"):
             raise DataError(f"learn_one takes a dict, not {type(x).__name__}")
+        if plan := self._core.joining:
+            row = {**x, **({} if y is None else {plan.label: y})}
+            table = {name: [row.get(name)] for name in (*plan.columns, *self._names.columns)}
+            return self.learn_many(table, None, None if w == 1.0 else w, offset or None)
         name = self._names.of_row(x)
         with self._lock:
             if name is None:
@@ -119,7 +124,12 @@ class Grouped(TableEstimator[GroupedCore]):
             As for a regression's `learn_many`. The table holds the column `by`.
         """
         split, columns = self._split(X, y, w, offset)
-        if len(split.missing) and self._raises:
+        routes, placed = self._core.routes, 0
+        if (plan := self._core.joining) and split.length:
+            frame = split.frame if y is None else with_column(plan, split.frame, plan.label, y)
+            routes, codes, names, labels, placed = routes.route(plan, frame, split.codes, split.groups)
+            split, y = Split(split.frame, codes, names), y if labels is None else labels
+        elif len(split.missing) and self._raises:
             raise DataError(words.missing(self._names.title), split.missing.tolist())
         new = [name for name in split.names if name not in self._core.members]
         self._core.check_count(len(self._core.members) + len(new), self.n + split.length)
@@ -149,6 +159,7 @@ class Grouped(TableEstimator[GroupedCore]):
         finally:
             held.close()
         self._core.members, self._core.ungrouped = members, self._core.ungrouped + len(split.missing)
+        self._core.routes, self._core.ungrouped = routes, self._core.ungrouped - placed
         self._announce(alarms)
 
     def predict_one(self, x: Mapping[str, Any]) -> Any:
@@ -234,13 +245,17 @@ class Grouped(TableEstimator[GroupedCore]):
     def _split(self, table: Any, *roles: Any) -> tuple[Split, Sequence[str]]:
         """The table by group, and the columns that a group's model is given."""
         frame, by = read_frame(table), self._names.columns
+        if (plan := self._core.joining) and plan.predictions[0] not in frame.places:
+            for name in set(by) - set(frame.names):
+                frame = with_column(plan, frame, name, np.nan)
         if frame.length and (absent := [name for name in by if name not in frame.names]):
             hint = did_you_mean(absent[0], frame.names) or f" The columns are {listing(frame.names, 20)}."
             raise FormulaError(f"There is no column {absent[0]!r} to group by.{hint}")
         named = {*(self._columns or ()), *(role for role in roles if isinstance(role, str))}
+        split = Split(frame, *groups_of(frame, self._names))
         if self._columns is not None and named.issubset(frame.names):
-            return Split(frame, self._names), [name for name in frame.names if name in named]
-        return Split(frame, self._names), [name for name in frame.names if name not in by or name in named]
+            return split, [name for name in frame.names if name in named]
+        return split, [name for name in frame.names if name not in by or name in named]
 
     def _announce(self, before: Mapping[str, Sequence[Alarm]]) -> None:
         if on_alarm := getattr(getattr(self.model, "alarms", None), "on_alarm", None):

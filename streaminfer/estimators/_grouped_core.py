@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from streaminfer._model import Model, Needs, adopt, core_of, pinned, seeded, taken_by
+from streaminfer._watching._waiting import LABEL
 from streaminfer.errors import (
     CheckpointError,
     DataError,
@@ -16,6 +17,8 @@ from streaminfer.errors import (
 )
 from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.estimators._grouping import Groups
+from streaminfer.estimators._monitor_core import MonitorCore
+from streaminfer.estimators._routing import Routes
 from streaminfer.inference._fit import Alarm
 
 
@@ -27,11 +30,15 @@ class GroupedCore:
         self.names = GroupNames(by)
         self.members: dict[str, Model] = {}
         self.ungrouped = 0
+        core = core_of(template)
+        self.joining = core.plan if isinstance(core, MonitorCore) and core.plan.id is not None else None
+        """The settings of a monitor whose labels may come late, and so without their group."""
+        self.routes = Routes()
 
     def __copy__(self) -> GroupedCore:
         core = GroupedCore(self.template, self.by, self.max_groups)
         core.members = {name: copy.copy(member) for name, member in self.members.items()}
-        core.ungrouped = self.ungrouped
+        core.ungrouped, core.routes = self.ungrouped, self.routes
         return core
 
     @property
@@ -44,7 +51,7 @@ class GroupedCore:
 
     @property
     def taken(self) -> int:
-        return sum(taken_by(member) for member in self.members.values())
+        return self.routes.waiting.count(LABEL) + sum(map(taken_by, self.members.values()))
 
     @property
     def width(self) -> int:
@@ -108,7 +115,8 @@ class GroupedCore:
 
     def export(self) -> dict[str, Any]:
         groups = {name: core_of(member).export() for name, member in self.members.items()}
-        return {"ungrouped": self.ungrouped, "groups": groups}
+        routes = {"routes": self.routes} if self.joining else {}
+        return {"ungrouped": self.ungrouped, "groups": groups, **routes}
 
     def restore(self, state: object) -> None:
         if not isinstance(state, dict):
@@ -117,6 +125,7 @@ class GroupedCore:
         for name, member in members.items():
             core_of(member).restore(state["groups"][name])
         self.members, self.ungrouped = members, state["ungrouped"]
+        self.routes = state.get("routes", Routes())
 
     def why_not_mergeable(self) -> str | None:
         return core_of(self.template).why_not_mergeable()
@@ -124,6 +133,8 @@ class GroupedCore:
     def absorb(self, other: GroupedCore) -> None:
         names = list(self.members | other.members)
         self.check_count(len(names), self.n + other.n)
+        if self.joining:
+            self.routes = self.routes.merge(other.routes, self.joining)
         self.members = {name: self.member(name).merge(other.member(name)) for name in names}
         self.ungrouped += other.ungrouped
 

@@ -87,14 +87,19 @@ def _crossed(frame: Frame, columns: Sequence[str]) -> tuple[Array, list[tuple[st
     return codes, parts
 
 
+def groups_of(frame: Frame, names: GroupNames) -> tuple[Array, list[str]]:
+    """Each row's place among the groups' names, or -1, and those names."""
+    codes, parts = _crossed(frame, names.columns)
+    return codes, list(map(names.joined, parts))
+
+
 class Split:
     """The rows of a frame by group. `names` are the groups that have rows, in order of appearance."""
 
-    def __init__(self, frame: Frame, names: GroupNames) -> None:
-        self._frame = frame
+    def __init__(self, frame: Frame, codes: Array, groups: Sequence[str]) -> None:
+        self.frame, self.codes, self.groups = frame, codes, groups
         self.length = frame.length
-        codes, parts = _crossed(frame, names.columns)
-        numbers = {names.joined(values): number for number, values in enumerate(parts)}
+        numbers = {name: number for number, name in enumerate(groups)}
 
         self.missing = np.flatnonzero(codes < 0)
         self._order = np.argsort(codes.astype(np.int16 if len(numbers) < 2**15 else int), kind="stable")
@@ -109,7 +114,7 @@ class Split:
         self, columns: Sequence[str], **arguments: Any
     ) -> Iterator[tuple[str, Array, dict[str, Any], dict[str, Any]]]:
         """For each group: its name, its rows' positions, its `columns`, and its share of `arguments`."""
-        frame = self._frame
+        frame = self.frame
         if not self._spans:
             return
         table = {name: self._sorted(frame.fetch(frame.names.index(name)), name) for name in columns}
@@ -119,8 +124,8 @@ class Split:
             yield name, self._order[span], _cut(table, span), shares
 
     def _sorted(self, column: Any, name: str) -> Any:
-        if len(column) != self._frame.length:
-            raise DataError(f"{name} has {len(column):,} values for {self._frame.length:,} rows")
+        if len(column) != self.frame.length:
+            raise DataError(f"{name} has {len(column):,} values for {self.frame.length:,} rows")
         if hasattr(column, "iloc"):
             return column.iloc[self._order]
         if hasattr(column, "to_arrow"):

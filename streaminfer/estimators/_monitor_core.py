@@ -115,10 +115,10 @@ class MonitorCore:
         plan, frame, state = self.plan, read_frame(table), self.export()
         if not frame.length:
             return
-        if y is not None and not (isinstance(y, str) and y == plan.label):
-            frame = _with_column(plan, frame, plan.label, y)
+        if y is not None:
+            frame = with_column(plan, frame, plan.label, y)
         if w is not None:
-            frame = _with_column(plan, frame, _GIVEN_WEIGHT, w)
+            frame = with_column(plan, frame, _GIVEN_WEIGHT, w)
             roles = (Weight("weight", _GIVEN_WEIGHT), *plan.schema.roles[1:])
             plan = replace(plan, schema=replace(plan.schema, roles=roles))
         seen, rows, skipped = read_rows(plan, state.seen, frame)
@@ -169,8 +169,10 @@ class MonitorCore:
         """A monitor has no such warning."""
 
 
-def _with_column(plan: Plan, frame: Frame, name: str, given: Any) -> Frame:
+def with_column(plan: Plan, frame: Frame, name: str, given: Any) -> Frame:
     """`frame` with the column `name`: the one that `given` names, or holds, or one value for all rows."""
+    if isinstance(given, str) and given == name:
+        return frame
     if isinstance(given, str):
         plan.schema.require([given], frame.names)
         given = frame.fetch(frame.places[given])

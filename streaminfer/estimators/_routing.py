@@ -71,11 +71,17 @@ class Routes:
             y = y.copy()
             y[ends[early]] = labels[early]
             spelt = {label_code(word): word for word in words}
-            written = np.array([spelt.get(v, v) if v == v else None for v in y.tolist()], object) if words else y
+            written = (
+                np.array([spelt.get(v, v) if v == v else None for v in y.tolist()], object) if words else y
+            )
         return Routes(waiting, tuple(groups), words), codes, groups, written, int(early.sum())
 
     def merge(self, other: Routes, plan: Plan) -> Routes:
-        if any(((run.status == LABEL) & (run.rows.y != _GROUPED)).any() for side in (self, other) for run in side.waiting.runs):
+        if any(
+            ((run.status == LABEL) & (run.rows.y != _GROUPED)).any()
+            for side in (self, other)
+            for run in side.waiting.runs
+        ):
             raise MergeError(
                 "Some labels came without the grouping column and still wait for their prediction, which may "
                 "be in the other shard. Read the rows in one stream, or give the labels' rows their group."
@@ -98,7 +104,7 @@ def _has(frame: Frame, name: str) -> Array:
 
 
 def _label_codes(plan: Plan, frame: Frame, words: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
-    """Each row's label as a number, and `words` with any new. Too many words are no labels, and stay strays."""
+    """Each row's label as a number, and `words` with any new. A word past the limit is no label."""
     if plan.label not in frame.places:
         return np.full(frame.length, np.nan), words
     series = frame.column(plan.label)

@@ -29,6 +29,10 @@ class SampleCore:
         self.algorithm = on_samples(method, problem.setup)
         self.state, self.n, self.skipped = self.algorithm.init(problem), 0, 0
 
+    @property
+    def taken(self) -> int:
+        return self.n
+
     def snapshot(self, level: float, anytime: bool | int) -> Snapshot:
         return make_snapshot(
             self.algorithm.fit(self.state, self.problem) if self.n else None,

@@ -6,6 +6,7 @@ import inspect
 import re
 
 import streaminfer as si
+from streaminfer.inference._monitor_snapshot import CalibrationPoint, LabelCounts, Move
 from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest
 from streaminfer.inference._table import Table
 from streaminfer.monitor._track import Band
@@ -14,6 +15,10 @@ from tests.released.surface import MODULES
 # Users receive these and never construct them, so they document attributes in place of parameters.
 RESULTS = [
     si.Snapshot,
+    si.MonitorSnapshot,
+    CalibrationPoint,
+    LabelCounts,
+    Move,
     si.monitor.Alarm,
     Table,
     Estimate,

@@ -35,6 +35,7 @@ class Plan:
     """Whether `max_wait` is in seconds, and not in rows."""
     min_change: float | Mapping[str, float] = 0.1
     alarms: DriftAlarms | None = None
+    contrasts: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:

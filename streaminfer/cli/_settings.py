@@ -37,6 +37,8 @@ def build_model(flags: dict[str, Any]) -> Model:
 def build_monitor(flags: dict[str, Any]) -> Model:
     from streaminfer.estimators._monitor import ModelMonitor
 
+    if flags["lift"]:
+        raise click.UsageError("--lift compares a regression's arms. To compare models, use --challenger.")
     return _built(ModelMonitor, given(flags, monitor_flags()), flags)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from types import SimpleNamespace
 from typing import Any
 
 from streaminfer.errors import ConfigurationError, DataError
@@ -51,6 +52,8 @@ class ModelMonitor(Estimator[MonitorCore]):
         `"robust"`, or `"hac"` for rows that depend on their neighbours.
     alarms
         True, or a `DriftAlarms`, to watch for changes in the metrics and the features.
+    contrasts
+        Expressions over the metrics that every snapshot shows, such as `"mae[p2] / mae"`.
     max_levels
         The most levels of all features together.
 
@@ -93,6 +96,7 @@ class ModelMonitor(Estimator[MonitorCore]):
         weights: str | None = None,
         missing: str = "skip",
         alarms: DriftAlarms | bool | None = None,
+        contrasts: str | Sequence[str] | None = None,
         max_levels: int = 1000,
         max_clusters: int = 5_000_000,
     ) -> None:
@@ -114,9 +118,10 @@ class ModelMonitor(Estimator[MonitorCore]):
         self.weights = weights
         self.missing = missing
         self.alarms = alarms
+        self.contrasts = _listed(contrasts)
         self.max_levels = max_levels
         self.max_clusters = max_clusters
-        self._core = MonitorCore(plan_of(self))
+        self._core = MonitorCore(plan_of(SimpleNamespace(**vars(self))))
 
     def learn_one(self, x: Mapping[str, Any], y: Any = None, w: float = 1.0, offset: float = 0.0) -> None:
         """Take one row: a prediction, with or without its label, or with `id` a label alone.

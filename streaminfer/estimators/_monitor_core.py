@@ -22,7 +22,7 @@ from streaminfer.features._frames import Frame, read_frame
 from streaminfer.features._roles import Weight
 from streaminfer.features._rows import Rows
 from streaminfer.inference._fit import Alarm
-from streaminfer.inference._monitor_snapshot import MonitorSnapshot
+from streaminfer.inference._snapshot import Snapshot, with_effects
 
 _MOST_ALARMS = 100
 _GIVEN_WEIGHT = "the weight w"
@@ -91,8 +91,8 @@ class MonitorCore:
         self.seen, self.staged = state.seen, list[tuple[Any, ...]]()
         self._caught_up: MonitorState | None = None
 
-    def snapshot(self, level: float, anytime: bool | int) -> MonitorSnapshot:
-        return snapshot_of(self.plan, self._now(), level, anytime)
+    def snapshot(self, level: float, anytime: bool | int) -> Snapshot:
+        return with_effects(snapshot_of(self.plan, self._now(), level, anytime), (), self.plan.contrasts)
 
     def reject(self, count: int, reason: str) -> None:
         state = self.export()

@@ -6,12 +6,14 @@ import math
 import re
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import Any
 
 from streaminfer._clock import TIME
 from streaminfer._watching._plan import CLASSIFICATION, REGRESSION, TASKS, Plan
 from streaminfer.errors import ConfigurationError
 from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
+from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._settings import check_choice, resolve
 from streaminfer.families._linear import Linear
 from streaminfer.features._roles import Weight
@@ -21,11 +23,9 @@ from streaminfer.features._times import Time, duration
 from streaminfer.methods._base import Setup
 from streaminfer.methods._drift._alarms import DriftAlarms
 
-if TYPE_CHECKING:
-    from streaminfer.estimators._monitor import ModelMonitor
 
-
-def plan_of(monitor: ModelMonitor) -> Plan:
+def plan_of(monitor: SimpleNamespace) -> Plan:
+    """`monitor` holds the arguments of `ModelMonitor`."""
     _check_columns(monitor)
     check_choice("missing", monitor.missing, ("skip", "raise"))
     if monitor.task is not None:
@@ -59,10 +59,11 @@ def plan_of(monitor: ModelMonitor) -> Plan:
         *_max_wait(monitor),
         monitor.min_change,
         _alarms(monitor),
+        Experiment.read(None, monitor.contrasts, None, Schema()).contrasts,
     )
 
 
-def _check_columns(monitor: ModelMonitor) -> None:
+def _check_columns(monitor: SimpleNamespace) -> None:
     jobs: dict[str, str] = {}
     for job in ("label", "prediction", "challenger", "id", "weights", "time"):
         column = getattr(monitor, job)
@@ -74,7 +75,7 @@ def _check_columns(monitor: ModelMonitor) -> None:
             raise ConfigurationError(f"{jobs[column]} and {job} both name the column {column!r}.")
 
 
-def _setup(monitor: ModelMonitor) -> Setup:
+def _setup(monitor: SimpleNamespace) -> Setup:
     columns = cluster_columns(monitor.cluster)
     covariance = rows_covariance(monitor.covariance, columns)
     _, setup, _ = resolve("prox-newton", Linear(), None, covariance, monitor.half_life, monitor.time)
@@ -106,7 +107,7 @@ def _check_min_change(given: Any, features: tuple[Factor, ...]) -> None:
             )
 
 
-def _max_wait(monitor: ModelMonitor) -> tuple[float | None, bool]:
+def _max_wait(monitor: SimpleNamespace) -> tuple[float | None, bool]:
     given = monitor.max_wait
     if given is None:
         return None, False
@@ -123,7 +124,9 @@ def _max_wait(monitor: ModelMonitor) -> tuple[float | None, bool]:
     return float(given), False
 
 
-def _alarms(monitor: ModelMonitor) -> DriftAlarms | None:
+def _alarms(monitor: SimpleNamespace) -> DriftAlarms | None:
+    if monitor.alarms:
+        raise ConfigurationError("A monitor has no alarms.")
     if monitor.alarms is None or isinstance(monitor.alarms, DriftAlarms):
         return monitor.alarms
     if not isinstance(monitor.alarms, bool):

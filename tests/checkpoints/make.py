@@ -97,6 +97,7 @@ MODELS = {
     ),
     "grouped": lambda: si.Grouped(si.LinearRegression("y ~ a"), by="label"),
     "alarms": lambda: si.LinearRegression("jumpy ~ a", alarms=si.DriftAlarms()),
+    "monitor": lambda: si.ModelMonitor("y", "a", challenger="b", features=["kind", "b"], cluster="kind"),
     "m-estimator": lambda: si.MEstimator(
         start=[0.0, 1.0], names=["mean", "mean_square"], **arguments("m-estimator")
     ),

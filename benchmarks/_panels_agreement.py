@@ -51,7 +51,11 @@ def _pyfixest(formula, table, cluster=(), covariance=None, weights=None):
 
     clusters = [cluster] if isinstance(cluster, str) else cluster or [formula.split("|")[1].split()[0]]
     vcov = {"classical": "iid", "hc1": "hetero"}.get(covariance) or {"CRV1": " + ".join(clusters)}
-    fit = pyfixest.feols(formula, table, vcov=vcov, weights=weights, fixef_tol=1e-10, fixef_maxiter=100_000)
+    try:
+        fit = pyfixest.feols(formula, table, vcov=vcov, weights=weights, fixef_tol=1e-10)
+    except ValueError:
+        print(f"pyfixest does not reach 1e-10 on {formula}, and has its default tolerance.")
+        fit = pyfixest.feols(formula, table, vcov=vcov, weights=weights, fixef_maxiter=100_000)
     return fit.coef(), fit.se()
 
 

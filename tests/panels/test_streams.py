@@ -9,7 +9,7 @@ import pytest
 import streaminfer as si
 from streaminfer.errors import ConfigurationError, FormulaError, LimitError
 from streaminfer.features._formula import parse_formula
-from streaminfer.methods._absorbed import _method, _scatter, _store
+from streaminfer.methods._absorbed import _method, _store
 from tests.command.conftest import cli  # noqa: F401
 from tests.panels.reference import assert_agrees, assert_same, learned, panel, with_indicators
 
@@ -46,9 +46,8 @@ def test_calls_checkpoints_merges_and_order_change_nothing(table, formula, optio
 
 
 def test_a_large_store_in_pages_and_single_precision_keeps_its_digits(table, monkeypatch):
-    monkeypatch.setattr(_store, "_PAGED_BYTES", 2**12)
+    monkeypatch.setattr(_store, "_PAGED_BYTES", 2**17)
     monkeypatch.setattr(_store, "_WAITING_BYTES", 2**12)
-    monkeypatch.setattr(_scatter, "_DOUBLE_BYTES", 0)
     table = table.assign(near=table.x + table.cost / 1000, y=table.y + 1000 * table.x)
     formula = "y ~ x + near + arm | user + day"
     batch = with_indicators("y ~ x + near + arm + C(user) + C(day)", table, ["user"], 59)

@@ -15,7 +15,7 @@ from streaminfer.methods._absorbed._cells import Cells, Panel
 from streaminfer.methods._absorbed._fourth import FourthMoments, no_moments
 from streaminfer.methods._absorbed._moments import ClassicalMoments, ClusteredMoments, Moments, RobustMoments
 from streaminfer.methods._absorbed._scatter import Scatter
-from streaminfer.methods._absorbed._store import Store
+from streaminfer.methods._absorbed._store import Page, Store
 from streaminfer.methods._absorbed._within import Within
 from streaminfer.methods._base import FixedTracker, Problem, RowAlgorithm
 
@@ -95,7 +95,7 @@ class OnCells(_Exact[Store]):
         self.panel, self.roles, self.bounded = panel, roles, bounded
 
     def init(self, problem: Problem) -> Store:
-        return Store(problem.constant is not None, Scatter(np.zeros((1, 1))))
+        return Store(problem.constant is not None, (Page(Scatter(np.zeros((1, 1)))),))
 
     def update(self, state: Store, block: Block, problem: Problem) -> Store:
         return self._checked(state.plus([self._cells(state, block)], self.panel))

@@ -18,7 +18,6 @@ from streaminfer._keyed._keys import grouped
 from streaminfer._keyed._sums import KeyedSums
 from streaminfer._records import record
 
-_DOUBLE_BYTES = 2**26
 _PIECE = 2**19
 # The coordinates are renewed once the total has this condition number in them.
 _MOST_SKEW = 1e4
@@ -64,6 +63,14 @@ class Scatter:
             other = other._moved(np.eye(len(other.total), width), own.total, own.basis)
         return Scatter(own.total, own.table.merge(other.table), own.basis)
 
+    def split(self, bits: int) -> Iterator[Scatter]:
+        """In single precision, in parts by the leading `bits` of the keys. They share the total evenly."""
+        total, span = self.total / 2**bits, 2 ** (64 - bits)
+        own = self._moved(np.eye(len(total)), total, _whitening(total))
+        for least in range(-(2**63), 2**63, span):
+            keys, sums = own.table.between(least, least + span - 1)
+            yield Scatter(total, KeyedSums().add_run(keys.copy(), sums.copy()), own.basis)
+
     def products(self, left: Array, right: Array) -> Iterator[tuple[Array, Array]]:
         """Clusters' keys, a page at a time, and their `left[:, k]' scatter right[:, k]` for each `k`."""
         left, right = left[: len(self.total)], right[: len(self.total)]
@@ -75,9 +82,8 @@ class Scatter:
 
     def _with_total(self, total: Array) -> Scatter:
         if self.basis is None:
-            if self.table.nbytes <= _DOUBLE_BYTES:
-                return Scatter(total, self.table)
-        elif len(self.basis) == len(total):
+            return Scatter(total, self.table)
+        if len(self.basis) == len(total):
             fresh = _whitening(total)
             if np.linalg.cond(np.linalg.solve(fresh, self.basis)) ** 2 < _MOST_SKEW:
                 return Scatter(total, self.table, self.basis)

@@ -7,6 +7,7 @@ Folding changes no result, so it does not matter when it is done.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -19,44 +20,54 @@ from streaminfer.methods._absorbed._cells import Cells, Panel, joined, places
 from streaminfer.methods._absorbed._scatter import Scatter
 
 # A large store is cut into pages by cluster and folded a page at a time, so that it is never held twice.
-_PAGED_BYTES, _PAGE_BITS = 2**27, 6
-_WAITING_BYTES = 2**24
+_PAGED_BYTES, _PAGE_BITS = 2**26, 6
+_WAITING_BYTES = 2**23
+# A page is folded when new cells have added one part in this many to its memory.
+_GROWTH = 4
 
 
 @record("cell-page", since=2)
 class Page:
+    scatter: Scatter
     parts: tuple[Cells, ...] = ()
     settled: int = 0
-    """Its length when it was last folded."""
+    """Its bytes when it was last folded."""
 
-    def __len__(self) -> int:
-        return sum(map(len, self.parts))
+    @property
+    def nbytes(self) -> int:
+        return _bytes(self.parts) + self.scatter.table.nbytes
+
+    def joined(self, other: Page) -> Page:
+        return Page(self.scatter.joined(other.scatter), self.parts + other.parts, self.settled)
 
 
 @record("cell-store", since=2)
 class Store:
     constant: bool
     """Whether the first working column is the constant, which cells leave out."""
-    scatter: Scatter
-    waiting: Page = Page()
-    """Every cell while there are no `pages`, and then those yet to be dealt to them."""
-    pages: tuple[Page, ...] = ()
+    pages: tuple[Page, ...]
+    """One, or as many as the leading bits of the clusters' keys tell apart."""
+    waiting: tuple[Cells, ...] = ()
+    """Cells that are yet to be dealt to many pages."""
 
     def parts(self) -> Iterator[Cells]:
-        return (part for page in (*self.pages, self.waiting) for part in page.parts)
+        return itertools.chain(*(page.parts for page in self.pages), self.waiting)
 
     @property
     def nbytes(self) -> int:
-        return _bytes(self.parts()) + self.scatter.table.nbytes
+        return sum(page.nbytes for page in self.pages) + _bytes(self.waiting)
 
     def plus(self, cells: Sequence[Cells], panel: Panel) -> Store:
-        waiting, scatter = replace(self.waiting, parts=(*self.waiting.parts, *cells)), self.scatter
-        size = _bytes(waiting.parts)
-        if (self.pages and size > _WAITING_BYTES) or size > _PAGED_BYTES:
-            return self._dealt(waiting, panel)
-        if not self.pages and len(waiting) > (4 if size < _PAGED_BYTES // 2 else 2) * waiting.settled:
-            waiting, scatter = _folded(waiting, scatter, panel)
-        return replace(self, waiting=waiting, scatter=scatter)
+        if len(self.pages) > 1:
+            store = replace(self, waiting=(*self.waiting, *cells))
+            size = _bytes(store.waiting)
+            return store._dealt(panel)._folded(size, panel) if size > _WAITING_BYTES else store
+        page = replace(self.pages[0], parts=(*self.pages[0].parts, *cells))
+        if page.nbytes > _PAGED_BYTES:
+            return replace(self, pages=(page,))._paged(panel)
+        if page.nbytes > (4 if page.nbytes < _PAGED_BYTES // 2 else 2) * page.settled:
+            page = _folded(page, panel)
+        return replace(self, pages=(page,))
 
     def mapped(self, forward: Array) -> Store:
         """For the working columns `x @ forward`."""
@@ -67,34 +78,45 @@ class Store:
         if np.array_equal(matrix, np.eye(*matrix.shape)) and not np.any(shift):
             return self
 
-        def moved(page: Page) -> Page:
-            parts = (replace(p, means=p.means @ matrix[: p.means.shape[1]] + shift) for p in page.parts)
-            return replace(page, parts=tuple(parts))
+        def moved(parts: Sequence[Cells]) -> tuple[Cells, ...]:
+            return tuple(replace(p, means=p.means @ matrix[: p.means.shape[1]] + shift) for p in parts)
 
-        pages = tuple(map(moved, self.pages))
-        return replace(self, scatter=self.scatter.mapped(matrix), waiting=moved(self.waiting), pages=pages)
+        pages = (Page(page.scatter.mapped(matrix), moved(page.parts), page.settled) for page in self.pages)
+        return Store(self.constant, tuple(pages), moved(self.waiting))
 
     def joined(self, other: Store, panel: Panel) -> Store:
-        both = replace(self, scatter=self.scatter.joined(other.scatter))
-        for page in (*other.pages, other.waiting):
-            both = both.plus(page.parts, panel) if page.parts else both
-        return both
+        if len(self.pages) == len(other.pages) == 1:
+            return replace(self, pages=(self.pages[0].joined(other.pages[0]),)).plus([], panel)
+        own, other = self._paged(panel), other._paged(panel)
+        pages = tuple(map(Page.joined, own.pages, other.pages))
+        both = Store(self.constant, pages, own.waiting + other.waiting)
+        return both._dealt(panel)._folded(other.nbytes, panel)
 
-    def _dealt(self, waiting: Page, panel: Panel) -> Store:
-        pages, scatter = list(self.pages or [Page()] * 2**_PAGE_BITS), self.scatter
-        for cells in map(joined, batches(waiting.parts, _WAITING_BYTES * 2)):
-            numbers = (cells.key(panel.clusters or panel.every) & (len(pages) - 1)).astype(np.uint8)
+    def _paged(self, panel: Panel) -> Store:
+        if len(self.pages) > 1:
+            return self
+        pages = tuple(map(Page, self.pages[0].scatter.split(_PAGE_BITS)))
+        return Store(self.constant, pages, self.pages[0].parts)._dealt(panel)
+
+    def _dealt(self, panel: Panel) -> Store:
+        pages = list(self.pages)
+        for cells in map(joined, batches(self.waiting, _WAITING_BYTES)):
+            keys = cells.key(panel.clusters or panel.every)
+            numbers = ((keys >> (64 - _PAGE_BITS)) + len(pages) // 2).astype(np.uint8)
             order = np.argsort(numbers, kind="stable")
             for k, rows in enumerate(np.split(order, np.bincount(numbers).cumsum()[:-1])):
                 if len(rows):
                     pages[k] = replace(pages[k], parts=(*pages[k].parts, cells[rows]))
-        # The pages that have grown most are folded, until a few times as many cells are rewritten as came.
-        credit = 4 * len(waiting)
-        for k in sorted(range(len(pages)), key=lambda k: pages[k].settled / max(len(pages[k]), 1)):
-            if credit > 0 and len(pages[k]) > 1.25 * pages[k].settled:
-                credit -= len(pages[k])
-                pages[k], scatter = _folded(Page((joined(pages[k].parts),)), scatter, panel)
-        return replace(self, scatter=scatter, waiting=Page(), pages=tuple(pages))
+        return Store(self.constant, tuple(pages))
+
+    def _folded(self, added: int, panel: Panel) -> Store:
+        """With the pages that have grown most folded, up to a few times the bytes that were `added`."""
+        pages, sizes, credit = list(self.pages), [page.nbytes for page in self.pages], _GROWTH * added
+        for k in sorted(range(len(pages)), key=lambda k: pages[k].settled / max(sizes[k], 1)):
+            if credit > 0 and pages[k].parts and sizes[k] > (1 + 1 / _GROWTH) * pages[k].settled:
+                credit -= sizes[k]
+                pages[k] = _folded(replace(pages[k], parts=(joined(pages[k].parts),)), panel)
+        return replace(self, pages=tuple(pages))
 
 
 def batches(parts: Iterator[Cells] | Sequence[Cells], most_bytes: int) -> Iterator[list[Cells]]:
@@ -113,9 +135,11 @@ def _bytes(parts: Iterator[Cells] | Sequence[Cells]) -> int:
     return sum(part.nbytes for part in parts)
 
 
-def _folded(page: Page, scatter: Scatter, panel: Panel) -> tuple[Page, Scatter]:
-    ids = joined([part.ids() for part in page.parts])
-    cell_keys, unchanged = ids.key(panel.every), (Page(page.parts, len(ids)), scatter)
+def _folded(page: Page, panel: Panel) -> Page:
+    if not page.parts:
+        return page
+    ids, scatter = joined([part.ids() for part in page.parts]), page.scatter
+    cell_keys, unchanged = ids.key(panel.every), replace(page, settled=page.nbytes)
     if len(distinct(cell_keys)) > 0.9 * len(ids):
         return unchanged
     cells, groups = joined(page.parts), grouped(cell_keys)
@@ -149,4 +173,4 @@ def _folded(page: Page, scatter: Scatter, panel: Panel) -> tuple[Page, Scatter]:
     parts = tuple(
         part for part in (whole[np.flatnonzero(folding)], cells[np.flatnonzero(~chosen)]) if len(part)
     )
-    return Page(parts, sum(map(len, parts))), scatter
+    return Page(scatter, parts, Page(scatter, parts).nbytes)

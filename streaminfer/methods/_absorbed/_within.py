@@ -34,7 +34,8 @@ class Within:
     """
 
     def __init__(self, store: Store, tail: Cells, panel: Panel, width: int) -> None:
-        self.panel, self.scatter, self.constant = panel, store.scatter, store.constant
+        self.panel, self.constant = panel, store.constant
+        self._scatters = [page.scatter for page in store.pages]
         self._batches = list(batches([*store.parts(), tail], _BATCH_BYTES))
         self.cells = joined([part.ids() for batch in self._batches for part in batch])
         self.weight = self.cells.weights
@@ -49,7 +50,8 @@ class Within:
                 self._mean += padded(part.weights @ part.means, size) / self.total
         self.codes = [self.levels(effect).codes for effect in panel.absorbed]
         sums = [np.zeros((len(self.levels(effect).keys), size)) for effect in panel.absorbed]
-        before = padded(self.scatter.total, size).copy()
+        scatter = np.sum([padded(own.total, size) for own in self._scatters], axis=0)
+        before = scatter.copy()
         for rows, values, weight in self._centred():
             before += gram(values, weight)
             for level, codes in zip(sums, self.codes, strict=True):
@@ -59,7 +61,7 @@ class Within:
         self.effects, self.converged, after = sums, True, before.copy()
         if sums and self.total:
             self.effects, self.converged = solve_effects(self.codes, self.weight, sums, before.diagonal())
-            after = padded(self.scatter.total, size).copy()
+            after = scatter
             for rows, values, weight in self._centred():
                 after += gram(self._demeaned(rows, values), weight)
         floor = _ABSORBED * before.diagonal() + rounding
@@ -111,8 +113,9 @@ class Within:
                 _add_by(total, clusters.codes[rows], products, weight)
         for total, (left, right) in zip(sums, pairs, strict=True):
             paired = left if right is None else np.broadcast_to(right[:, None], left.shape)
-            for keys, products in self.scatter.products(left, paired):
-                total[places(clusters.keys, keys)] += products
+            for scatter in self._scatters:
+                for keys, products in scatter.products(left, paired):
+                    total[places(clusters.keys, keys)] += products
         return sums
 
     def _centred(self) -> Iterator[tuple[slice, Array, Array | None]]:

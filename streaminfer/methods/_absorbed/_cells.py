@@ -43,7 +43,8 @@ class Cells:
 
     @property
     def nbytes(self) -> int:
-        return sum(v.nbytes for v in (*self.keys, self.means, self.weight, self.count) if v is not None)
+        vectors = len(self.keys) + (self.weight is not None) + (self.count is not None)
+        return self.means.nbytes + 8 * vectors * len(self.means)
 
     def key(self, columns: Sequence[int]) -> Array:
         """A key for each cell's combination of the ids in `columns`."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import functools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from streaminfer.covariance._clusters._spread import Spread
 from streaminfer.covariance._guard import unseen_squares
 from streaminfer.methods._absorbed._fourth import FourthMoments
 from streaminfer.methods._absorbed._singletons import singletons
-from streaminfer.methods._absorbed._within import Within
+from streaminfer.methods._absorbed._within import Pair, Within, add_by
 
 # A term whose variance is shared by fewer rows has an interval that may be too narrow.
 _FEWEST_ROWS = 20
@@ -105,22 +106,29 @@ class ClusteredMoments(_OnCells):
     def clusters(self) -> list[int]:
         return [int(np.count_nonzero(sizes)) for sizes in self.sizes]
 
-    def ways(self, sums: Array) -> list[Array]:
-        """From `Within.cluster_sums`, the sums by each cluster column, and with two also by their pairs."""
-        columns = self.within.panel.clusters
+    def ways(self, pairs: Sequence[Pair]) -> Iterator[tuple[int, slice, list[Array]]]:
+        """`Within.cluster_sums`, each after the number of its *way*: a cluster column, or 2 for both."""
+        within, columns = self.within, self.within.panel.clusters
         if len(columns) == 1:
-            return [sums]
-        ways = []
-        for column in columns:
-            owner = np.empty(len(sums), dtype=np.int32)
-            owner[self.within.levels(columns).codes] = self.within.levels((column,)).codes
-            ways.append(np.column_stack([np.bincount(owner, each) for each in sums.T]))
-        return [*ways, sums]
+            yield from ((0, *page) for page in within.cluster_sums(pairs))
+            return
+        both = within.levels(columns)
+        owners = np.empty((2, len(both.keys)), dtype=np.int32)
+        owners[:, both.codes] = [within.levels((column,)).codes for column in columns]
+        totals = [[np.zeros((len(sizes), left.shape[1])) for left, _ in pairs] for sizes in self.sizes]
+        for clusters, sums in within.cluster_sums(pairs):
+            yield 2, clusters, sums
+            for owner, way in zip(owners, totals, strict=True):
+                for total, own in zip(way, sums, strict=True):
+                    add_by(total, owner[clusters], own, None)
+        yield from ((way, slice(None), sums) for way, sums in enumerate(totals))
 
     def covariance(self, left: Array, right: Array, parameters: int) -> Array:
-        ways = self.ways(np.hstack(self.within.cluster_sums([(left, each) for each in right.T])))
+        fillings = [np.zeros((left.shape[1] * right.shape[1],) * 2) for _ in range(2 * len(self.sizes) - 1)]
+        for way, _, sums in self.ways([(left, each) for each in right.T]):
+            scores = np.hstack(sums)
+            fillings[way] += scores.T @ scores
         factor = rules.small_sample_factor(self.rows, parameters + self.absorbed, self.clusters)
-        fillings = [scores.T @ scores for scores in ways]
         joined = rules.joined_ways(fillings)
         # Two-way sums can be negative. The sum of the two one-way covariances then errs on the safe side.
         return factor * (joined if (joined.diagonal() >= 0).all() else fillings[0] + fillings[1])
@@ -128,14 +136,25 @@ class ClusteredMoments(_OnCells):
     def result(self, fitted: Array, residual: Array, solved: Solved) -> ClusterResult:
         """The covariance of the scores of the terms `fitted`, with what its warnings need."""
         directions = term_directions(solved)
-        pairs = [(fitted, residual), (fitted @ directions, None)]
-        scores, shares = map(self.ways, self.within.cluster_sums(pairs))
-        spreads = [_spread(*way) for way in zip(scores, shares, [*self.sizes, self.sizes[0]], strict=False)]
+        sizes = self.sizes if len(self.sizes) == 1 else [*self.sizes, self.sizes[0]]
+        fillings = np.zeros((len(sizes), fitted.shape[1], fitted.shape[1]))
+        powers = np.zeros((len(sizes), 3, directions.shape[1]))
+        for way, _, (scores, shares) in self.ways([(fitted, residual), (fitted @ directions, None)]):
+            fillings[way] += scores.T @ scores
+            squares = shares * shares
+            pairs = (shares, shares), (shares, squares), (squares, squares)
+            powers[way] += [np.einsum("ij,ij->j", *pair) for pair in pairs]
+        spreads = list(map(_spread, fillings, powers, sizes))
 
         def unseen() -> Array:
             # Every direction gets a few more large clusters, of the size that the least even term has.
-            sizes = [unseen_squares(way @ direction) for way in scores[:2] for direction in directions.T]
-            return max(sizes, default=0.0) * solved.hessian
+            errors = [np.empty((len(own), directions.shape[1]), dtype=np.float32) for own in self.sizes]
+            unit = np.sqrt(np.abs(directions.T @ fillings[0] @ directions).max(initial=0.0)) or 1.0
+            for way, clusters, (scores,) in self.ways([(fitted @ directions, residual)]):
+                if way < len(errors):
+                    errors[way][clusters] = scores / unit
+            largest = max((unseen_squares(own) for way in errors for own in way.T), default=0.0)
+            return largest * unit**2 * solved.hessian
 
         absorbed = self.absorbed + bool(self.within.panel.absorbed)
         return ClusterResult.of(spreads, solved, unseen, absorbed=absorbed)
@@ -170,15 +189,7 @@ class RobustMoments(Moments):
         return unseen_squares(np.array([large])) * np.asarray(by_leverage)
 
 
-def _spread(scores: Array, shares: Array, sizes: Array) -> Spread:
-    powers = np.array([_powers(own.astype(float)) for own in shares.T]).T
+def _spread(filling: Array, powers: Array, sizes: Array) -> Spread:
     rows = max(sizes.sum(), 1.0)
     largest, by_rows = sizes.max() / rows, rows**2 / max(float(sizes @ sizes), 1.0)
-    return Spread(
-        int(np.count_nonzero(sizes)), scores.T @ scores, largest, by_rows, powers, np.zeros(shares.shape[1])
-    )
-
-
-def _powers(values: Array) -> tuple[float, float, float]:
-    squares = values * values
-    return squares.sum(), squares @ values, squares @ squares
+    return Spread(int(np.count_nonzero(sizes)), filling, largest, by_rows, powers, np.zeros(powers.shape[1]))

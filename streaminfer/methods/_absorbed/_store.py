@@ -7,7 +7,7 @@ Folding changes no result, so it does not matter when it is done.
 
 from __future__ import annotations
 
-import itertools
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from streaminfer.methods._absorbed._cells import Cells, Panel, joined, places
 from streaminfer.methods._absorbed._scatter import Scatter
 
 # A large store is cut into pages by cluster and folded a page at a time, so that it is never held twice.
-_PAGED_BYTES, _PAGE_BITS = 2**26, 6
+_PAGED_BYTES, _PAGE_BITS = 2**27, 6
 _WAITING_BYTES = 2**23
 # A page is folded when new cells have added one part in this many to its memory.
 _GROWTH = 4
@@ -33,7 +33,7 @@ class Page:
     settled: int = 0
     """Its bytes when it was last folded."""
 
-    @property
+    @functools.cached_property
     def nbytes(self) -> int:
         return _bytes(self.parts) + self.scatter.table.nbytes
 
@@ -50,8 +50,11 @@ class Store:
     waiting: tuple[Cells, ...] = ()
     """Cells that are yet to be dealt to many pages."""
 
-    def parts(self) -> Iterator[Cells]:
-        return itertools.chain(*(page.parts for page in self.pages), self.waiting)
+    def pages_with(self, tail: Cells, panel: Panel) -> tuple[Page, ...]:
+        """Pages that hold every cell and the `tail`. Each cluster lies within one."""
+        if len(self.pages) == 1:
+            return (replace(self.pages[0], parts=(*self.pages[0].parts, tail)),)
+        return replace(self, waiting=(*self.waiting, tail))._dealt(panel).pages
 
     @property
     def nbytes(self) -> int:
@@ -66,7 +69,7 @@ class Store:
         if page.nbytes > _PAGED_BYTES:
             return replace(self, pages=(page,))._paged(panel)
         if page.nbytes > (4 if page.nbytes < _PAGED_BYTES // 2 else 2) * page.settled:
-            page = _folded(page, panel)
+            page = _folded(page, panel, 0.5)
         return replace(self, pages=(page,))
 
     def mapped(self, forward: Array) -> Store:
@@ -115,7 +118,7 @@ class Store:
         for k in sorted(range(len(pages)), key=lambda k: pages[k].settled / max(sizes[k], 1)):
             if credit > 0 and pages[k].parts and sizes[k] > (1 + 1 / _GROWTH) * pages[k].settled:
                 credit -= sizes[k]
-                pages[k] = _folded(replace(pages[k], parts=(joined(pages[k].parts),)), panel)
+                pages[k] = _folded(replace(pages[k], parts=(joined(pages[k].parts),)), panel, 0.9)
         return replace(self, pages=tuple(pages))
 
 
@@ -135,12 +138,13 @@ def _bytes(parts: Iterator[Cells] | Sequence[Cells]) -> int:
     return sum(part.nbytes for part in parts)
 
 
-def _folded(page: Page, panel: Panel) -> Page:
+def _folded(page: Page, panel: Panel, most_distinct: float) -> Page:
+    """Unchanged if more than the share `most_distinct` of its cells would remain."""
     if not page.parts:
         return page
     ids, scatter = joined([part.ids() for part in page.parts]), page.scatter
     cell_keys, unchanged = ids.key(panel.every), replace(page, settled=page.nbytes)
-    if len(distinct(cell_keys)) > 0.9 * len(ids):
+    if len(distinct(cell_keys)) > most_distinct * len(ids):
         return unchanged
     cells, groups = joined(page.parts), grouped(cell_keys)
     firsts, codes = groups.order[groups.bounds[:-1]], groups.codes()

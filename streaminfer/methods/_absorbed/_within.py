@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,14 @@ from streaminfer._block import Array, gram, padded, widened
 from streaminfer._keyed._keys import distinct, grouped
 from streaminfer.methods._absorbed._cells import Cells, Panel, joined, places
 from streaminfer.methods._absorbed._effects import solve_effects
-from streaminfer.methods._absorbed._store import Store, batches
+from streaminfer.methods._absorbed._store import Page, Store, batches
 
 _BATCH_BYTES = 2**21
 # A column is absorbed if the effects leave less than this share of its variance, or only its rounding error.
 _ABSORBED, _ROUNDING = 1e-16, 1e-28
+
+Pair = tuple[Array, Array | None]
+"""A matrix and a vector for `(row @ matrix) * (row @ vector)`; with None, `(row @ matrix)**2`."""
 
 
 class Levels(NamedTuple):
@@ -35,9 +38,10 @@ class Within:
 
     def __init__(self, store: Store, tail: Cells, panel: Panel, width: int) -> None:
         self.panel, self.constant = panel, store.constant
-        self._scatters = [page.scatter for page in store.pages]
-        self._batches = list(batches([*store.parts(), tail], _BATCH_BYTES))
-        self.cells = joined([part.ids() for batch in self._batches for part in batch])
+        self._pages = store.pages_with(tail, panel)
+        parts = [part for page in self._pages for part in page.parts] or [tail]
+        self._parts = [part.ids() for part in parts]
+        self.cells = joined([replace(part, keys=()) for part in self._parts])
         self.weight = self.cells.weights
         self._levels: dict[tuple[int, ...], Levels] = {}
         self._kept = np.delete(np.arange(width + 1), [1] * self.constant)
@@ -46,23 +50,23 @@ class Within:
         size = len(self._kept)
         self._mean = np.zeros(size)
         if self.constant and self.total:
-            for part in itertools.chain(*self._batches):
+            for part in parts:
                 self._mean += padded(part.weights @ part.means, size) / self.total
         self.codes = [self.levels(effect).codes for effect in panel.absorbed]
         sums = [np.zeros((len(self.levels(effect).keys), size)) for effect in panel.absorbed]
-        scatter = np.sum([padded(own.total, size) for own in self._scatters], axis=0)
+        scatter = np.sum([padded(page.scatter.total, size) for page in self._pages], axis=0)
         before = scatter.copy()
-        for rows, values, weight in self._centred():
+        for rows, values, weight in self._centred(self._pages):
             before += gram(values, weight)
             for level, codes in zip(sums, self.codes, strict=True):
-                _add_by(level, codes[rows], values, weight)
+                add_by(level, codes[rows], values, weight)
 
         rounding = _ROUNDING * self.total * self._mean**2
         self.effects, self.converged, after = sums, True, before.copy()
         if sums and self.total:
             self.effects, self.converged = solve_effects(self.codes, self.weight, sums, before.diagonal())
             after = scatter
-            for rows, values, weight in self._centred():
+            for rows, values, weight in self._centred(self._pages):
                 after += gram(self._demeaned(rows, values), weight)
         floor = _ABSORBED * before.diagonal() + rounding
         self.raw, self.gram = self._spread(before, floor), self._spread(after, floor)
@@ -72,7 +76,7 @@ class Within:
     def levels(self, columns: tuple[int, ...]) -> Levels:
         """Of the combinations of those columns of ids."""
         if columns not in self._levels:
-            keys = self.cells.key(columns)
+            keys = np.concatenate([part.key(columns) for part in self._parts])
             self._levels[columns] = Levels(levels := distinct(keys), places(levels, keys))
         return self._levels[columns]
 
@@ -87,41 +91,42 @@ class Within:
             found.append((self.levels(effect).keys, own - own[codes] @ self.weight / self.total))
         return found
 
-    def cluster_sums(self, pairs: Sequence[tuple[Array, Array | None]]) -> list[Array]:
-        """For each `(left, right)`, each cluster's weighted sum of `(row @ left) * (row @ right)`.
+    def cluster_sums(self, pairs: Sequence[Pair]) -> Iterator[tuple[slice, list[Array]]]:
+        """A page at a time: its clusters, and for each of `pairs` their weighted sums of that product.
 
-        The rows are demeaned. `left` is a matrix, and `right` a vector, or None for `left` itself. With two
-        cluster columns, the sums are those of their pairs.
+        The rows are demeaned. With two cluster columns, a cluster here is a combination of the two.
         """
-        clusters = self.levels(self.panel.clusters)
+        clusters, start = self.levels(self.panel.clusters), 0
         constants = [left[1] * (self.constant and right is not None) for left, right in pairs]
         pairs = [(left[self._kept], None if right is None else right[self._kept]) for left, right in pairs]
-        # Sums of squares serve only for warnings.
-        sums = [
-            np.zeros((len(clusters.keys), left.shape[1]), dtype=np.float32 if right is None else np.float64)
-            for left, right in pairs
-        ]
-        for rows, values, weight in self._centred():
-            # The constant's score takes in the effects, whose mean varies from one sample to another.
-            wholes = [None if right is None else values @ right for _, right in pairs]
-            values = self._demeaned(rows, values)
-            for total, (left, right), constant, whole in zip(sums, pairs, constants, wholes, strict=True):
-                products = values @ left
-                products *= products if right is None else (values @ right)[:, None]
-                for k in np.flatnonzero(constant):
-                    products[:, k] += constant[k] * whole
-                _add_by(total, clusters.codes[rows], products, weight)
-        for total, (left, right) in zip(sums, pairs, strict=True):
-            paired = left if right is None else np.broadcast_to(right[:, None], left.shape)
-            for scatter in self._scatters:
-                for keys, products in scatter.products(left, paired):
-                    total[places(clusters.keys, keys)] += products
-        return sums
+        for page in self._pages:
+            codes = clusters.codes[start : start + sum(map(len, page.parts))]
+            if not len(codes):
+                continue
+            own = slice(int(codes.min()), int(codes.max()) + 1)
+            sums = [np.zeros((own.stop - own.start, left.shape[1])) for left, _ in pairs]
+            for rows, values, weight in self._centred([page], start):
+                # The constant's score takes in the effects, whose mean varies from one sample to another.
+                wholes = [None if right is None else values @ right for _, right in pairs]
+                values = self._demeaned(rows, values)
+                for total, (left, right), constant, whole in zip(sums, pairs, constants, wholes, strict=True):
+                    products = values @ left
+                    products *= products if right is None else (values @ right)[:, None]
+                    for k in np.flatnonzero(constant):
+                        products[:, k] += constant[k] * whole
+                    add_by(total, clusters.codes[rows] - own.start, products, weight)
+            for total, (left, right) in zip(sums, pairs, strict=True):
+                paired = left if right is None else np.broadcast_to(right[:, None], left.shape)
+                for keys, products in page.scatter.products(left, paired):
+                    total[np.searchsorted(clusters.keys[own], keys)] += products
+            start += len(codes)
+            yield own, sums
 
-    def _centred(self) -> Iterator[tuple[slice, Array, Array | None]]:
-        """The cells a batch at a time: their positions, their means less the overall one, their weights."""
-        stop, plain = 0, self.cells.weight is None and self.cells.count is None
-        for batch in self._batches:
+    def _centred(self, pages: Sequence[Page], stop: int = 0) -> Iterator[tuple[slice, Array, Array | None]]:
+        """The cells a batch at a time: their positions, which follow `stop`, their means less the overall
+        one, and their weights."""
+        plain = self.cells.weight is None and self.cells.count is None
+        for batch in batches((part for page in pages for part in page.parts), _BATCH_BYTES):
             start, values = stop, np.empty((sum(map(len, batch)), len(self._mean)))
             for part in batch:
                 at, stop = stop - start, stop + len(part)
@@ -143,8 +148,12 @@ class Within:
         return whole
 
 
-def _add_by(sums: Array, codes: Array, values: Array, weight: Array | None) -> None:
+def add_by(sums: Array, codes: Array, values: Array, weight: Array | None) -> None:
     """Add each row of `values`, times its weight, to the row of `sums` that its code names."""
+    if not len(codes):
+        return
+    least = int(codes.min())
+    sums, codes = sums[least : int(codes.max()) + 1], codes - least
     if len(sums) > 8 * len(codes):
         groups = grouped(codes)
         sums[groups.keys] += groups.sums(values, weight)

@@ -187,7 +187,8 @@ class FollowedFile(CursorSource):
     ) -> LocatedBatch:
         """Move the generation past a batch, and give the batch cursors that hold the whole ledger."""
         ledger.layout = layout and list(layout)
-        extra, before, size = {"layout": ledger.layout}, generation.rows, len(located.batch)
+        extra: Cursor = {"layout": ledger.layout}
+        before, size = generation.rows, len(located.batch)
         trail, row = list(generation.trail), 1
         while row <= before + size:
             if row > before:

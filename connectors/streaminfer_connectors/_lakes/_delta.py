@@ -101,7 +101,9 @@ class DeltaTable:
             return {self._path(one["path"]) for one in listed if one.get("dataChange", True)}
 
         if changes("remove"):
-            about = next((action["commitInfo"] for action in actions if action.get("commitInfo")), {})
+            about: dict[str, Any] = next(
+                (action["commitInfo"] for action in actions if action.get("commitInfo")), {}
+            )
             raise rewritten(self._name, version, about.get("operation"))
         return self._files(table, changes("add"))
 

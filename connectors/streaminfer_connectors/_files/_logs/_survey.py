@@ -35,6 +35,11 @@ class Survey:
         A message for each place where rows are gone.
     """
 
+    live: LogFile | None
+    matching: Matching
+    _glance: dict[str, tuple[int, ...]]
+    _by_inode: dict[int, LogFile]
+
     def __init__(
         self,
         family: Family,
@@ -187,9 +192,9 @@ class Survey:
             ledger.generations.append(generation)
             self.files[generation] = file
         for generation in ledger.generations:
-            if file := self.files.get(generation):
-                generation.move_to(file, file is self.live, ledger)
-                if file.refusal or generation in matching.short:
+            if holder := self.files.get(generation):
+                generation.move_to(holder, holder is self.live, ledger)
+                if holder.refusal or generation in matching.short:
                     generation.state = EARLIER if generation.state == EARLIER else READ
             elif spare := self.spares.get(generation):
                 generation.move_to(spare, False, ledger)

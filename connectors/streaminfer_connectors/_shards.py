@@ -13,6 +13,7 @@ from ._bytes._stream import file_blocks, wait_for
 from ._cursor_source import Batches, CursorSource
 from ._files._formats import csv_layout, open_reader
 from ._files._local import FileSource
+from ._lakes._source import LakeSource
 from ._open import open_source
 from ._options import Options
 from ._stores._choice import Stores
@@ -48,6 +49,29 @@ class Shard:
 
     def open(self) -> Source:
         return _ShardSource(self)
+
+
+@dataclasses.dataclass(frozen=True)
+class LakeShard:
+    """Some files of one version of a lake table, as the cursor `start` says. It can be pickled."""
+
+    path: str
+    kind: str
+    size: int
+    options: Options
+    start: Cursor
+
+    def open(self) -> Source:
+        return _LakeShardSource(self)
+
+
+class _LakeShardSource(LakeSource):
+    def __init__(self, shard: LakeShard) -> None:
+        super().__init__(shard.path, shard.kind, shard.options, Stores(shard.options))
+        self._share = self.resume_from(shard.start)
+
+    def read_from(self, start: Cursor) -> Batches:
+        return super().read_from(self._share)
 
 
 class _ShardSource(CursorSource):
@@ -86,12 +110,18 @@ class _ShardSource(CursorSource):
         return self._lines
 
 
-def plan_shards(source: object, count: int, **options: Any) -> list[Shard]:
+def plan_shards(source: object, count: int, **options: Any) -> list[Shard] | list[LakeShard]:
     """About `count` or more shards of the files that `source` names, in order. Each row is in exactly one.
 
-    Plain text is cut between records and Parquet between row groups. Any other file is one shard.
+    Plain text is cut between records and Parquet between row groups. Any other file is one shard, and a
+    lake table is cut between its files.
     """
     with open_source(source, **options) as files:
+        if isinstance(files, LakeSource) and not files.live:
+            path = Stores(files.options)(files.name).absolute(files.name)
+            return [
+                LakeShard(path, files.kind, size, files.options, start) for start, size in files.shares(count)
+            ]
         if not isinstance(files, FileSource):
             raise SourceError(
                 f"Only files that are not followed can be shared among workers, not {files.name}."

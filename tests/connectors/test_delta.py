@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+import pickle
 import shutil
 import struct
 import zlib
@@ -13,6 +14,7 @@ import pytest
 
 import streaminfer as si
 from streaminfer.connectors import SourceError, open_source
+from streaminfer_connectors._shards import plan_shards
 from tests.connectors.reading import Watcher, drain, in_steps, read, rows_of, saved
 
 deltalake = pytest.importorskip("deltalake")
@@ -184,6 +186,15 @@ def test_every_pass_reads_the_version_that_was_opened(path):
         assert drain(source)[0] == first
     *_, snapshot = si.run(path, si.LinearRegression("x ~ 1"), passes=2)
     assert snapshot["Intercept"].estimate == pytest.approx(9.5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 9])
+def test_shards_divide_the_version_that_was_opened(path, count):
+    append(path, 0, 10, partition_by=["g"])
+    expected, shards = rows_of(path), pickle.loads(pickle.dumps(plan_shards(path, count)))
+    append(path, 10, 20, "overwrite")
+    assert len(shards) == min(count, 3)
+    assert [row for shard in shards for row in drain(shard.open())[0]] == expected
 
 
 def test_a_position_in_the_loose_files_goes_on_while_they_are_current(path):

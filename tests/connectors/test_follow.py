@@ -4,6 +4,7 @@ import gzip
 import itertools
 import os
 import shutil
+import zlib
 
 import pytest
 
@@ -197,4 +198,24 @@ def test_following_takes_over_from_a_finished_read(csv_log):
     csv_log.add(1)
     watcher = csv_log.watch(saved(source.position()))
     assert watcher.until(1) == [4]
+    watcher.stop()
+
+
+@pytest.mark.parametrize("between_files", [False, True])
+def test_a_position_of_format_version_1_resumes_after_rotations(write, between_files):
+    """The cursors are as that release wrote them: within a file, and after the end of a rotated one."""
+    path = write(text := "x,g\n0,a\n1,a\n", "app.log")
+    status, crc = path.stat(), zlib.crc32(text.encode())
+    end = {"offset": len(text), "line": 3, "crc": crc, "head": [len(text), crc]}
+    cursor = {"layout": [",", ["x", "g"], 1, [], None]}
+    if between_files:
+        bookmark = {"time": str(status.st_mtime_ns), "inode": str(status.st_ino), "shape": "app.log.#"}
+        cursor["bookmark"] = bookmark | {"end": end, "copied": True}
+    else:
+        cursor |= end | {"counted": 0, "marks": {}, "inode": str(status.st_ino)}
+    path.rename(f"{path}.2")
+    os.utime(write(gzip.compress(b"x,g\n2,a\n"), "app.log.1.gz"), ns=(status.st_mtime_ns + 10**6,) * 2)
+    write("x,g\n3,a\n", "app.log")
+    watcher = Watcher(path, {"source": "files", "cursor": {str(path): cursor}}, follow=True)
+    assert watcher.until(2) == [2, 3] and watcher.idle() == 2 and not watcher.notices
     watcher.stop()

@@ -11,11 +11,11 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from .._base import SourceError
+from .._extras import require
 from .._stores._choice import Stores
 from .._stores._s3_settings import is_s3
-from .._stores._tables import DELTA
 from ._delta_rows import delta_rows
-from ._table import DataFile, Files, Version, history_gone, located, remade, require, rewritten
+from ._table import DataFile, Files, Version, history_gone, located, remade, rewritten
 
 _FEATURES = {
     "columnMapping",
@@ -33,7 +33,7 @@ class DeltaTable:
     """The `Table` of a folder with a `_delta_log`."""
 
     def __init__(self, name: str, stores: Stores) -> None:
-        require("deltalake", DELTA)
+        require("delta", "Reading a Delta table", "deltalake")
         self._name, self._stores, self._store = name, stores, stores(name)
         self._root = self._store.absolute(name)
         self._opened = self._load(None)

@@ -12,16 +12,17 @@ from typing import IO, Any
 import pyarrow as pa
 
 from .._base import SourceError
+from .._extras import require
 from .._stores._choice import Stores
-from .._stores._tables import ICEBERG, ICEBERG_METADATA
-from ._table import DataFile, Files, Version, history_gone, located, require, rewritten
+from .._stores._tables import ICEBERG_METADATA
+from ._table import DataFile, Files, Version, history_gone, located, rewritten
 
 
 class IcebergTable:
     """The `Table` of a folder with Iceberg's `metadata`, or of one metadata file in that."""
 
     def __init__(self, name: str, stores: Stores, notify: Callable[[str], None]) -> None:
-        require("pyiceberg", ICEBERG)
+        require("iceberg", "Reading an Iceberg table", "pyiceberg")
         self._name, self._store = name, stores(name)
         self._root = path = self._store.absolute(name)
         if self._store.is_folder(path):

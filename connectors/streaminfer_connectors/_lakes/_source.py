@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import time
 import zlib
@@ -28,7 +29,8 @@ class LakeSource(CursorSource):
     - `whole`: whether all the version's rows are being read, or those that it appended;
     - `listing`: a checksum of the names of those files;
     - `file` and `rows`: how many of the files have been read, and how many rows of the next;
-    - `loose`: rows by file, if a run before had read some of them as loose files.
+    - `loose`: rows by file, if a run before had read some of them as loose files;
+    - `stop`: for a worker's share of the table, the file before which reading ends.
     """
 
     source_type = "lake"
@@ -42,6 +44,7 @@ class LakeSource(CursorSource):
                 f"Cannot follow the {kind} table {name}: only its catalog knows when a write is committed. "
                 "Run again with --checkpoint to learn what has been appended."
             )
+        self.kind = kind
         self.live, self.replayable = options.follow, not options.follow
         self._root, self._pause = stores(name).absolute(name), stores(name).pause
         self._what = f"the {kind} table {name}"
@@ -56,6 +59,18 @@ class LakeSource(CursorSource):
 
     def _beginning(self) -> Cursor:
         return {"table": self._table.identity, "version": self._table.version, "whole": True}
+
+    def shares(self, count: int) -> list[tuple[Cursor, int]]:
+        """At most `count` cursors that divide the current files among them, each with its bytes."""
+        with library_errors(self._what):
+            found = self._table.whole(self._table.version)
+        self.columns.select(found.schema.names, self.name, alone=True)
+        sizes = [file.size for file in found.files]
+        edges = sorted({len(sizes) * part // count for part in range(count + 1)})
+        return [
+            (self._beginning() | {"file": first, "stop": stop}, sum(sizes[first:stop]))
+            for first, stop in itertools.pairwise(edges if sizes else [0, 0])
+        ]
 
     def seek(self, position: Position | None) -> None:
         if position and position.get("source") == "files":
@@ -97,7 +112,7 @@ class LakeSource(CursorSource):
                         (table.whole if cursor["whole"] else table.appended)(version), cursor
                     )
                 yield LocatedBatch(EMPTY, lambda rows, done=done: done, lambda row: self.name)  # type: ignore[misc]
-                if version == table.version and not self.live:
+                if "stop" in cursor or (version == table.version and not self.live):
                     return
                 while (following := table.after(version)) is None:
                     for _ in range(round(self._pause / HEARTBEAT)):
@@ -116,7 +131,7 @@ class LakeSource(CursorSource):
         self._total += sum(file.size for file in found.files)
         step, begun = rows_at_once(len(read)), start.get("file", 0)
         self._done += sum(file.size for file in found.files[:begun])
-        for number, file in enumerate(found.files[begun:], begun):
+        for number, file in enumerate(found.files[begun : start.get("stop")], begun):
             place = start | {"listing": listing, "file": number}
             skip = start.get("rows", 0) if number == begun else 0
             skip, first = max(skip, start.get("loose", {}).get(self._relative(file.path), 0)), 0

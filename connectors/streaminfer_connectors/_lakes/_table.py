@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.util
 import os
 import re
 from collections.abc import Callable, Generator, Iterator
@@ -63,14 +62,6 @@ class Table(Protocol):
 
     def after(self, version: Version) -> Version | None:
         """The next version, if there is one yet. Raises `SourceError` if `version` is not in the history."""
-
-
-def require(module: str, kind: str) -> None:
-    if importlib.util.find_spec(module) is None:
-        extra = kind.lower()
-        raise SourceError(
-            f'Reading {kind} tables needs the {extra} extra: pip install "streaminfer[{extra}]".'
-        )
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from streaminfer._clock import TIME, Clock, stamped
 from streaminfer._records import Record, later, record
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.expressions._expression import check_names
+from streaminfer.families._links import IDENTITY
 from streaminfer.features._arms import ArmCounts
 from streaminfer.features._covariates import Covariates
 from streaminfer.features._layout import Layout
@@ -148,11 +149,19 @@ class BlockFeeder(Generic[A]):
         """`track` with the tail of `inputs` among its done rows, in all but the algorithm's state."""
         tail, covariates, arms = inputs.tail, track.covariates, track.arms
         if self.experiment is not None and len(tail):
-            covariates = (covariates or Covariates()).added(inputs.parts, *aged(tail, self.setup))
+            covariates = covariates or Covariates()
+            if self._averages(covariates, inputs):
+                covariates = covariates.added(inputs.parts, *aged(tail, self.setup))
             if (split := self.experiment.split) is not None:
                 arms = split.counted(arms, self.schema, variables, inputs.parts)
         done, had_offsets = track.done + len(tail), track.had_offsets or tail.offset is not None
         return Progress(inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms)
+
+    def _averages(self, covariates: Covariates, inputs: FitInputs) -> bool:
+        """Whether any effect could need an average over the rows. None does in a linear model of plain
+        measurements, which is also so quick that keeping the sample would slow it by a fifth."""
+        plain = inputs.layout.origin is not None and inputs.problem.family.link == IDENTITY
+        return not (plain and len(covariates.sums) == inputs.layout.width and covariates.has_no_arm)
 
     def closed(
         self,

@@ -19,7 +19,7 @@ from streaminfer.features._rows import Rows, joined
 from streaminfer.features._variables import ABSENT, Variables
 
 _ROWS, _FEWEST_ROWS, _MOST_VALUES = 2048, 256, 2**19
-_MOST_PARTS = 8
+_MOST_PARTS, _GLANCE = 16, 32
 
 
 @record("covariates", since=2)
@@ -35,27 +35,28 @@ class Covariates:
 
     def added(self, parts: Sequence[Rows], factor: float, block: Block) -> Covariates:
         """Faded by `factor`, and with the rows of `parts`. `block` has their working columns and weights."""
-        old, count, weights = self.faded(factor), len(block), weights_of(block)
-        draws = _draws(self.count, count)
-        chosen = np.flatnonzero(draws < weights * (2.0**32 / old.threshold) if old.threshold else weights)
-        new = replace(
-            old,
-            count=old.count + count,
-            total=old.total + float(weights.sum()),
-            sums=padded(old.sums, block.x.shape[1]) + weights @ block.x,
-        )
-        if not len(chosen):
-            return new
-        priorities = weights[chosen] * 2.0**32 / (draws[chosen] + 0.5)
-        threshold = max(old.threshold, _threshold(np.concatenate([old.priorities, priorities]), parts[-1]))
-        chosen, priorities = chosen[priorities > threshold], priorities[priorities > threshold]
-        picked, start = [], 0
-        for part in parts:
-            own = chosen[(start <= chosen) & (chosen < start + len(part))]
-            if len(own):
-                picked.append(replace(part[own - start], weight=weights[own]))
-            start += len(part)
-        return new._with([joined(picked)] if picked else [], priorities, threshold)
+        old, count, weights = self.faded(factor), len(block), block.weight
+        draws, scale = _draws(self.count, count), 2.0**32 / old.threshold if old.threshold else np.inf
+        if weights is None:
+            chosen = np.flatnonzero(draws <= np.uint32(min(scale, 2**32 - 1)))
+            total, sums, own = count, _ones(count) @ block.x, np.ones(len(chosen))
+        else:
+            chosen = np.flatnonzero(draws < weights * scale if old.threshold else weights)
+            total, sums, own = float(weights.sum()), weights @ block.x, weights[chosen]
+        priorities = own * 2.0**32 / (draws[chosen] + 0.5)
+        threshold = old._threshold_with(priorities, parts[-1])
+        kept = priorities > threshold
+        picked = [_picked(parts, chosen[kept], own[kept])] if kept.any() else []
+        sums += padded(old.sums, len(sums))
+        return old._with(count, total, sums, picked, priorities[kept], threshold)
+
+    @functools.cached_property
+    def has_no_arm(self) -> bool:
+        """Whether its first few rows show that every variable is a number with values other than 0 and 1."""
+        if not self.parts or len(self.parts[0].codes):
+            return False
+        numbers = np.array(self.parts[0][:_GLANCE].numbers, ndmin=2)
+        return bool(((numbers != 0) & (numbers != 1)).any(axis=1).all())
 
     def faded(self, factor: float) -> Covariates:
         """With every row's weight times `factor`."""
@@ -72,27 +73,49 @@ class Covariates:
         """With the rows of `other`, which has the same variables and working columns."""
         width = max(len(self.sums), len(other.sums))
         sums = padded(self.sums, width) + padded(other.sums, width)
-        both = replace(self, count=self.count + other.count, total=self.total + other.total, sums=sums)
         threshold = max(self.threshold, other.threshold)
         if other.parts:
-            priorities = np.concatenate([self.priorities, other.priorities])
-            threshold = max(threshold, _threshold(priorities, other.parts[-1]))
-        return both._with(other.parts, other.priorities, threshold)
+            threshold = max(threshold, self._threshold_with(other.priorities, other.parts[-1]))
+        return self._with(other.count, other.total, sums, other.parts, other.priorities, threshold)
 
     def translated(self, own: Variables, variables: Variables, forward: Array) -> Covariates:
         """In `variables`, which include its `own`, and in the working columns `present ones @ forward`."""
         parts = tuple(recoded(part, own, variables) for part in self.parts)
         return replace(self, sums=padded(self.sums, len(forward)) @ forward, parts=parts)
 
-    def _with(self, more: Sequence[Rows], priorities: Array, threshold: float) -> Covariates:
+    def _threshold_with(self, priorities: Array, example: Rows) -> float:
+        """The threshold, raised to thin the sample to its size if `priorities` take it a quarter past."""
+        variables = max(len(example.numbers) + len(example.codes), 1)
+        size = min(_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // variables))
+        if len(self.priorities) + len(priorities) <= 1.25 * size:
+            return self.threshold
+        both = np.concatenate([self.priorities, priorities])
+        return max(self.threshold, float(np.partition(both, -size - 1)[-size - 1]))
+
+    def _with(
+        self, count: int, total: float, sums: Array, more: Sequence[Rows], priorities: Array, threshold: float
+    ) -> Covariates:
+        """With `count` more rows, of which `more` may be kept. `sums` are those of all rows."""
         parts, priorities = (*self.parts, *more), np.concatenate([self.priorities, priorities])
         kept = priorities > threshold
         if not kept.all() or len(parts) > _MOST_PARTS:
             parts = (joined(parts)[np.flatnonzero(kept)],) if kept.any() else ()
-        return replace(self, parts=parts, priorities=priorities[kept], threshold=threshold)
+        return Covariates(self.count + count, self.total + total, sums, parts, priorities[kept], threshold)
 
 
-def weights_of(rows: Rows | Block) -> Array:
+def _picked(parts: Sequence[Rows], places: Array, weights: Array) -> Rows:
+    """A copy of the rows at the sorted `places` of `parts`, with these `weights`."""
+    picked, start = [], 0
+    for part in parts:
+        first, last = places.searchsorted((start, start + len(part)))
+        if first < last:
+            picked.append(part[places[first:last] - start])
+        start += len(part)
+    rows = picked[0] if len(picked) == 1 else joined(picked)
+    return Rows(rows.numbers, rows.codes, rows.y, weights, rows.offset, rows.others)
+
+
+def weights_of(rows: Rows) -> Array:
     return np.ones(len(rows)) if rows.weight is None else rows.weight
 
 
@@ -109,12 +132,9 @@ def recoded(rows: Rows, own: Variables, variables: Variables) -> Rows:
     return replace(rows, numbers=numbers, codes=codes)
 
 
-def _threshold(priorities: Array, example: Rows) -> float:
-    """The priority that thins the sample to its size, once it has outgrown that by a quarter; else 0."""
-    size = min(_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // max(len(example.numbers) + len(example.codes), 1)))
-    if len(priorities) <= 1.25 * size:
-        return 0.0
-    return float(np.partition(priorities, -size - 1)[-size - 1])
+@functools.lru_cache(maxsize=2)
+def _ones(count: int) -> Array:
+    return np.ones(count)
 
 
 def _draws(done: int, count: int) -> Array:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # Below these, a 95% interval can cover less than 92%: see docs/measurements/clusters.md.
 _FEWEST = 30
-_FEWEST_EFFECTIVE = 15
+_FEWEST_EFFECTIVE = 20
 # Twice this error in a variance is 1% in a standard error.
 _MOST_NOISE = 0.01
 
@@ -76,7 +76,7 @@ def _findings(result: ClusterResult, columns: Sequence[str], terms: Array) -> It
                 f"There are only {spread.count} clusters in {column}. With fewer than {_FEWEST}, intervals "
                 "may be too narrow.",
             )
-        elif few.any() and spread.by_rows < min(spread.count / 2, 4 * _FEWEST_EFFECTIVE):
+        elif few.any() and spread.by_rows < min(spread.count / 2, 3 * _FEWEST_EFFECTIVE):
             yield from finding(
                 "unequal-clusters",
                 f"the {spread.count:,} clusters in {column} are very unequal (the largest has "

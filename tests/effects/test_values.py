@@ -129,6 +129,17 @@ def test_forgetting_averages_over_the_recent_rows():
         assert model.snapshot().lift("arm")[1].estimate == pytest.approx(expected)
 
 
+def test_arms_that_come_late_are_averaged_over_the_rows_since(rows):
+    model, early = si.LinearRegression(), pd.concat([rows] * 2)
+    model.learn_many(early[["x"]], early.y)
+    with pytest.raises(ConfigurationError, match="other than 0 and 1"):
+        model.snapshot().lift("x")
+    model.learn_many(rows[["x"]].assign(treated=1.0), rows.y * 1.1)
+    lift = model.snapshot().lift("treated")
+    assert lift[1].estimate == pytest.approx(0.1, abs=1e-3)
+    assert "lift" in codes(lift)
+
+
 def test_what_is_no_arm_is_named(rows):
     snapshot = fitted(si.LinearRegression("y ~ arm + x"), rows).snapshot()
     with pytest.raises(ConfigurationError, match="Did you mean 'arm'"):

@@ -85,7 +85,7 @@ class Population(Protocol):
 
     @property
     def missing(self) -> int:
-        """How many of the rows learned it knows nothing of: those of a checkpoint of the first format."""
+        """How many of the rows learned it knows nothing of, as those of a first-format checkpoint."""
 
     def arms(self, column: str) -> tuple[str, dict[str, float]]:
         """The variable that holds `column`, and its value by level, the reference first."""

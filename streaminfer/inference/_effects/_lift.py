@@ -212,7 +212,7 @@ class Lifting:
             yield ModelWarning(
                 "lift",
                 f"The means are averaged without the covariates of {self.population.missing:,} rows, which "
-                "come from a checkpoint of the first format.",
+                "came before the arms' column or from a checkpoint of the first format.",
             )
 
 

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from streaminfer._block import Array, gram, quadratic_forms
-from streaminfer.methods._kinked._kink import Solution, typical
+from streaminfer.methods._kinked._kink import Solution, typical, weighted_quantile
 from streaminfer.methods._kinked._state import Precision
 
 _MOST_ROUNDS = 25
@@ -49,7 +49,9 @@ def precision(solution: Solution, filling: Array, doubt: Array) -> Precision:
         if np.abs(change).max(initial=0.0) < _SETTLED:
             break
         widths = widths * np.exp(np.clip(0.7 * change, -2.0, 2.0))
-    return Precision(hessian, covariance, typical(widths) or 1.0, state.n, state.weight)
+    # A method that smooths all rows alike must not blur the group of the smallest scale.
+    narrow = float(weighted_quantile(widths, mass, 0.01 * mass.sum()))
+    return Precision(hessian, covariance, narrow or 1.0, state.n, state.weight)
 
 
 def _steps(y: Array) -> Array:

@@ -101,7 +101,7 @@ class Precision:
     hessian: Array
     covariance: Array
     width: float
-    """For a quantile, a typical row's bandwidth; for Huber's loss, the standard error of the scale."""
+    """For a quantile, one of the narrowest bandwidths; for Huber's loss, the standard error of the scale."""
     n: int = 0
     weight: float = 0.0
 

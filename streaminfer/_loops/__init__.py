@@ -6,12 +6,38 @@ it they are slower, and nothing else changes.
 
 from typing import TYPE_CHECKING
 
-from streaminfer._loops._plain import Latch, Plan, Stepper, grouped_grams, narrow_sums, readers
+from streaminfer._loops._plain import (
+    Latch,
+    Plan,
+    Stepper,
+    add_to_levels,
+    grouped_grams,
+    narrow_sums,
+    readers,
+    subtract_levels,
+)
 
 if not TYPE_CHECKING:
     import contextlib
 
     with contextlib.suppress(ImportError):
-        from streaminfer._loops._compiled import Latch, Stepper, grouped_grams, narrow_sums, readers
+        from streaminfer._loops._compiled import (
+            Latch,
+            Stepper,
+            add_to_levels,
+            grouped_grams,
+            narrow_sums,
+            readers,
+            subtract_levels,
+        )
 
-__all__ = ["Latch", "Plan", "Stepper", "grouped_grams", "narrow_sums", "readers"]
+__all__ = [
+    "Latch",
+    "Plan",
+    "Stepper",
+    "add_to_levels",
+    "grouped_grams",
+    "narrow_sums",
+    "readers",
+    "subtract_levels",
+]

@@ -167,6 +167,16 @@ def narrow_sums(x: Array, first: Array, second: Array, third: Array, out: Array)
     return False
 
 
+def add_to_levels(table: Array, codes: Array, rows: Array, factors: Array) -> bool:
+    """Whether each row, times its factor, was added to `table[code]`. Python leaves it to SciPy."""
+    return False
+
+
+def subtract_levels(table: Array, codes: Array, rows: Array) -> bool:
+    """Whether `table[code]` was subtracted from each row. Python leaves it to NumPy."""
+    return False
+
+
 def grouped_grams(order: Array, bounds: Array, x: Array, weights: Array, out: Array) -> bool:
     """Whether each group's packed Gram matrix was written to its row of `out`. Python leaves it to BLAS."""
     return False

@@ -213,12 +213,16 @@ static PyTypeObject StepperType = {
 
 PyObject *narrow_sums(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _sums.c. */
 PyObject *grouped_grams(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _groups.c. */
+PyObject *add_to_levels(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _levels.c. */
+PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t count);
 extern PyTypeObject LatchType;                                                    /* In _latch.c. */
 
 static PyMethodDef functions[] = {
     {"readers", readers, METH_O, NULL},
     {"narrow_sums", (PyCFunction)(void (*)(void))narrow_sums, METH_FASTCALL, NULL},
     {"grouped_grams", (PyCFunction)(void (*)(void))grouped_grams, METH_FASTCALL, NULL},
+    {"add_to_levels", (PyCFunction)(void (*)(void))add_to_levels, METH_FASTCALL, NULL},
+    {"subtract_levels", (PyCFunction)(void (*)(void))subtract_levels, METH_FASTCALL, NULL},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, functions};

@@ -5,8 +5,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import streaminfer as si
+from streaminfer._loops import _plain
 from streaminfer.errors import DataError
-from streaminfer.methods._absorbed import _effects
+from streaminfer.methods._absorbed import _effects, _levels
 from tests.panels.reference import assert_agrees, assert_same, learned, panel, with_indicators
 from tests.warned import warned
 
@@ -152,3 +153,11 @@ def test_intervals_cover():
         slope = learned("y ~ x | user + day", {"y": y, "x": x, "user": user, "day": day}).snapshot()["x"]
         hits.append(slope.lower < 1 < slope.upper)
     assert np.mean(hits) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(hits))
+
+
+def test_it_is_the_same_without_the_compiled_loops(table, monkeypatch):
+    model = learned("y ~ x + arm | user + day", table, weights="w", cluster=["user", "day"])
+    compiled = model.snapshot()
+    for name in ("add_to_levels", "subtract_levels"):
+        monkeypatch.setattr(_levels, name, getattr(_plain, name))
+    assert_same(model.snapshot(), compiled, 1e-10)

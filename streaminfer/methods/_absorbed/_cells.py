@@ -82,21 +82,3 @@ class Panel:
 
     def name(self, effect: Sequence[int]) -> str:
         return "^".join(self.columns[k] for k in effect)
-
-
-def places(levels: Array, keys: Array) -> Array:
-    """`np.searchsorted(levels, keys)` for keys that are among `levels`, and several times as quick.
-
-    Keys are spread evenly, so their leading bits nearly say where they are.
-    """
-    if len(keys) < len(levels) // 4:
-        return np.searchsorted(levels, keys).astype(np.int32)
-    bits = len(levels).bit_length() + 1
-    middle, shift = 1 << (bits - 1), 64 - bits
-    counts = np.bincount((levels >> shift) + middle, minlength=2 * middle)
-    found = (np.cumsum(counts) - counts).astype(np.int32).take((keys >> shift) + middle)
-    wrong = np.flatnonzero(levels.take(found) != keys)
-    found[wrong] += 1
-    wrong = wrong[levels.take(found[wrong]) != keys[wrong]]
-    found[wrong] = np.searchsorted(levels, keys[wrong])
-    return found

@@ -24,8 +24,9 @@ _RIDGE = 1e-11
 
 def solve_effects(
     codes: Sequence[Array], weight: Array, sums: Sequence[Array], squares: Array
-) -> tuple[list[Array], bool]:
-    """For each absorbed column its effects, as levels by columns; and whether they converged.
+) -> tuple[list[Array], Array, bool]:
+    """For each absorbed column its effects, as levels by columns; the second moments that they take from
+    the columns; and whether they converged.
 
     `codes` holds each cell's level in each absorbed column, and `weight` its weight. `sums` holds the
     weighted sums by level, and is overwritten. `squares` is each column's weighted sum of squares.
@@ -33,12 +34,20 @@ def solve_effects(
     totals = [np.bincount(own, weight, len(level)) for own, level in zip(codes, sums, strict=True)]
     first, *rest = sorted(range(len(codes)), key=lambda k: -len(totals[k]))
     effects = list(sums)
-    effects[first] /= totals[first][:, None]
+    roots = np.sqrt(totals[first])[:, None]
+    effects[first] /= roots
+    taken = effects[first].T @ effects[first]
+    effects[first] /= roots
     if not rest:
-        return effects, True
+        return effects, taken, True
 
     def links(a: int, b: int) -> Any:
-        return sparse.csr_array((weight, (codes[a], codes[b])), shape=(len(totals[a]), len(totals[b])))
+        shape = len(totals[a]), len(totals[b])
+        if shape[0] * shape[1] <= len(weight):
+            return sparse.csr_array(
+                np.bincount(codes[a] * shape[1] + codes[b], weight, shape[0] * shape[1]).reshape(shape)
+            )
+        return sparse.csr_array((weight, (codes[a], codes[b])), shape=shape)
 
     cross = sparse.hstack([links(first, k) for k in rest], format="csr") if rest[1:] else links(first, *rest)
     among = sparse.block_array(
@@ -46,13 +55,15 @@ def solve_effects(
     )
     system = _Reduced(totals[first], cross, among)
     right = np.concatenate([sums[k] for k in rest]) - cross.T @ effects[first]
-    solution, converged = system.solve(right, _TOLERANCE**2 * squares)
-    for column in range(right.shape[1]):
-        effects[first][:, column] -= cross @ solution[:, column] / totals[first]
+    solution, converged = system.solve(residual := right.copy(), _TOLERANCE**2 * squares)
+    # With the residual, the solution's error counts only by its square.
+    more = solution.T @ right + residual.T @ solution
+    taken += (more + more.T) / 2
+    effects[first] -= system.means(solution)
     starts = np.cumsum([len(totals[k]) for k in rest])
     for k, part in zip(rest, np.split(solution, starts[:-1]), strict=True):
         effects[k] = part
-    return effects, converged
+    return effects, taken, converged
 
 
 class _Reduced:
@@ -61,10 +72,14 @@ class _Reduced:
     def __init__(self, first: Array, cross: Any, among: Any) -> None:
         self.first, self.cross, self.among, self.diagonal = first, cross, among, among.diagonal()
 
-    def times(self, x: Array) -> Array:
+    def means(self, x: Array) -> Array:
+        """For each of the first levels, the mean of the other effects `x` over its rows."""
         means = self.cross @ x
         means /= self.first[:, None]
-        return self.among @ x - self.cross.T @ means
+        return means
+
+    def times(self, x: Array) -> Array:
+        return self.among @ x - self.cross.T @ self.means(x)
 
     def solve(self, right: Array, small: Array) -> tuple[Array, bool]:
         solution = np.zeros_like(right)

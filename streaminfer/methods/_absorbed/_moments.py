@@ -19,8 +19,9 @@ from streaminfer.covariance._clusters._result import ClusterResult, term_directi
 from streaminfer.covariance._clusters._spread import Spread
 from streaminfer.covariance._guard import unseen_squares
 from streaminfer.methods._absorbed._fourth import FourthMoments
+from streaminfer.methods._absorbed._levels import add_by
 from streaminfer.methods._absorbed._singletons import singletons
-from streaminfer.methods._absorbed._within import Pair, Within, add_by
+from streaminfer.methods._absorbed._within import Pair, Within
 
 # A term whose variance is shared by fewer rows has an interval that may be too narrow.
 _FEWEST_ROWS = 20

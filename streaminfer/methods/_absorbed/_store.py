@@ -16,7 +16,8 @@ import numpy as np
 from streaminfer._block import Array, widened
 from streaminfer._keyed._keys import distinct, grouped
 from streaminfer._records import record
-from streaminfer.methods._absorbed._cells import Cells, Panel, joined, places
+from streaminfer.methods._absorbed._cells import Cells, Panel, joined
+from streaminfer.methods._absorbed._levels import places
 from streaminfer.methods._absorbed._scatter import Scatter
 
 # A large store is cut into pages by cluster and folded a page at a time, so that it is never held twice.
@@ -138,19 +139,26 @@ def _bytes(parts: Iterator[Cells] | Sequence[Cells]) -> int:
     return sum(part.nbytes for part in parts)
 
 
+def _distinct_cells(parts: Sequence[Cells]) -> int:
+    """Roughly, from those whose keys end in a few zeros."""
+    one_in, sample = 16 if sum(map(len, parts)) > 2**14 else 1, []
+    for part in parts:
+        keys = functools.reduce(lambda a, b: 31 * a + b, part.keys, np.zeros(len(part), dtype=np.int64))
+        sample.append(keys[keys & (one_in - 1) == 0])
+    return one_in * len(distinct(np.concatenate(sample)))
+
+
 def _folded(page: Page, panel: Panel, most_distinct: float) -> Page:
     """Unchanged if more than the share `most_distinct` of its cells would remain."""
-    if not page.parts:
-        return page
-    ids, scatter = joined([part.ids() for part in page.parts]), page.scatter
-    cell_keys, unchanged = ids.key(panel.every), replace(page, settled=page.nbytes)
-    if len(distinct(cell_keys)) > most_distinct * len(ids):
+    unchanged, scatter = replace(page, settled=page.nbytes), page.scatter
+    if not page.parts or _distinct_cells(page.parts) > most_distinct * sum(map(len, page.parts)):
         return unchanged
-    cells, groups = joined(page.parts), grouped(cell_keys)
+    cells = joined(page.parts)
+    groups = grouped(cells.key(panel.every))
     firsts, codes = groups.order[groups.bounds[:-1]], groups.codes()
     width = max(cells.means.shape[1], len(scatter.total))
     folding = groups.sizes > 1
-    clusters = ids.key(panel.clusters) if panel.clusters else None
+    clusters = cells.key(panel.clusters) if panel.clusters else None
     if clusters is not None:
         owner = places(distinct(clusters[firsts]), clusters[firsts])
         # A cluster that has been folded before has its scatter already.

@@ -7,15 +7,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from streaminfer._block import Array, gram, padded, widened
-from streaminfer._keyed._keys import distinct, grouped
-from streaminfer.methods._absorbed._cells import Cells, Panel, joined, places
+from streaminfer._keyed._keys import distinct
+from streaminfer.methods._absorbed._cells import Cells, Panel, joined
 from streaminfer.methods._absorbed._effects import solve_effects
+from streaminfer.methods._absorbed._levels import add_by, places, subtract_by
 from streaminfer.methods._absorbed._store import Page, Store, batches
 
-_BATCH_BYTES = 2**21
+_BATCH_BYTES = 2**19
+# If the effects leave less than this share of any direction, a subtraction would lose too many digits.
+_LEAST_LEFT = 1e-4
 # A column is absorbed if the effects leave less than this share of its variance, or only its rounding error.
 _ABSORBED, _ROUNDING = 1e-16, 1e-28
 
@@ -64,10 +66,15 @@ class Within:
         rounding = _ROUNDING * self.total * self._mean**2
         self.effects, self.converged, after = sums, True, before.copy()
         if sums and self.total:
-            self.effects, self.converged = solve_effects(self.codes, self.weight, sums, before.diagonal())
-            after = scatter
-            for rows, values, weight in self._centred(self._pages):
-                after += gram(self._demeaned(rows, values), weight)
+            self.effects, taken, self.converged = solve_effects(
+                self.codes, self.weight, sums, before.diagonal()
+            )
+            after = before - taken
+            scale = np.sqrt(np.where(before.diagonal() > 0, before.diagonal(), 1.0))
+            if np.linalg.eigvalsh(after / scale / scale[:, None])[0] < _LEAST_LEFT:
+                after = scatter
+                for rows, values, weight in self._centred(self._pages):
+                    after += gram(self._demeaned(rows, values), weight)
         floor = _ABSORBED * before.diagonal() + rounding
         self.raw, self.gram = self._spread(before, floor), self._spread(after, floor)
         self.centre = np.zeros(width + 1)
@@ -104,17 +111,26 @@ class Within:
             if not len(codes):
                 continue
             own = slice(int(codes.min()), int(codes.max()) + 1)
-            sums = [np.zeros((own.stop - own.start, left.shape[1])) for left, _ in pairs]
-            for rows, values, weight in self._centred([page], start):
+            count = own.stop - own.start
+            sums = [np.zeros((count, left.shape[1] if right is None else len(left))) for left, right in pairs]
+            wholes = np.zeros((len(pairs), count, 1))
+            for rows, values, _ in self._centred([page], start):
+                owners = clusters.codes[rows] - own.start
+                weight = self.weight[rows]
                 # The constant's score takes in the effects, whose mean varies from one sample to another.
-                wholes = [None if right is None else values @ right for _, right in pairs]
+                for total, (_, right) in zip(wholes, pairs, strict=True):
+                    if right is not None:
+                        add_by(total, owners, (values @ right * weight)[:, None], None)
                 values = self._demeaned(rows, values)
-                for total, (left, right), constant, whole in zip(sums, pairs, constants, wholes, strict=True):
-                    products = values @ left
-                    products *= products if right is None else (values @ right)[:, None]
-                    for k in np.flatnonzero(constant):
-                        products[:, k] += constant[k] * whole
-                    add_by(total, clusters.codes[rows] - own.start, products, weight)
+                for total, (left, right) in zip(sums, pairs, strict=True):
+                    if right is None:
+                        products = values @ left
+                        add_by(total, owners, np.square(products, out=products), weight)
+                    else:
+                        add_by(total, owners, values, values @ right * weight)
+            for k, (left, right) in enumerate(pairs):
+                if right is not None:
+                    sums[k] = sums[k] @ left + wholes[k] * constants[k]
             for total, (left, right) in zip(sums, pairs, strict=True):
                 paired = left if right is None else np.broadcast_to(right[:, None], left.shape)
                 for keys, products in page.scatter.products(left, paired):
@@ -135,7 +151,7 @@ class Within:
 
     def _demeaned(self, rows: slice, values: Array) -> Array:
         for effects, codes in zip(self.effects, self.codes, strict=True):
-            values -= effects.take(codes[rows], axis=0)
+            subtract_by(effects, codes[rows], values)
         return values
 
     def _spread(self, moments: Array, floor: Array) -> Array:
@@ -146,18 +162,3 @@ class Within:
         if self.constant:
             whole[1, 1] = self.total
         return whole
-
-
-def add_by(sums: Array, codes: Array, values: Array, weight: Array | None) -> None:
-    """Add each row of `values`, times its weight, to the row of `sums` that its code names."""
-    if not len(codes):
-        return
-    least = int(codes.min())
-    sums, codes = sums[least : int(codes.max()) + 1], codes - least
-    if len(sums) > 8 * len(codes):
-        groups = grouped(codes)
-        sums[groups.keys] += groups.sums(values, weight)
-    else:
-        entries = np.ones(len(codes)) if weight is None else weight
-        starts = np.arange(len(codes) + 1, dtype=np.int32)
-        sums += sparse.csc_array((entries, codes, starts), shape=(len(sums), len(codes))) @ values

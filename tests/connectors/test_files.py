@@ -17,6 +17,7 @@ import pytest
 from streaminfer.connectors import SourceError, open_source
 from streaminfer_connectors import _shards
 from tests.connectors.reading import Watcher, drain, in_steps, read, rows_of, saved
+from tests.connectors.test_workbooks import workbook, zipped
 
 ROWS = [{"x": i, "y": None if i % 9 == 4 else i / 8, "g": f"k{i % 3}"} for i in range(400)]
 
@@ -39,6 +40,15 @@ FORMATS = {
     "tsv": lambda rows: as_csv(rows, "\t"),
     "utf-16": lambda rows: as_csv(rows).decode().encode("utf-16"),
     "jsonl": lambda rows: "".join(json.dumps(row) + "\n" for row in rows).encode(),
+    "json array": lambda rows: json.dumps(rows, indent=1).encode(),
+    "logfmt": lambda rows: "".join(
+        f"x={r['x']} y={'' if r['y'] is None else r['y']} g={r['g']}\n" for r in rows
+    ).encode(),
+    "aligned": lambda rows: "".join(
+        "{:>5}{:>9}  {}\n".format(*line.split(",")) for line in as_csv(rows).decode().split()
+    ).encode(),
+    "xlsx": lambda rows: workbook(data=[list(rows[0]), *(list(row.values()) for row in rows)]),
+    "zip": lambda rows: zipped({"rows.csv": as_csv(rows)}),
     "parquet": lambda rows: as_arrow(rows, pq.ParquetWriter),
     "arrow file": lambda rows: as_arrow(rows, pa.ipc.new_file),
     "arrow stream": lambda rows: as_arrow(rows, pa.ipc.new_stream),
@@ -228,7 +238,7 @@ def test_standard_input_that_stays_open_does_not_spoil_the_exit():
 def test_shards_hold_each_row_once(form, write, monkeypatch):
     monkeypatch.setattr(_shards, "_SMALLEST", 100)
     shards = pickle.loads(pickle.dumps(_shards.plan_shards(write(FORMATS[form](ROWS)), 5)))
-    assert len(shards) == (5 if form in ("csv", "tsv", "jsonl", "parquet") else 1)
+    assert len(shards) == (5 if form in ("csv", "tsv", "jsonl", "logfmt", "aligned", "parquet") else 1)
     assert [row for shard in shards for row in drain(shard.open())[0]] == ROWS
 
 

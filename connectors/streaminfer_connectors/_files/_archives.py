@@ -61,7 +61,10 @@ def open_archive(
         stack.callback(sheet.close)
         within = Origin(f"{name}, sheet {workbook.title!r}", origin.alone)
         return ArchiveReader(
-            TextReader(source, within, sheet, None, sheet=True), name, fingerprint, workbook.title
+            TextReader(source, within, sheet, None, sheet_mark=workbook.mark),
+            name,
+            fingerprint,
+            workbook.title,
         )
     if open_member is None:
         raise SourceError(f"{name} is a zip archive within another. Unzip the outer one.")

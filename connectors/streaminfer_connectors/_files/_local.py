@@ -35,7 +35,7 @@ class FileSource(CursorSource):
         )
         self.stores = stores
         try:
-            self.paths = list_files(patterns, stores, self.notify)
+            self.paths = list_files(patterns, stores, self)
             self.sizes = [stores(path).size(path) for path in self.paths]
         except OSError as error:
             raise unreadable(error, self.name) from None

@@ -5,9 +5,9 @@ from __future__ import annotations
 import difflib
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from .._base import SourceError
+from .._base import Source, SourceError
 from .._stores._choice import Stores
 from .._stores._store import Store
 from .._stores._tables import Tables, loose_files
@@ -18,6 +18,7 @@ _DATA = re.compile(
 _PERHAPS_DATA = re.compile(
     r"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
 )
+_OTHER_TABLE = re.compile(r"\.(json|logfmt|xls[xmb]?|ods|zip)(\.\w+)?$", re.IGNORECASE)
 DATA_NAMES = (_DATA, _PERHAPS_DATA)
 """The names of data files. Where any file fits the first, the second is not tried."""
 
@@ -27,7 +28,7 @@ def natural(path: str) -> tuple[list[str | int], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path))], path
 
 
-def list_files(patterns: Sequence[str], stores: Stores, notify: Callable[[str], None]) -> list[str]:
+def list_files(patterns: Sequence[str], stores: Stores, source: Source) -> list[str]:
     """The files that `patterns` name, each once: in the order given, and by name within a glob or folder.
 
     The files of a lake table are refused, unless one alone is asked for by its name.
@@ -41,23 +42,32 @@ def list_files(patterns: Sequence[str], stores: Stores, notify: Callable[[str], 
         if not (matches := sorted(store.matches(pattern), key=natural)):
             raise SourceError(_not_found(pattern))
         for match in matches:
-            for path in _in_folder(match, store, notify) if store.is_folder(match) else [match]:
+            for path in _in_folder(match, store, source) if store.is_folder(match) else [match]:
                 files.setdefault(real := store.real(path), path)
                 if table := tables.around(real):
                     if list(patterns) != [path]:
                         raise loose_files(pattern, *table)
-                    notify(f"{path} is one file of the {table[0]} table {table[1]}, and may hold old rows.")
+                    source.notify(
+                        f"{path} is one file of the {table[0]} table {table[1]}, and may hold old rows."
+                    )
     return list(files.values())
 
 
-def _in_folder(folder: str, store: Store, notify: Callable[[str], None]) -> list[str]:
+def _in_folder(folder: str, store: Store, source: Source) -> list[str]:
     """The data files in and below `folder`."""
     found = sorted(store.files_below(folder), key=natural)
     for pattern in DATA_NAMES:
         if chosen := [path for path in found if pattern.search(os.path.basename(path))]:
-            if left := sorted(set(found).difference(chosen)):
+            left = sorted(set(found).difference(chosen))
+            if tables := list(filter(_OTHER_TABLE.search, left)):
+                more = f" and {len(tables) - 1:,} more" if len(tables) > 1 else ""
+                message = f"Left out {tables[0]}{more}, as copies or notes. To read them too, pass a glob."
+                source.warn("left-out", message, topic=folder)
+            elif left:
                 more = f" and {len(left) - 1:,} more" if len(left) > 1 else ""
-                notify(f"Left out {left[0]}{more}: not named as data. To choose the files, pass a glob.")
+                source.notify(
+                    f"Left out {left[0]}{more}: not named as data. To choose the files, pass a glob."
+                )
             return chosen
     raise SourceError(f"The folder {folder} holds no CSV, JSON, Excel, Parquet or Arrow file.")
 

@@ -113,9 +113,8 @@ class ItemSource(CursorSource):
             if record is not None:
                 records.append(record)
                 kept.append(index)
-        pieces = self._records.get(form, self._records[ROW]).batches(
-            records, self.target or self.options.target
-        )
+        reader = self._records.get(form, self._records[ROW])
+        pieces = reader.batches(records, self.target or self.options.target)
         done = taken = 0
         for batch, bad_rows in pieces if records else [(EMPTY, {})] * bool(items):
             indices = kept[taken : taken + len(batch)]
@@ -123,6 +122,7 @@ class ItemSource(CursorSource):
             stop = kept[taken] if taken < len(kept) else len(items)
             bad = {index - done: reason for index, reason in faults.items() if done <= index < stop}
             bad |= {indices[row] - done: reason for row, reason in bad_rows.items()}
+            reader.converter.tell_gaps(np.isin(np.arange(len(batch)), list(bad_rows), invert=True))
             yield from self._without_malformed(
                 batch, items[done:stop], [index - done for index in indices], bad
             )

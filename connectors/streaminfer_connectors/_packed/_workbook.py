@@ -27,6 +27,7 @@ _HEARTBEAT_CELLS = 20_000
 _BLOCK = 1 << 18
 _FREE_EMPTY_CELLS, _EMPTY_FOR_EACH_VALUE = 20_000_000, 1000
 _NEEDS_QUOTES = re.compile(r'[",]')
+_DECIMAL_COMMA = re.compile(r'"\W*[\d. ]+,(?:\d\d?|\d{4,})\W*"')
 _LINE_ENDS = re.compile(r"\s*(?:_x000D_|[\r\n])\s*")
 
 
@@ -37,6 +38,8 @@ class Workbook:
     ----------
     title
         The sheet's name.
+    mark
+        The decimal mark of the numbers that its first rows hold as text.
     """
 
     def __init__(self, file: IO[bytes], name: str, columns: Columns) -> None:
@@ -47,6 +50,7 @@ class Workbook:
                 f'{name} is a workbook, which needs the excel extra: pip install "streaminfer[excel]".'
             ) from None
         self._name, self._columns, self._options = name, columns, columns.options
+        self.mark = "."
         with self._errors(), warnings.catch_warnings(action="ignore"):
             reader = ExcelReader(file, read_only=True, data_only=True, keep_links=False)
             reader.archive = GuardedArchive(file, name, self._options)
@@ -54,6 +58,11 @@ class Workbook:
         sheets = reader.wb.worksheets
         self._sheet = self._likeliest(sheets) if self._options.sheet is None else self._named(sheets)
         self.title: str = self._sheet.title
+        with contextlib.closing(self._rows(self._sheet)) as rows:
+            if any(
+                _DECIMAL_COMMA.fullmatch(cell) for row in itertools.islice(rows, _TOP_ROWS) for cell in row
+            ):
+                self.mark = ","
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:
@@ -123,8 +132,27 @@ class Workbook:
                     if not filled:
                         break
                     filled -= value is not None
-                    cells.append(_text(value))
+                    cells.append(self._number(value) if isinstance(value, float) else self._text(value))
                 yield cells
+
+    def _number(self, value: float) -> str:
+        """Written so that it cannot be mistaken, beside text such as "1.234,5", for one with thousands."""
+        text = repr(value)
+        if self._options.decimal == ",":
+            return f'"{text.replace(".", ",")}"'
+        return text + "0" * (self.mark == "," and text[-4:-3] == "." and "e" not in text)
+
+    def _text(self, value: object) -> str:
+        if value is None:
+            return ""
+        if isinstance(value, dt.timedelta):
+            return f"{self._number(value.total_seconds())} s"
+        if not isinstance(value, str):
+            return str(value).removesuffix(" 00:00:00")
+        value = value if value.isprintable() and "_x" not in value else _LINE_ENDS.sub(" ", value)
+        if not _NEEDS_QUOTES.search(value):
+            return value
+        return '"' + value.replace('"', '""') + '"'
 
     def blocks(self) -> Blocks:
         """The sheet as CSV. It is as wide as its first rows: a cell further right has no name above it."""
@@ -147,17 +175,6 @@ class Workbook:
                     cells = 0
                     yield b""
             yield bytes(block)
-
-
-def _text(value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, str):
-        value = value if value.isprintable() and "_x" not in value else _LINE_ENDS.sub(" ", value)
-        return '"' + value.replace('"', '""') + '"' if _NEEDS_QUOTES.search(value) else value
-    if isinstance(value, dt.timedelta):
-        return f"{value.total_seconds()} s"
-    return str(value).removesuffix(" 00:00:00")
 
 
 def _listing(titles: list[str]) -> str:

@@ -13,6 +13,7 @@ from ._format import Framing
 
 _WORD = re.compile(r'"(?:[^"]++|"")*+"(?![^ \t])|[^ \t]+')
 _RULE = re.compile(r"[ \t]*(?:(?:-{2,}|={2,})[ \t]*)+")
+_TWO_CELLS = re.compile(r"  |\d [-+.\d]")
 _LINE_END = re.compile(r"\r\n?|\n")
 _SAMPLE_LINES = 200
 _MOST_TITLES = 5
@@ -42,7 +43,7 @@ class Aligned(Framing):
         line = line.expandtabs()
         if all(line[cut : cut + 1] in " " or line[cut - 1] == " " for cut in self.cuts):
             cells = [line[span].strip() for span in self._spans]
-            if all(cells) or len(_WORD.findall(line)) != len(cells):
+            if all(cells) or len(_WORD.findall(line)) != len(cells) or not any(map(_TWO_CELLS.search, cells)):
                 return cells
         # A value too wide for its column has pushed the others along.
         wide = re.split(" {2,}", line.strip())
@@ -65,20 +66,28 @@ def alignments(text: str, header_line: int | None) -> Iterator[Aligned]:
 
 
 def _cuts(lines: list[str]) -> list[int]:
-    """The middle of each strip that is blank in all the lines, where a column of its own follows."""
+    """Where the columns of a header and its rows part: in strips that are blank in all the lines.
+
+    Not every such strip parts two columns, since a name or a cell may have several words.
+    """
     if len(lines) < 2:
         return []
-    header = lines[0]
-    body = "".join(
-        "x" if "".join(chars).strip() else " " for chars in itertools.zip_longest(*lines[1:], fillvalue="")
-    )
-    both = "".join(
-        "x" if (a + b).strip() else " " for a, b in itertools.zip_longest(header, body, fillvalue="")
-    )
-    runs = [match.span() for match in re.finditer("x+", both)]
-    return [
-        (before + start) // 2
-        for (_, before), (start, end) in itertools.pairwise(runs)
-        # The second word of a cell has no name above it, and that of a name has no cells below it.
-        if header[start:end].strip() and (start - before > 1 or body[start:end].strip())
+    header, *rows = lines
+    filled = "".join("x" if "".join(c).strip() else " " for c in itertools.zip_longest(*lines, fillvalue=""))
+    runs = [slice(*match.span()) for match in re.finditer("x+", filled)]
+    gaps = [2, *(right.start - left.stop for left, right in itertools.pairwise(runs)), 2]
+    cells = [[row[run].strip() for row in rows] for run in runs]
+    # A column has a name, and cells or room around it. Row names have a cell in every row, and no name.
+    columns = [
+        i
+        for i, run in enumerate(runs)
+        if (header[run].strip() and (any(cells[i]) or min(gaps[i : i + 2]) > 1)) or (not i and all(cells[i]))
     ]
+    cuts = []
+    for left, right in itertools.pairwise(columns):
+        # Words between two columns go to the nearer one, and at equal distance not to one of numbers.
+        between = range(left + 1, right + 1)
+        numeric = all(cell[-1:] in "0123456789" for cell in cells[left])
+        after = max(between if numeric else reversed(between), key=gaps.__getitem__)
+        cuts.append((runs[after - 1].stop + runs[after].start) // 2)
+    return cuts

@@ -67,7 +67,7 @@ def find_layout(text: str, options: Options, wanted: Sequence[str], ended: bool)
     layout = _delimited(text, named, options, wanted, ended)
     if named not in (None, " "):
         return layout
-    best, score = layout, _fit(text, layout, options, wanted)
+    best, score = layout, _fit(text, layout, wanted)
     if named == " ":
         # Single blanks are an ordinary delimiter, under which two in a row stand around an empty cell.
         if layout and all(layout.names[1:]) and score[1] == 1:
@@ -78,19 +78,23 @@ def find_layout(text: str, options: Options, wanted: Sequence[str], ended: bool)
     for aligned in alignments(text, options.header_line):
         tabbed = aligned.as_text(text)
         other = _delimited(tabbed, "\t", options, wanted, ended)
-        fit = _fit(tabbed, other, options, wanted)
-        # Unasked, a column of words with blanks in them is not split: it takes names or numbers to show more.
-        shown = (
-            named
-            or fit[0] > score[0]
-            or (fit[1] > 0.9 and fit[2] > score[2] and (options.names or not score[0]))
-        )
-        if other and len(other.names) > 1 and fit > score and (shown or (best and best.cuts is not None)):
+        if other is None or len(other.names) < 2:
+            continue
+        fit = _fit(tabbed, other, wanted)
+        if best and best.cuts is not None:
+            # Positions also serve for later rows that have an empty cell, so they win a tie.
+            better = fit > score or (fit == score and not best.cuts and "  " in text)
+        else:
+            # Unasked, words with blanks between them are not split: it takes names or numbers to show more.
+            headed = not other.titles and not any(map(_numbers.is_number, other.names))
+            numbers = headed and fit[1] > 0.9 and fit[2] > score[2] and bool(options.names or not score[0])
+            better = fit > score and (bool(named) or fit[0] > score[0] or numbers)
+        if better:
             best, score = other._replace(cuts=aligned.cuts), fit
     return best or (layout if ended else None)
 
 
-def _fit(text: str, layout: Layout | None, options: Options, wanted: Sequence[str]) -> tuple[int, float, int]:
+def _fit(text: str, layout: Layout | None, wanted: Sequence[str]) -> tuple[int, float, int]:
     """How many wanted columns `layout` has, the share of rows that are as wide as it, and their numbers."""
     if layout is None:
         return 0, 0, 0

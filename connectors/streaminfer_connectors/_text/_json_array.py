@@ -1,7 +1,8 @@
-"""A JSON array of objects, read as a stream: it is cut between its items, and each becomes one line."""
+"""JSON whose objects are not one to a line. The stream is cut between them, and each becomes a line."""
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -58,18 +59,36 @@ def tables_in(data: bytes, depth: int = 0) -> dict[str, int]:
     }
 
 
-class ArrayItems(Framing):
+class _Values(Framing):
+    unit = "item"
+    by_lines = False
+
+    def __init__(self, where: str, options: Options) -> None:
+        self._where, self._options = where, options
+
+    def _after_last(self, ends: NDArray[np.intp], marks: _Marks, size: int) -> tuple[int, bool]:
+        """The boundary of `size` bytes. A value with no end in sight cannot be skipped, as a line could."""
+        if len(ends):
+            return int(ends[-1]) + 1, False
+        options = self._options
+        if size > options.max_line_bytes + 1:
+            deep = f"it nests deeper than the limit of {options.max_depth}. Raise that with --max-depth."
+            is_deep = marks.depths.max(initial=0) > options.max_depth + 1
+            reason = deep if is_deep else too_long(options.max_line_bytes)
+            raise SourceError(f"{self._where} has a JSON value that cannot be read: {reason}")
+        return 0, False
+
+
+class ArrayItems(_Values):
     """The items of an array whose bracket is at offset `start`. Every chunk begins between two of them.
 
     Arrays that follow one another, as `cat` joins them, are one table. One that is `wrapped` is a field
     of an object, as in `{"data": [...]}`, and what follows it is passed over.
     """
 
-    unit = "item"
-    by_lines = False
-
     def __init__(self, where: str, options: Options, start: int, wrapped: bool) -> None:
-        self._where, self._options, self._start, self._wrapped = where, options, start, wrapped
+        super().__init__(where, options)
+        self._start, self._wrapped = start, wrapped
 
     def body(self, head: bytes, header_lines: int) -> int:
         return self._start + 1
@@ -83,15 +102,7 @@ class ArrayItems(Framing):
     def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
         # A byte is always left over, so that the stream's end comes as a chunk, which `check` sees.
         marks = _marks(data[:-1], 1)
-        separators, options = self._separators(marks), self._options
-        if len(separators):
-            return int(separators[-1]) + 1, False
-        if len(data) > options.max_line_bytes + 1:
-            deep = f"it nests deeper than the limit of {options.max_depth}. Raise that with --max-depth."
-            is_deep = marks.depths.max(initial=0) > options.max_depth + 1
-            reason = deep if is_deep else too_long(options.max_line_bytes)
-            raise SourceError(f"{self._where} has a JSON value that cannot be read: {reason}")
-        return 0, False
+        return self._after_last(self._separators(marks), marks, len(data))
 
     def as_lines(self, data: bytes) -> bytes:
         marks = _marks(data, 1)
@@ -115,10 +126,31 @@ class ArrayItems(Framing):
             rest = chunk.data[ends[0] + 1 :]
             if others := list(tables_in(rest, 1)):
                 raise several_tables(self._where, others[0])
-            if rest[min(_marks(rest, 1).of("}", 0), default=-1) + 1 :].strip():
+            if after_object(b"{" + rest)[1].strip():
                 raise SourceError(
                     f"{self._where} goes on after its JSON object. Put each in a file of its own."
                 )
+
+
+class Objects(_Values):
+    """Objects that follow one another and may span lines, as `jq` prints them."""
+
+    def boundary(self, data: bytes, idle: bool) -> tuple[int, bool]:
+        marks = _marks(data, 0)
+        return self._after_last(marks.of("}", 0), marks, len(data))
+
+    def as_lines(self, data: bytes) -> bytes:
+        text, starts = data.translate(_NO_LINE_ENDS), self.starts(data).tolist()
+        return b"".join([text[start:end].strip() + b"\n" for start, end in itertools.pairwise(starts)])
+
+    def starts(self, data: bytes) -> NDArray[np.intp]:
+        return np.unique(np.concatenate([[0], _marks(data, 0).of("}", 0) + 1, [len(data)]]))
+
+
+def after_object(data: bytes) -> tuple[bytes, bytes]:
+    """`data`, cut at the end of the object with which it begins."""
+    end = min(_marks(data, 0).of("}", 0), default=len(data)) + 1
+    return data[:end], data[end:]
 
 
 def several_tables(where: str, field: str) -> SourceError:

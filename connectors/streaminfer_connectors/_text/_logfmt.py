@@ -72,7 +72,7 @@ def is_logfmt(text: str, wanted: Sequence[str], enough: bool) -> bool:
     if not any(keys):
         return False
     named = set(map(fold, wanted))
-    if named and not named.isdisjoint(map(fold, re.split(r'[,;|\t"]', lines[0]))):
+    if len(keys[0]) < 2 and not named.isdisjoint(map(fold, re.split(r'[,;|\t"]', lines[0]))):
         return False
     if named and named <= {fold(key) for found in keys for key in found}:
         return 2 * sum(map(bool, keys)) >= len(lines)

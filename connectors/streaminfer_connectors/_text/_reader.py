@@ -64,7 +64,7 @@ def _work(
 
 
 class TextReader:
-    """One stream of text, or a workbook's `sheet` that has been written as such.
+    """One stream of text, or a workbook's sheet written as such, which has a decimal `sheet_mark`.
 
     Its cursor holds the fields of `_At`, the size and CRC of the stream's `head`, the line up to which
     malformed ones have been `counted`, the decimal `marks` found, and the `sums` by which a totals
@@ -83,9 +83,9 @@ class TextReader:
         origin: Origin,
         stream: Stream,
         previous: Layout | None,
-        sheet: bool = False,
+        sheet_mark: str | None = None,
     ) -> None:
-        self._sheet = sheet
+        self._sheet_mark = sheet_mark
         self._totals: Totals | None = None
         self._source, self._origin, self._stream = source, origin, stream
         self._limit = source.options.max_line_bytes
@@ -98,7 +98,7 @@ class TextReader:
 
     def read(self, start: Cursor) -> Batches:
         source, origin, stream = self._source, self._origin, self._stream
-        form = yield from recognise(stream, origin, source.columns, self.layout, self._sheet)
+        form = yield from recognise(stream, origin, source.columns, self.layout, self._sheet_mark)
         if form is None:
             if origin.alone and not source.live:
                 raise SourceError(f"{origin.name} is empty.")
@@ -226,7 +226,7 @@ class TextReader:
             yield self._located(form, rows, work, at)
 
     def _place(self, form: TextFormat, at: _At, line: int) -> str:
-        unit = "row" if self._sheet else form.framing.unit
+        unit = "row" if self._sheet_mark else form.framing.unit
         return (
             self._origin.place(at.line + line)
             if unit == "line"

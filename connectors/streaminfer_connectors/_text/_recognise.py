@@ -16,7 +16,7 @@ from ._csv import Csv
 from ._csv_layout import Layout, continues, find_layout
 from ._format import TextFormat
 from ._json import MalformedError, parse_record
-from ._json_array import ArrayItems, several_tables, tables_in
+from ._json_array import ArrayItems, Objects, after_object, several_tables, tables_in
 from ._jsonl import JsonLines
 from ._lines import count_lines, last_line_end, line_starts, lines_fit, too_long
 from ._logfmt import Logfmt, is_logfmt
@@ -27,15 +27,15 @@ _CONTROL = re.compile("[\x02-\x08\x0e-\x19]")
 
 
 def recognise(
-    stream: Stream, origin: Origin, columns: Columns, previous: Layout | None, sheet: bool = False
+    stream: Stream, origin: Origin, columns: Columns, previous: Layout | None, sheet_mark: str | None = None
 ) -> Generator[None, None, TextFormat | None]:
     """Yield until enough has come to know the format and the header. Returns None for an empty stream.
 
     `previous` is the layout of the file that this one follows, for when it has no header of its own.
-    A `sheet` is CSV that was written from a workbook, with commas and decimal points.
+    CSV that was written from a workbook comes with that sheet's decimal mark, `sheet_mark`.
     """
     options, size = columns.options, _SAMPLE
-    limit = options.max_line_bytes
+    limit, idle = options.max_line_bytes, False
     while True:
         head = stream.head[:size]
         ended = stream.ended and size >= len(stream.head)
@@ -44,11 +44,13 @@ def recognise(
         enough = ended or (len(head) >= _SAMPLE and count_lines(sample) > 200) or len(head) > 8 * limit
         text = text.removeprefix("\ufeff")
         form = (
-            _sheet(text, enough, origin, columns)
-            if sheet
+            _sheet(text, sheet_mark, enough, origin, columns)
+            if sheet_mark
             else _format(head, text, enough, origin, columns, previous)
         )
-        if form:
+        # Aligned columns are found from as many rows as there are, so from all that come without a pause.
+        early = isinstance(form, Csv) and form.layout.cuts is not None and not enough and not idle
+        if form and not early:
             header = head[: line_starts(head)[form.header_lines]]
             if not lines_fit(header, limit + 1):
                 raise SourceError(f"{origin.place(form.header_lines - 1)}: {too_long(limit)}")
@@ -63,7 +65,10 @@ def recognise(
             continue
         before = len(stream.head)
         while stream.more() and len(stream.head) == before:
+            idle = True
             yield None
+            if early:
+                break
     if options.header_line and text.strip():
         raise SourceError(f"{origin.name} has no header on line {options.header_line}.")
     if not ended:
@@ -94,9 +99,9 @@ def _format(
     return layout and Csv(layout, columns, origin.name, origin.alone)
 
 
-def _sheet(text: str, enough: bool, origin: Origin, columns: Columns) -> TextFormat | None:
+def _sheet(text: str, mark: str, enough: bool, origin: Origin, columns: Columns) -> TextFormat | None:
     layout = find_layout(text, dataclasses.replace(columns.options, delimiter=","), columns.known(), enough)
-    return layout and Csv(layout._replace(mark="."), columns, origin.name, origin.alone)
+    return layout and Csv(layout._replace(mark=mark), columns, origin.name, origin.alone)
 
 
 def _array(start: int, wrapped: bool, origin: Origin, columns: Columns) -> TextFormat:
@@ -110,38 +115,45 @@ def _array(start: int, wrapped: bool, origin: Origin, columns: Columns) -> TextF
 
 
 def _objects(head: bytes, enough: bool, origin: Origin, columns: Columns) -> TextFormat | None:
-    """JSON Lines, unless the stream is a single object whose rows are an array in it.
+    """JSON Lines, objects that span lines, or one object with its rows in an array.
 
-    None if that is open.
+    None while that is open.
     """
     options = columns.options
     options.refuse_names(origin.name, "JSON")
+    start = head.removeprefix(BOM).lstrip()[: options.max_line_bytes]
+    line, _, below = start.partition(b"\n")
     lines = JsonLines(columns, origin.name)
-    first, newline, rest = head.removeprefix(BOM).lstrip().partition(b"\n")
-    if (
-        options.follow
-        or options.input_format == "jsonl"
-        or (rest.lstrip().startswith(b"{") and first.rstrip().endswith(b"}"))
-    ):
+    if options.follow or options.input_format == "jsonl" or not start.startswith(b"{"):
         return lines
+    first, rest = after_object(start)
+    if len(first) > len(line.rstrip()) and _whole_objects(below):
+        return lines  # The first line is broken.
+    spanning = b"\n" in first.rstrip() and line.rstrip().endswith((b"{", b"[", b","))
+    plain = JsonLines(columns, origin.name, Objects(origin.name, options)) if spanning else lines
     try:
-        record = parse_record(first, options) or {}
+        fields = list(parse_record(first, options) or ())
     except MalformedError:
-        if not newline and not enough and len(first) <= options.max_line_bytes:
+        if not enough and not rest and len(start) < options.max_line_bytes:
             return None
     else:
-        if rest.strip() or not columns.wanted or _names.find(columns.wanted, list(record)):
-            return lines
-        if not enough and tables_in(first):
-            return None
-    tables = (
-        {}
-        if _mostly_objects(rest[:_SAMPLE].decode("utf-8", "replace"))
-        else tables_in(head[: options.max_line_bytes])
-    )
+        if not columns.wanted or _names.find(columns.wanted, fields):
+            return plain
+    if rest.strip() or not (tables := tables_in(head[: options.max_line_bytes])):
+        return plain
     if len(tables) > 1:
         raise several_tables(origin.name, next(iter(tables)))
-    return _array(min(tables.values()), True, origin, columns) if tables else lines
+    return (
+        _array(min(tables.values()), True, origin, columns)
+        if enough or not first.endswith(b"}") or len(start) == options.max_line_bytes
+        else None
+    )
+
+
+def _whole_objects(data: bytes) -> bool:
+    """Whether the first two whole lines are each an object."""
+    lines = data.split(b"\n", 2)[:-1]
+    return bool(lines) and all(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
 
 
 def _mostly_objects(text: str) -> bool:

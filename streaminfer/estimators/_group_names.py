@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from streaminfer.features._values import as_days, date_level, is_missing
 from streaminfer.features._variables import by_number, in_order, is_number, level_of
+from streaminfer_connectors._values._python import flat_row
 
 By: TypeAlias = str | Sequence[str]
 
@@ -49,6 +50,8 @@ class GroupNames:
         return self.joined(parts) if len(parts) == len(value) == len(self.columns) else None
 
     def of_row(self, row: Any) -> str | None:
+        if "." in self.title:
+            row = flat_row(dict(row))
         if len(self.columns) == 1:
             return _text(row.get(self.columns[0]))
         return self.of(tuple(map(row.get, self.columns)))

@@ -20,6 +20,7 @@ from streaminfer.estimators._monitor_core import with_column
 from streaminfer.features import _values as words
 from streaminfer.features._frames import read_frame, series_like
 from streaminfer.inference._fit import Alarm
+from streaminfer_connectors._values._python import flat_row
 
 
 class Grouped(TableEstimator[GroupedCore]):
@@ -240,7 +241,7 @@ class Grouped(TableEstimator[GroupedCore]):
     def _row(self, x: Mapping[str, Any]) -> Mapping[str, Any]:
         if self._columns is not None:
             return x
-        return {key: value for key, value in x.items() if key not in self._names.columns}
+        return {key: value for key, value in flat_row(dict(x)).items() if key not in self._names.columns}
 
     def _split(self, table: Any, *roles: Any) -> tuple[Split, Sequence[str]]:
         """The table by group, and the columns that a group's model is given."""

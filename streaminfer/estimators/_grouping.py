@@ -12,7 +12,8 @@ from streaminfer._block import Array
 from streaminfer.errors import DataError
 from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.features._exact import coded
-from streaminfer.features._frames import Frame, Series
+from streaminfer.features._frames import Frame
+from streaminfer.features._series import Series, to_arrow
 from streaminfer.features._values import date_level
 from streaminfer.features._variables import level_of
 from streaminfer.inference._fit import Alarm
@@ -129,7 +130,7 @@ class Split:
         if hasattr(column, "iloc"):
             return column.iloc[self._order]
         if hasattr(column, "to_arrow"):
-            column = column.to_arrow()
+            column = to_arrow(column)
         if hasattr(column, "null_count"):
             if str(column.type) == "string_view":  # which `take` does not support
                 column = column.cast("large_string")

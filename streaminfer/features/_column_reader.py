@@ -14,9 +14,10 @@ from streaminfer.errors import DataError
 from streaminfer.features import _values as words
 from streaminfer.features._arithmetic import exactly, jumps
 from streaminfer.features._exact import coded, objects, written
-from streaminfer.features._frames import Frame, Series, read_series
+from streaminfer.features._frames import Frame
 from streaminfer.features._rows import LARGEST_VALUE
 from streaminfer.features._schema import Schema
+from streaminfer.features._series import Series, read_series
 from streaminfer.features._terms import Factor
 from streaminfer.features._variables import is_number, level_of
 

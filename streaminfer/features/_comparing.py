@@ -15,7 +15,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.errors import FormulaError
 from streaminfer.features._arithmetic import COMPARISONS
-from streaminfer.features._frames import Series
+from streaminfer.features._series import Series
 from streaminfer.features._values import as_days
 from streaminfer.features._variables import is_number, level_of
 

@@ -18,7 +18,8 @@ from streaminfer.features._comparing import Column, as_moment, compare, numbers_
 from streaminfer.features._exact import objects, written
 from streaminfer.features._formula_factors import read_arithmetic
 from streaminfer.features._formula_tokens import Tokens, spelled
-from streaminfer.features._frames import Series, read_frame
+from streaminfer.features._frames import read_frame
+from streaminfer.features._series import Series
 
 _HABITS = {
     "=": "Write == to compare.",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.features._frames import Series, floats_by_text
+from streaminfer.features._series import Series, floats_by_text
 from streaminfer.features._values import LONG, as_written
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from streaminfer._text import did_you_mean, listing
 from streaminfer.features._schema import Schema, id_hint
 from streaminfer.features._terms import Factor
-from streaminfer.features._variables import ABSENT, Variables, by_number, in_order, is_number
+from streaminfer.features._variables import ABSENT, Variables, are_intervals, by_number, in_order, is_number
 from streaminfer.inference._fit import Finding
 
 # How a float is named from 1e16 up to the largest 64-bit integers.
@@ -88,8 +88,9 @@ def _order_findings(schema: Schema, variables: Variables) -> Iterator[Finding]:
     reduced = {name for p in pieces for name, full in zip(p.categories, p.full, strict=True) if not full}
     for name, order in variables.declared:
         levels, factor = variables.codes[name], factors.get(name, Factor(name, (name,)))
-        ours = in_order(list(levels), factor.categorical)[0]
-        first = next((level for level in order if level in levels), ours)
+        ours = variables.sorted_levels(name, list(levels), factor.categorical)[0]
+        # Intervals are in their own order already, however few of them were declared.
+        first = ours if are_intervals(order) else next((level for level in order if level in levels), ours)
         if first != ours and name in reduced and name not in pinned:
             column = factor.columns[0]
             yield Finding(

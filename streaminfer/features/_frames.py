@@ -13,23 +13,9 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import DataError
-from streaminfer.features._values import as_days, dates_and_numbers, is_missing
-
-_UNITS_IN_A_DAY = {"s": 86_400.0, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
-
-
-@dataclass(frozen=True)
-class Series:
-    """A column. Text has `labels`, and `values` that index them (-1 if missing); the rest has floats."""
-
-    values: Array
-    kind: str = "number"
-    """One of number, bool, date, text, mixed (text and numbers) and null."""
-    labels: Sequence[Any] = ()
-    original: Callable[[], Array] | None = None
-    """Gives numbers in the type that they came in, if that is not float64. Missing rows may hold anything."""
-    ordered: bool = False
-    """Whether `labels` are in an order that the column declares."""
+from streaminfer.features._series import Series, floats, is_from, read_series, to_arrow
+from streaminfer.features._values import is_missing
+from streaminfer_connectors._values._python import flat_row, without_null_parents
 
 
 @dataclass(frozen=True)
@@ -44,6 +30,8 @@ class Frame:
     """The pandas index, if there is one."""
     loose: bool = False
     """Whether each column has an index of its own."""
+    nested: Sequence[int] = ()
+    """The columns that may be structs or hold dicts."""
 
     def aligned(self, column: Any) -> bool:
         """False if pandas would pair the column's values with other rows than their positions do."""
@@ -61,47 +49,103 @@ class Frame:
         return series
 
 
-def _is_from(value: Any, module: str, *classes: str) -> bool:
-    """`isinstance` that does not import `module`."""
-    loaded = sys.modules.get(module)
-    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
-
-
 def _index(column: Any) -> Any:
-    return column.index if _is_from(column, "pandas", "Series", "DataFrame") else None
+    return column.index if is_from(column, "pandas", "Series", "DataFrame") else None
 
 
 def read_frame(table: Any) -> Frame:
     frame = _open(table)
     if len(frame.places) < len(frame.names):
         raise DataError(f"Two columns are named {Counter(frame.names).most_common(1)[0][0]!r}")
-    return frame
+    return _with_fields(frame) if frame.nested else frame
+
+
+def _with_fields(frame: Frame) -> Frame:
+    """`frame` with the fields of its structs and dicts in their place, as `outer.inner`."""
+    opened = {place: _fields(frame.fetch(place), frame.names[place]) for place in frame.nested}
+    if not any(opened.values()):
+        return frame
+    getters: dict[str, Callable[[], Any]] = {}
+    for place, name in enumerate(frame.names):
+        if fields := opened.get(place):
+            getters |= {key: functools.partial(fields.get, key) for key in fields if key not in frame.places}
+        else:
+            getters[name] = functools.partial(frame.fetch, place)
+    listed = list(getters.values())
+    return replace(frame, names=list(getters), fetch=lambda place: listed[place](), nested=())
+
+
+def _fields(column: Any, name: str) -> dict[str, Any]:
+    """Nothing if the column is not nested."""
+    kind = (
+        column.type
+        if hasattr(column, "null_count") and hasattr(column, "type")
+        else getattr(column, "dtype", "")
+    )
+    if not isinstance(kind, np.dtype) and str(kind)[:6].lower() == "struct":
+        import pyarrow as pa
+
+        from streaminfer_connectors._values._structs import flat
+
+        array = to_arrow(column) if hasattr(column, "to_arrow") else column
+        table = flat(pa.table({name: array}))
+        return dict(zip(table.column_names, table.columns, strict=True))
+    holds_objects = isinstance(column, list | tuple) or (isinstance(kind, np.dtype) and kind.kind == "O")
+    if not holds_objects or type(next((v for v in column if not is_missing(v)), None)) is not dict:
+        return {}
+    rows = [{} if is_missing(value) else flat_row({name: value}) for value in column]
+    opened = without_null_parents(rows, dict.fromkeys(key for row in rows for key in row))
+    return {key: [row.get(key) for row in opened] for key in dict.fromkeys(k for row in opened for k in row)}
 
 
 def _open(table: Any) -> Frame:
-    if _is_from(table, "pyarrow", "Table", "RecordBatch"):
-        return Frame(table.schema.names, table.num_rows, table.column)
-    if _is_from(table, "pandas", "DataFrame"):
+    if is_from(table, "pyarrow", "Table", "RecordBatch"):
+        return Frame(
+            table.schema.names,
+            table.num_rows,
+            table.column,
+            nested=[i for i, kind in enumerate(table.schema.types) if kind.num_fields],
+        )
+    if is_from(table, "pandas", "DataFrame"):
         keys = list(table.columns)
-        floats = len(keys) > 0 and all(dtype == np.float64 for dtype in table.dtypes)
+        dtypes = list(table.dtypes)
+        all_floats = len(keys) > 0 and all(dtype == np.float64 for dtype in dtypes)
+        nested = [] if all_floats else [i for i, dtype in enumerate(dtypes) if _may_nest(dtype)]
         # Taking one column costs pandas as much as taking them all, if they are stored together.
-        matrix = table.to_numpy() if floats and len(table) < 100_000 else None
-        return Frame([str(key) for key in keys], len(table), lambda i: table[keys[i]], matrix, table.index)
+        matrix = table.to_numpy() if all_floats and len(table) < 100_000 else None
+        return Frame(
+            [str(key) for key in keys],
+            len(table),
+            lambda i: table[keys[i]],
+            matrix,
+            table.index,
+            nested=nested,
+        )
     if isinstance(table, Mapping):
         columns = list(table.values())
         if not all(hasattr(column, "__len__") and not isinstance(column, str) for column in columns):
             raise DataError("A dict given as a table must hold columns; give a single row to learn_one")
         index = next((index for index in map(_index, columns) if index is not None), None)
         length = len(columns[0]) if columns else 0
-        return Frame([str(key) for key in table], length, columns.__getitem__, None, index, index is not None)
+        return Frame(
+            [str(key) for key in table],
+            length,
+            columns.__getitem__,
+            None,
+            index,
+            index is not None,
+            range(len(columns)),
+        )
     if isinstance(table, list | tuple):
         if all(isinstance(row, Mapping) for row in table):
+            table = [flat_row(row) for row in table]
+            table = without_null_parents(table, dict.fromkeys(key for row in table for key in row))
             keys = list(dict.fromkeys(key for row in table for key in row))
             return Frame(
                 [str(key) for key in keys], len(table), lambda i: [row.get(keys[i]) for row in table]
             )
         table = np.array(table, dtype=object)
-    if _is_from(table, "scipy.sparse", "sparray", "spmatrix"):
+    if is_from(table, "scipy.sparse", "sparray", "spmatrix"):
         table = table.toarray()
     if isinstance(table, np.ndarray):
         return _open_array(table)
@@ -115,7 +159,14 @@ def _open(table: Any) -> Frame:
             f"Expected a pandas, Polars or Arrow table or a 2-D array, got {type(table).__name__}. "
             "Streams and lazy frames go through streaminfer.run"
         ) from None
-    return Frame(frame.columns, len(frame), lambda i: frame[:, i].to_arrow())
+    nested = [i for i, dtype in enumerate(frame.schema.values()) if dtype == narwhals.Struct]
+    if is_from(table, "polars", "DataFrame"):
+        return Frame(frame.columns, len(frame), lambda i: to_arrow(table.to_series(i)), nested=nested)
+    return Frame(frame.columns, len(frame), lambda i: frame[:, i].to_arrow(), nested=nested)
+
+
+def _may_nest(dtype: Any) -> bool:
+    return bool(dtype == np.dtype(object) if isinstance(dtype, np.dtype) else dtype.name.startswith("struct"))
 
 
 def _open_array(table: Array) -> Frame:
@@ -125,162 +176,30 @@ def _open_array(table: Array) -> Frame:
         raise DataError(
             f"Expected an array of rows by columns, got shape {table.shape}; one column is X[:, None]"
         )
-    matrix = _floats(table) if table.dtype.kind in "fiub" else None
+    matrix = floats(table) if table.dtype.kind in "fiub" else None
     source = matrix if matrix is not None and table.dtype.kind == "b" else table
     return Frame([f"x{i}" for i in range(table.shape[1])], len(table), lambda i: source[:, i], matrix)
 
 
-def _floats(values: Array) -> Array:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(np.float64), np.nan)
-    return np.asarray(values, dtype=np.float64)
-
-
-def read_series(column: Any, name: str) -> Series:
-    if _is_from(column, "pyarrow", "Array", "ChunkedArray"):
-        return _from_arrow(column, name)
-    if _is_from(column, "pandas", "Series"):
-        if isinstance(column.dtype, np.dtype):
-            column = column.to_numpy()
-        else:
-            return _from_objects(column, name)
-    elif hasattr(column, "to_arrow") and not hasattr(column, "columns"):
-        return _from_arrow(column.to_arrow(), name)
-    if not isinstance(column, np.ndarray):
-        column = np.array(column, dtype=object if isinstance(column, list | tuple) else None)
-    if column.ndim == 2 and column.shape[1] == 1:
-        column = column[:, 0]
-    if column.ndim != 1:
-        raise DataError(f"Column {name!r} must be one value a row, but has shape {column.shape}")
-    if column.dtype.kind == "b":
-        return Series(_floats(column), "bool")
-    if column.dtype.kind in "fiu":
-        wide = column.dtype.kind == "f" and column.itemsize >= 8
-        return Series(_floats(column), original=None if wide else functools.partial(np.asarray, column))
-    if column.dtype.kind == "M":
-        return Series((column - np.datetime64(0, "s")) / np.timedelta64(1, "D"), "date")
-    return _from_objects(column, name)
-
-
-def _from_objects(column: Any, name: str) -> Series:
-    import pyarrow as pa
-
-    loose = isinstance(column, np.ndarray) and column.dtype == object
-    try:
-        series = _from_arrow(pa.array(column, from_pandas=True), name)
-    except (pa.ArrowException, OverflowError, TypeError):
-        series = _one_by_one([None if is_missing(value) else value for value in column], name)
-        column, loose = np.asarray(column, dtype=object), True
-    if loose and series.kind == "date":
-        kinds = dict(zip(map(type, present := column[~np.isnan(series.values)]), present, strict=True))
-        if any(as_days(value) is None for value in kinds.values()):
-            rows = [i for i, value in enumerate(column) if not is_missing(value) and as_days(value) is None]
-            raise DataError(dates_and_numbers(name), rows)
-    return replace(series, original=lambda: column) if loose and series.kind == "number" else series
-
-
-def _one_by_one(values: list[Any], name: str) -> Series:
-    """Values that Arrow finds no one type for."""
-    if any(isinstance(value, str) for value in values):
-        codes: dict[Any, int] = {}
-        indices = [-1 if value is None else codes.setdefault(value, len(codes)) for value in values]
-        return Series(np.array(indices), "mixed", list(codes))
-    try:
-        days = [as_days(value) for value in values]
-        numbers = [
-            np.nan if v is None else float(v) if d is None else d for v, d in zip(values, days, strict=True)
-        ]
-    except (TypeError, ValueError, OverflowError) as error:
-        raise DataError(f"Column {name!r} holds a value that is neither a number nor text: {error}") from None
-    return Series(np.array(numbers), "number" if days.count(None) == len(days) else "date")
-
-
-def _from_arrow(column: Any, name: str) -> Series:
-    import pyarrow as pa
-
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    kind, types = column.type, pa.types
-    if column.null_count == len(column):
-        return Series(np.full(len(column), np.nan), "null")
-    if types.is_boolean(kind) or types.is_float64(kind):
-        return Series(_arrow_floats(column), "bool" if types.is_boolean(kind) else "number")
-    if types.is_floating(kind) or types.is_integer(kind):
-        return Series(_arrow_floats(column), original=lambda: _arrow_values(column, _dtype(kind), 0))
-    if types.is_decimal(kind):
-        return Series(floats_by_text(column), original=functools.cache(lambda: np.array(column.to_pylist())))
-    if types.is_date(kind):
-        column = column.cast(pa.timestamp("ms"))
-    if types.is_timestamp(column.type) or types.is_duration(kind):
-        return Series(_arrow_floats(column.view(pa.int64())) / _UNITS_IN_A_DAY[column.type.unit], "date")
-    if types.is_string_view(kind):
-        column = column.cast(pa.large_string())
-    if types.is_string(column.type) or types.is_large_string(column.type):
-        column = column.dictionary_encode()
-    if not types.is_dictionary(column.type):
-        raise DataError(f"Column {name!r} has type {kind}, which is neither a number, text nor a date")
-    labels = column.dictionary.to_pylist()
-    if types.is_floating(held := column.dictionary.type):
-        labels = [label and _dtype(held)(label) for label in labels]
-    codes = _arrow_values(
-        column.indices.cast(pa.int32()) if kind == column.type else column.indices, np.int32, -1
-    )
-    if gaps := [code for code, label in enumerate(labels) if is_missing(label)]:
-        codes = np.where(np.isin(codes, gaps), -1, codes)
-    return Series(codes, "text", labels, ordered=column.type.ordered)
-
-
-def _dtype(kind: Any) -> type:
-    """NumPy's type for one of Arrow's integers or floats."""
-    letter = {"i": "i", "u": "u"}.get(str(kind)[0], "f")
-    return np.dtype(f"{letter}{kind.byte_width}").type
-
-
-def floats_by_text(column: Any) -> Array:
-    """The float nearest to each value as it prints, which Arrow's own cast of a decimal may miss."""
-    import pyarrow as pa
-
-    return _arrow_floats(column.cast(pa.large_string()))
-
-
-def _arrow_floats(column: Any) -> Array:
-    import pyarrow as pa
-
-    if column.type != pa.float64():
-        column = column.cast(pa.float64(), safe=False)
-    return _arrow_values(column, np.float64, np.nan)
-
-
-def _arrow_values(column: Any, dtype: type, null: float) -> Array:
-    """The values of a flat array, read from its buffers: `to_numpy` would import pandas."""
-    validity, data = column.buffers()
-    rows = slice(column.offset, column.offset + len(column))
-    values: Array = np.frombuffer(data, dtype=dtype, count=rows.stop)[rows]
-    if not column.null_count:
-        return values
-    valid = np.unpackbits(np.frombuffer(validity, dtype=np.uint8), count=rows.stop, bitorder="little")[rows]
-    return np.where(valid, values, dtype(null))
-
-
 def series_like(table: Any, values: Array) -> Any:
     """`values` as the kind of column that goes with `table`."""
-    if _is_from(table, "pandas", "DataFrame"):
+    if is_from(table, "pandas", "DataFrame"):
         return sys.modules["pandas"].Series(values, index=table.index)
     plain = values.tolist() if values.dtype == object else values
-    if _is_from(table, "polars", "DataFrame"):
+    if is_from(table, "polars", "DataFrame"):
         return sys.modules["polars"].Series(values=plain)
-    if _is_from(table, "pyarrow", "Table", "RecordBatch"):
+    if is_from(table, "pyarrow", "Table", "RecordBatch"):
         return sys.modules["pyarrow"].array(plain)
     return values
 
 
 def frame_like(table: Any, columns: Mapping[Any, Array]) -> Any:
     """`columns` as the same kind of table as `table`."""
-    if _is_from(table, "pandas", "DataFrame"):
+    if is_from(table, "pandas", "DataFrame"):
         return sys.modules["pandas"].DataFrame(columns, index=table.index)
     named = {str(name): values for name, values in columns.items()}
-    if _is_from(table, "polars", "DataFrame"):
+    if is_from(table, "polars", "DataFrame"):
         return sys.modules["polars"].DataFrame(named)
-    if _is_from(table, "pyarrow", "Table", "RecordBatch"):
+    if is_from(table, "pyarrow", "Table", "RecordBatch"):
         return sys.modules["pyarrow"].table(named)
     return np.column_stack(list(columns.values()))

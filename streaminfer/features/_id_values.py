@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._keyed._keys import WORD, mixed_one
+from streaminfer_connectors._values._python import is_label
 
 DIGITS = 18
 """Whole numbers from 0 with up to this many digits are hashed as numbers, and all others as their text."""
@@ -49,7 +50,7 @@ def _of(value: Any) -> int:
         return _of_instant(int(seconds.astype(np.int64)) * 10**9 + int(rest.astype(np.int64)))
     if isinstance(value, datetime.date):
         return _of_instant(_nanoseconds(value) + getattr(value, "nanosecond", 0))
-    if isinstance(value, datetime.time) or type(value).__name__ == "Period":
+    if is_label(value):
         return word_of_text(str(value))
     if isinstance(value, numbers.Integral) and not isinstance(value, np.timedelta64):
         return _of_whole(int(value))

@@ -12,6 +12,7 @@ from streaminfer._keyed._keys import mixed
 from streaminfer.errors import DataError
 from streaminfer.features._id_values import DIGITS, INSTANT, TEXT, key_of, word_of_text
 from streaminfer.features._roles import Columns, Role
+from streaminfer.features._series import to_arrow
 from streaminfer.features._values import is_missing
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -56,7 +57,7 @@ def keys_of(column: Any) -> tuple[Array, Array, dict[int, str]]:
     try:
         if _holds_odd_objects(column):
             return _one_by_one(list(column))
-        array = column.to_arrow() if hasattr(column, "to_arrow") else column
+        array = to_arrow(column) if hasattr(column, "to_arrow") else column
         if not isinstance(array, pa.Array | pa.ChunkedArray):
             array = pa.array(array, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
@@ -107,6 +108,9 @@ def _marks(flags: Any) -> Array:
 def _of_arrow(array: Any) -> tuple[Array, Array, dict[int, str]]:
     import pyarrow as pa
 
+    from streaminfer_connectors._values._arrow_types import plain
+
+    array = plain(array)
     kind, types, gaps = array.type, pa.types, _nulls(array)
     if gaps.all():
         return np.zeros(len(array), dtype=np.int64), gaps, {}

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Protocol
 from streaminfer._block import Array
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
-from streaminfer.features._frames import Series
 from streaminfer.features._rows import LARGEST_WEIGHT
+from streaminfer.features._series import Series
 
 
 class Columns(Protocol):

@@ -18,6 +18,7 @@ from streaminfer.features._schema import Schema
 from streaminfer.features._terms import Factor
 from streaminfer.features._values import LONG, SHORT_FLOATS, as_number, as_written, is_date
 from streaminfer.features._variables import ABSENT, Variables, level_of
+from streaminfer_connectors._values._python import flat_row, is_interval, is_label
 
 
 class Row(NamedTuple):
@@ -70,6 +71,12 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     for name in variables.categories:
         if name not in levels:
             variables = variables.with_levels(name, [ABSENT])
+    if variables is not before:
+        columns = {name: factor.columns[0] for name, factor in schema.factors(variables).items()}
+        ordered = [
+            (name, (level,)) for name, level in levels.items() if is_interval(read[columns.get(name, name)])
+        ]
+        variables = variables.noting(declared=ordered)
     if (dates := [c for c, v in read.items() if c not in levels and is_date(v)]) or variables.dates:
         _hold_kinds(schema, before, read, learning=True)
         if not set(dates) <= set(variables.dates):
@@ -114,7 +121,7 @@ def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row
 
 def _named(x: Any) -> dict[str, Any]:
     if isinstance(x, Mapping) or hasattr(x, "items"):
-        return {str(name): value for name, value in x.items()}
+        return flat_row({str(name): value for name, value in x.items()})
     if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1):
         return {f"x{i}": value for i, value in enumerate(x)}
     raise DataError(f"Expected a row as a dict of names and values, got {type(x).__name__}")
@@ -141,7 +148,9 @@ def _refuse_misspelling(schema: Schema, columns: tuple[str, ...], row: dict[str,
     """An absent field is missing, unless no row has had it yet and this row has one of nearly its name."""
     others = [name for name in row if name not in columns]
     for column in columns:
-        if column not in row and did_you_mean(column, others, cutoff=0.8):
+        if column not in row and (
+            any(name.startswith(f"{column}.") for name in others) or did_you_mean(column, others, cutoff=0.8)
+        ):
             schema.require([column], others)
 
 
@@ -171,7 +180,7 @@ def _computed(factor: Factor, row: dict[str, Any]) -> float:
 
 def _level(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
     column = factor.columns[0]
-    if isinstance(value, str):
+    if isinstance(value, str) or is_label(value):
         return str(value)
     if isinstance(value, bool | np.bool_):
         return str(int(value)) if factor.categorical and str(int(value)) in known else str(value)
@@ -202,7 +211,8 @@ def _features(
         elif factor.categorical or factor.compute:
             category = factor.categorical
         else:
-            category = isinstance(row[factor.columns[0]], str if plain_model else str | bool | np.bool_)
+            value = row[factor.columns[0]]
+            category = isinstance(value, str if plain_model else str | bool | np.bool_) or is_label(value)
         if category:
             levels[name] = _level(factor, row[factor.columns[0]], variables.codes.get(name, {}))
         else:

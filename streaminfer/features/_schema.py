@@ -19,7 +19,7 @@ from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._roles import Role, Weight
 from streaminfer.features._rows import Rows
 from streaminfer.features._terms import Factor, Formula
-from streaminfer.features._variables import ABSENT, Variables, in_order, level_of
+from streaminfer.features._variables import ABSENT, Variables, level_of
 
 _parsed = functools.lru_cache(maxsize=64)(parse_formula)
 
@@ -184,7 +184,9 @@ class Schema:
         constant = any(not piece.numeric and all(piece.full) for piece in layout.pieces)
         ordered = {}
         for name, levels in layout.level_map.items():
-            ordered[name] = in_order(levels, name in factors and factors[name].categorical)
+            ordered[name] = variables.sorted_levels(
+                name, levels, name in factors and factors[name].categorical
+            )
             if name in pinned and (constant or self.text is not None):
                 ordered[name].sort(key=pinned[name].__ne__)
         return ordered

@@ -14,10 +14,11 @@ from streaminfer._roles import Roles
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
 from streaminfer.features._column_reader import ColumnReader, all_within_limit
-from streaminfer.features._frames import Series, read_frame
+from streaminfer.features._frames import read_frame
 from streaminfer.features._labels import plain, with_labels
 from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
+from streaminfer.features._series import Series
 from streaminfer.features._terms import Factor, Formula
 from streaminfer.features._variables import ABSENT, Variables
 

@@ -13,8 +13,8 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.errors import ConfigurationError, DataError
 from streaminfer.features import _values as words
-from streaminfer.features._frames import Series
 from streaminfer.features._roles import Columns, Role
+from streaminfer.features._series import Series
 
 _DAY = 86_400.0
 # A number is the count since 1970 of the longest of these units that puts it before about the year 11,000.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -17,6 +18,9 @@ from streaminfer.features._values import SHORT_FLOATS, as_written
 
 ABSENT = ""
 """The level of a row that lacks a text column, in a model without a formula. It sorts first."""
+
+_END = r"(-?(?:inf|\d+(?:\.\d+)?(?:e[+-]?\d+)?))"
+_INTERVAL = re.compile(rf"[(\[]{_END}, {_END}[)\]]")
 
 
 @record("variables")
@@ -57,6 +61,12 @@ class Variables:
     @functools.cached_property
     def _by_number(self) -> dict[str, dict[Decimal, str]]:
         return {name: by_number(codes) for name, codes in self.codes.items()}
+
+    def sorted_levels(self, name: str, levels: Sequence[str], by_value: bool) -> list[str]:
+        """`in_order`, but intervals that came as such, and so with an order, are sorted by their ends."""
+        if any(name == ordered for ordered, _ in self.declared) and are_intervals(levels):
+            return sorted(levels, key=lambda level: (*map(float, level[1:-1].split(", ")), level))
+        return in_order(levels, by_value)
 
     def code_to_predict(self, name: str, level: str) -> int:
         """A level's code, or -1. A number finds its level in another spelling: 1 finds "01"."""
@@ -136,6 +146,11 @@ def by_number(levels: Iterable[str]) -> dict[Decimal, str]:
     for level in filter(is_number, levels):
         spellings.setdefault(Decimal(level), []).append(level)
     return {value: levels[0] for value, levels in spellings.items() if len(levels) == 1}
+
+
+def are_intervals(levels: Sequence[str]) -> bool:
+    """Whether all are intervals of numbers, as pandas prints them."""
+    return all(map(_INTERVAL.fullmatch, levels))
 
 
 def in_order(levels: Sequence[str], by_value: bool) -> list[str]:

@@ -7,7 +7,7 @@ import io
 import tempfile
 import threading
 from collections.abc import Generator, Iterator
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 
@@ -16,7 +16,10 @@ from .._bytes._origin import Origin
 from .._bytes._stream import BlockFile, Stream
 from .._cursor_source import Batches, CursorSource, numbered
 from .._prefetch import prefetched
+from .._values._structs import flat, leaves
 from .._values._typed import BATCH_ROWS, rows_at_once, select_typed
+from ._ipc import FILE_MAGIC, file_batches, stream_batches
+from ._joined import refuse_joined
 
 Selection = dict[str, int | None]
 _Piece = tuple[int, pa.RecordBatch, Selection, float | None]
@@ -32,6 +35,7 @@ class ColumnarReader:
         self._columns, self._stream, self._form = source.columns, stream, form
         self._name, self._alone = origin.name, origin.alone
         self._file = origin.file if stream.raw else None
+        self._indexed = stream.head.startswith(FILE_MAGIC)
         self._identity = {"fingerprint": fingerprint}
         self.seekable = stream.raw and form == "parquet"
         self.share: float | None = None
@@ -40,7 +44,7 @@ class ColumnarReader:
         name, skip = self._name, start.get("rows", 0)
         with contextlib.ExitStack() as stack:
             file = self._file
-            if file is None and (self._form == "parquet" or self._stream.head.startswith(b"ARROW1")):
+            if file is None and (self._form == "parquet" or self._indexed):
                 # These keep their index at the end, so what comes down a pipe is first put in a file.
                 file = stack.enter_context(tempfile.TemporaryFile())
                 for block in self._stream.blocks():
@@ -61,6 +65,11 @@ class ColumnarReader:
                         )
             except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
                 detail = " ".join(str(error).split())[:200].rstrip(".")
+                if "more than 64 bits" in detail or "i128" in detail or "u128" in detail:
+                    raise SourceError(
+                        f"{name} has a column of Polars' 128-bit integers, which pyarrow cannot read. "
+                        "Cast it, or give streaminfer.run a Polars scan of the file."
+                    ) from None
                 raise SourceError(
                     f"{name} is not a whole {self._form.capitalize()} file: {detail}."
                 ) from None
@@ -68,8 +77,12 @@ class ColumnarReader:
     def _parquet(self, file: IO[bytes], start: int) -> Generator[_Piece | None, None, None]:
         import pyarrow.parquet as pq
 
-        parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 18)
-        names = parquet.schema_arrow.names
+        # Spark's INT96 dates would overflow in nanoseconds, which end in 2262.
+        parquet = pq.ParquetFile(
+            file, pre_buffer=False, buffer_size=1 << 18, coerce_int96_timestamp_unit="us"
+        )
+        refuse_joined(file, self._name, b"PAR1PAR1", _end_of_rows(parquet.metadata))
+        names = [field.name for field, _ in leaves(parquet.schema_arrow)]
         shown = ["" if name.startswith("__index_level_") else name for name in names]
         found = self._columns.select(shown, self._name, self._alone)
         read = [names[index] for index in found.values() if index is not None]
@@ -82,18 +95,26 @@ class ColumnarReader:
                 first += size
                 continue
             for batch in parquet.iter_batches(rows_at_once(len(read)), [group], read, use_threads=False):
-                batch = batch.select(read) if read else batch
+                batch = flat(batch).select(read) if read else batch
                 yield first, batch, selected, (first + len(batch)) / total
                 first += len(batch)
 
     def _ipc(self, file: IO[bytes] | None) -> Generator[_Piece | None, None, None]:
-        first, selected = 0, None
+        first, schema, selected = 0, None, Selection()
         with contextlib.closing(self._ipc_batches(file)) as batches:
-            for batch in batches:
-                if batch is None:
+            for whole in batches:
+                if whole is None:
                     yield None
                     continue
-                selected = selected or self._columns.select(batch.schema.names, self._name, self._alone)
+                for column in whole.columns:
+                    if pa.types.is_struct(column.type):
+                        column.validate()
+                batch = flat(whole)
+                if schema is None or not batch.schema.equals(schema):
+                    selected = self._columns.select(
+                        batch.schema.names, self._name, self._alone and not schema
+                    )
+                    schema = batch.schema
                 for index in selected.values():
                     if index is not None:
                         batch.column(index).validate(full=True)
@@ -101,20 +122,21 @@ class ColumnarReader:
                 first += len(batch)
 
     def _ipc_batches(self, file: IO[bytes] | None) -> Generator[pa.RecordBatch | None, None, None]:
-        if file is None:
-            with contextlib.closing(prefetched(self._piped, BATCH_ROWS, len)) as groups:
-                for group in groups:
-                    yield from group or [None]
+        if file is not None and self._indexed:
+            yield from file_batches(file, self._name)
             return
-        file.seek(0)
-        indexed = file.read(6) == b"ARROW1"
-        file.seek(0)
-        if indexed:
-            reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
-            yield from map(reader.get_batch, range(reader.num_record_batches))
-        else:
-            yield from pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+        with contextlib.closing(prefetched(self._streamed, BATCH_ROWS, len)) as groups:
+            for group in groups:
+                yield from group or [None]
 
-    def _piped(self, stop: threading.Event) -> Iterator[pa.RecordBatch]:
+    def _streamed(self, stop: threading.Event) -> Iterator[pa.RecordBatch]:
         with contextlib.closing(self._stream.blocks()) as blocks:
-            yield from pa.ipc.open_stream(io.BufferedReader(BlockFile(blocks, stop)))
+            yield from stream_batches(io.BufferedReader(BlockFile(blocks, stop)))
+
+
+def _end_of_rows(metadata: Any) -> int:
+    """The offset at which a Parquet file's rows end, as far as its index tells."""
+    if not metadata.num_row_groups or not metadata.num_columns:
+        return 0
+    last = metadata.row_group(metadata.num_row_groups - 1).column(metadata.num_columns - 1)
+    return max(0, int((last.dictionary_page_offset or last.data_page_offset) + last.total_compressed_size))

@@ -15,6 +15,7 @@ from .._options import Options
 from .._stores._choice import Stores
 from .._stores._tables import DELTA, HUDI, no_hudi
 from .._values._arrays import EMPTY
+from .._values._structs import flat, leaves
 from .._values._typed import rows_at_once, select_typed
 from ._delta import DeltaTable
 from ._iceberg import IcebergTable
@@ -124,9 +125,10 @@ class LakeSource(CursorSource):
         listing = zlib.crc32("\n".join(os.path.basename(file.path) for file in found.files).encode())
         if start.get("listing", listing) != listing:
             raise SourceError(f"Version {start['version']} of {self.name} has other files than it had.")
-        names = found.schema.names
-        wanted = self.columns.select(names, self.name, alone=True)
-        read = [names[index] for index in wanted.values() if index is not None]
+        names, fields = found.schema.names, leaves(found.schema)
+        wanted = self.columns.select([field.name for field, _ in fields], self.name, alone=True)
+        chosen = [fields[index] for index in wanted.values() if index is not None]
+        read = list(dict.fromkeys(names[path[0]] for _, path in chosen))
         selected: dict[str, int | None] = {name: index for index, name in enumerate(wanted)}
         self._total += sum(file.size for file in found.files)
         step, begun = rows_at_once(len(read)), start.get("file", 0)
@@ -139,7 +141,8 @@ class LakeSource(CursorSource):
                 _data_errors(file.path, self._what),
                 contextlib.closing(file.read(read or names[:1])) as batches,
             ):
-                for batch in batches:
+                for whole in batches:
+                    batch = flat(whole).select([field.name for field, _ in chosen]) if chosen else whole
                     for offset in range(max(0, skip - first), len(batch), step):
                         part = select_typed(batch.slice(offset, step), selected, self.columns, file.path)
                         yield numbered(part, first + offset, file.path).within(place.__or__)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._values._python import flat_row
 from ._table import is_table
 
 TARGET = "__target__"
@@ -49,7 +50,7 @@ def weight(item: Item) -> int:
 def item_of(thing: Any, target: str) -> Item | None:
     """`thing` as an item, copied, since a generator may reuse it. None for a poll that found nothing."""
     if type(thing) is dict or isinstance(thing, Mapping):
-        return Item(ROW, dict(thing))
+        return Item(ROW, flat_row(dict(thing)))
     if thing is None:
         return None
     if isinstance(thing, bytes | bytearray | str):
@@ -70,7 +71,7 @@ def item_of(thing: Any, target: str) -> Item | None:
 
 def _pair(x: Any, y: Any, target: str) -> Item | None:
     if isinstance(x, Mapping):
-        return Item(ROW, {**x, target: y}, paired=True)
+        return Item(ROW, flat_row({**x, target: y}), paired=True)
     if is_table(x) and hasattr(x, "columns"):
         return Item(FRAME, (x, y), paired=True)
     if isinstance(x, np.ndarray) and x.ndim == 2:
@@ -111,7 +112,7 @@ def message_of(message: Any) -> Item | None:
     if isinstance(value, str):
         return Item(JSON, value, partition, offset, message=True)
     if isinstance(value, Mapping):
-        return Item(ROW, dict(value), partition, offset, message=True)
+        return Item(ROW, flat_row(dict(value)), partition, offset, message=True)
     if value is None:
         return Item(TOMBSTONE, "", partition, offset, message=True)
     reason = f"its value is of type {type(value).__name__}, not JSON or a dict."

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import sys
-from collections.abc import Generator, Iterator, Sized
+from collections.abc import Generator, Iterable, Iterator, Sized
 from typing import Any
 
 import pyarrow as pa
@@ -14,7 +15,9 @@ from .._cursor_source import Batches, CursorSource, numbered, wrong_source_type
 from .._options import Options
 from .._prefetch import prefetched
 from .._values import _names
+from .._values._arrow_types import is_sparse, of_pandas, of_polars
 from .._values._columns import Columns
+from .._values._structs import flat
 from .._values._typed import BATCH_ROWS, rows_at_once, select_typed
 
 
@@ -33,34 +36,60 @@ def is_table(value: Any) -> bool:
 
 
 def arrow_batches(table: Any, columns: Columns) -> Iterator[pa.RecordBatch]:
-    """The batches of anything that `is_table`. Where it can, only the wanted columns are converted."""
+    """The batches of anything that `is_table`, with structs opened. Few unwanted columns are converted."""
 
     def needed(names: list[Any]) -> list[Any]:
-        found = _names.find(columns.wanted or (), list(map(str, names)))
-        if columns.wanted is None or len(found) < len(columns.wanted):
+        if columns.wanted is None:
             return names
-        return [names[index] for indices in found.values() for index in indices]
+        # A wanted `a.b` may be a field of the column `a`.
+        owners = [[name, *(name[:i] for i, c in enumerate(name) if c == ".")] for name in columns.wanted]
+        found = _names.find(itertools.chain(*owners), list(map(str, names)))
+        if not owners or any(found.keys().isdisjoint(candidates) for candidates in owners):
+            return names
+        return [names[index] for index in sorted(set(itertools.chain(*found.values())))]
 
     try:
         if _is(table, "pandas", "DataFrame"):
-            names = list(dict.fromkeys(needed(list(table.columns))))
-            table = pa.Table.from_pandas(table[names].rename(columns=str), preserve_index=False)
+            batches = _pandas_batches(table[list(dict.fromkeys(needed(list(table.columns))))])
         elif _is(table, "polars", "LazyFrame"):
             query = table.select(needed(table.collect_schema().names()))
-            for frame in query.collect_batches() if hasattr(query, "collect_batches") else [query.collect()]:
-                yield from pa.RecordBatchReader.from_stream(frame)
-            return
-        elif _is(table, "pyarrow.dataset", "Dataset"):
-            table = table.scanner(columns=needed(table.schema.names))
-        if _is(table, "pyarrow.dataset", "Scanner"):
-            table = table.to_reader()
-        yield from (
-            table if isinstance(table, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(table)
-        )
-    except (pa.ArrowException, ValueError) as error:
+            batches = _polars_batches(
+                query.collect_batches() if hasattr(query, "collect_batches") else [query.collect()]
+            )
+        elif _is(table, "polars", "DataFrame"):
+            batches = _polars_batches([table[needed(table.columns)]])
+        else:
+            if _is(table, "pyarrow.dataset", "Dataset"):
+                table = table.scanner(columns=needed(table.schema.names))
+            if _is(table, "pyarrow.dataset", "Scanner"):
+                table = table.to_reader()
+            is_reader = isinstance(table, pa.RecordBatchReader)
+            batches = table if is_reader else pa.RecordBatchReader.from_stream(table)
+        yield from map(flat, batches)
+    except (pa.ArrowException, ValueError, OverflowError) as error:
         raise SourceError(
             f"The table cannot be read as Arrow data: {'; '.join(map(str, error.args))}"
         ) from error
+
+
+def _pandas_batches(frame: Any) -> Iterator[pa.RecordBatch]:
+    """A sparse frame is made dense a batch at a time."""
+    step = rows_at_once(frame.shape[1]) if any(map(is_sparse, frame.dtypes)) else len(frame) or 1
+    for start in range(0, len(frame), step):
+        arrays = []
+        for name, series in frame.iloc[start : start + step].items():
+            try:
+                arrays.append(of_pandas(series))
+            except (pa.ArrowException, TypeError, OverflowError) as error:
+                raise ValueError(f"{error}; in column {name!r}") from error
+        yield from pa.Table.from_arrays(arrays, list(map(str, frame.columns))).to_batches()
+
+
+def _polars_batches(frames: Iterable[Any]) -> Iterator[pa.RecordBatch]:
+    for frame in frames:
+        if "Int128" in str(frame.dtypes):
+            frame = pa.Table.from_arrays(list(map(of_polars, frame)), frame.columns)
+        yield from pa.RecordBatchReader.from_stream(frame)
 
 
 class TableSource(CursorSource):

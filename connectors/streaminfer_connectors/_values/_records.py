@@ -18,10 +18,12 @@ import pyarrow as pa
 
 from . import _names, _numbers
 from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, array_of, batch_of, integers_of
+from ._arrow_types import labels_array
 from ._cells import TRUTHS, CellError, microseconds, misfit
 from ._columns import Columns
 from ._convert import Converter, Faults
 from ._names import quote
+from ._python import is_label, without_null_parents
 
 Record = dict[Any, Any]
 
@@ -66,6 +68,12 @@ class Records:
         """The records in order, one row each, in as few batches as memory allows."""
         columns = self._columns
         keys = list(dict.fromkeys(itertools.chain.from_iterable(records)))
+        if (
+            columns.wanted is None
+            and (opened := without_null_parents(records, dict.fromkeys([*keys, *columns.kinds])))
+            is not records
+        ):
+            records, keys = opened, list(dict.fromkeys(itertools.chain.from_iterable(opened)))
         spellings = self._spellings(keys)
         if columns.wanted is None:
             columns.check_width(len(spellings.keys() | columns.kinds.keys()), self._where)
@@ -106,6 +114,13 @@ class Records:
 
     def _column(self, name: str, values: list[Any], faults: Faults) -> pa.Array:
         held = {_kind_of(cls) for cls in set(map(type, values))} - {None}
+        if held == {_OTHER} and not self._from_json:
+            present = [value if _kind_of(type(value)) else None for value in values]
+            if all(value is None or is_label(value) for value in present):
+                self._columns.require(name, TEXT, self._where)
+                return labels_array(present)
+            if all(value is None or isinstance(value, dt.timedelta) for value in present):
+                return pa.array(present, pa.duration("us"))
         if self._from_json and held == {TEXT}:
             return self.converter.convert(name, array_of(values, TEXT), faults)
         kind = self._columns.kind(name) or self._decide(name, values)

@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from . import _numbers
 from ._arrays import BOOLEAN, DATE, NUMBER, TEXT, batch_of
+from ._arrow_types import plain
 from ._columns import Columns
 from ._names import quote
 
@@ -24,26 +25,13 @@ def select_typed(
     """The `selected` columns of `batch`, under their names."""
     arrays = {}
     for name, index in selected.items():
-        array = pa.nulls(len(batch)) if index is None else _plain(batch.column(index))
+        array = pa.nulls(len(batch)) if index is None else plain(batch.column(index), batch.field(index))
         if array.null_count < len(array) and (kind := _kind(array.type)):
             if kind == TEXT and columns.kind(name) is None:
                 _warn_of_numbers(name, array, columns)
             columns.require(name, kind, where)
         arrays[name] = array
     return batch_of(arrays or {"": pa.nulls(len(batch))})
-
-
-def _plain(array: pa.Array) -> pa.Array:
-    """`array` without the layouts that few of Arrow's functions take."""
-    if pa.types.is_run_end_encoded(array.type):
-        import pyarrow.compute as pc
-
-        array = pc.run_end_decode(array)
-    if pa.types.is_string_view(array.type):
-        return array.cast(pa.large_string())
-    if pa.types.is_dictionary(array.type) and pa.types.is_string_view(array.type.value_type):
-        return pa.DictionaryArray.from_arrays(array.indices, array.dictionary.cast(pa.large_string()))
-    return array
 
 
 def _kind(held: pa.DataType) -> str | None:

@@ -1,0 +1,21 @@
+"""Files with an index at their end, when `cat` has joined them. Their readers would see only one of them."""
+
+from __future__ import annotations
+
+from typing import IO
+
+from .._base import SourceError
+from .._bytes._stream import file_blocks
+
+
+def refuse_joined(file: IO[bytes], name: str, seam: bytes, start: int) -> None:
+    """`seam` is the end of one file with the beginning of the next. It is looked for from offset `start`."""
+    file.seek(start)
+    tail = b""
+    for block in file_blocks(file):
+        if seam in tail + block:
+            raise SourceError(
+                f"{name} is several files joined end to end, which its format does not allow. "
+                "Give the files one by one, or as a folder."
+            )
+        tail = block[-len(seam) :]

@@ -96,6 +96,18 @@ def block_sums(x: Matrix, first: Array | None, second: Array, third: Array) -> t
     return gram(x, first), gram(x, second), x.T @ third
 
 
+def segment_sums(x: Matrix, factors: Array, length: int) -> Array:
+    """The sum of `factors[i] * x[i]` over each run of `length` rows. The last run takes any that are left."""
+    count = max(len(factors) // length, 1)
+    if isinstance(x, np.ndarray) and count * length == len(factors):
+        return (factors.reshape(count, 1, length) @ x.reshape(count, length, -1))[:, 0]
+    starts = np.arange(count) * length
+    if isinstance(x, np.ndarray):
+        return np.add.reduceat(scale_rows(x, factors), starts)
+    picks = (factors, np.arange(len(factors)), np.append(starts, len(factors)))
+    return dense(type(x)(picks, shape=(count, len(factors))) @ x)
+
+
 def quadratic_forms(x: Matrix, matrix: Array) -> Array:
     """`row' matrix row` for each row of `x`."""
     if isinstance(x, np.ndarray):

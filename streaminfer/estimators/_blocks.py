@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
@@ -163,31 +163,21 @@ class BlockFeeder(Generic[A]):
         plain = inputs.layout.origin is not None and inputs.problem.family.link == IDENTITY
         return not (plain and len(covariates.sums) == inputs.layout.width and covariates.has_no_arm)
 
-    def closed(
-        self,
-        track: Progress,
-        variables: Variables,
-        more: Sequence[Rows] = (),
-        watch: Callable[..., None] | None = None,
-    ) -> Progress:
-        """`track` after its pending rows and `more` as one block, shown to `watch(before, after, terms)`."""
+    def closed(self, track: Progress, variables: Variables, more: Sequence[Rows] = ()) -> Progress:
+        """`track` after its pending rows and `more` as one block."""
         inputs = self.inputs(track, variables, more)
         if not len(inputs.tail):
             return track
         state = inputs.state
         if inputs.layout.width:
             state = self.algorithm.update(state, inputs.tail, inputs.problem)
-            if watch is not None:
-                watch(inputs.state, state, inputs.terms)
         return replace(self.counted(track, variables, inputs), state=state)
 
-    def pushed(
-        self, track: Progress, variables: Variables, rows: Rows, watch: Callable[..., None] | None = None
-    ) -> Progress:
+    def pushed(self, track: Progress, variables: Variables, rows: Rows) -> Progress:
         """`track` after `rows`, of which it keeps no reference."""
         start = 0
         while len(rows) - start >= (room := self.room(track)):
-            track = self.closed(track, variables, [rows[start : start + room]], watch)
+            track = self.closed(track, variables, [rows[start : start + room]])
             start += room
         if start == len(rows):
             return track

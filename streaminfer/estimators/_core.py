@@ -9,7 +9,8 @@ from typing import Any
 from streaminfer._model import Needs
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
 from streaminfer.estimators import _clustering, _merging
-from streaminfer.estimators._blocks import BlockFeeder, MethodFeeder
+from streaminfer.estimators._alarming import AlarmFeeder
+from streaminfer.estimators._blocks import MethodFeeder
 from streaminfer.estimators._predictor import Predictor
 from streaminfer.estimators._reporting import snapshot_of
 from streaminfer.estimators._state import RegressionState
@@ -20,7 +21,6 @@ from streaminfer.features._shortcut import NO_SHORTCUT, make_shortcut, row_forma
 from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.methods._drift._alarms import DriftWatcher, Watch
 
 _MOST_ALARMS = 100
 
@@ -31,7 +31,7 @@ class RegressionCore:
     Every change is worked out in full and then stored by `restore`, so a call that raises changes nothing.
     """
 
-    def __init__(self, method: str, feeder: MethodFeeder, watcher: BlockFeeder[DriftWatcher] | None) -> None:
+    def __init__(self, method: str, feeder: MethodFeeder, watcher: AlarmFeeder | None) -> None:
         self.method, self.feeder, self.watcher, self.schema = method, feeder, watcher, feeder.schema
         self._shortcut_for: Variables | None = None
         self.restore(RegressionState())
@@ -82,7 +82,10 @@ class RegressionCore:
             state = replace(state, clusters=_clustering.with_rows(state.clusters, self.schema, [rows]))
             state = replace(state, track=self.feeder.pushed(state.track, state.variables, rows))
             if self.watcher is not None:
-                state = replace(state, watch=self.watcher.pushed(state.watch, state.variables, rows))
+                seen = state.track.n - len(rows) - state.watch_start
+                state = replace(
+                    state, watch=self.watcher.watched(state.watch, state.variables, rows, seen)[0]
+                )
         return state
 
     def restore(self, state: object) -> None:
@@ -148,15 +151,13 @@ class RegressionCore:
         clusters = _clustering.with_rows(state.clusters, schema, parts)
         track, watch, start = state.track, state.watch, state.watch_start
         raised: list[Alarm] = []
-
-        def look(before: Watch, after: Watch, terms: tuple[str, ...]) -> None:
-            for alarm in watcher.algorithm.raised(before, after, terms) if watcher else ():
-                raised.append(replace(alarm, row=alarm.row + start, start=alarm.start + start))
-
         for rows in parts:
             track = self.feeder.pushed(track, variables, rows)
             if watcher is not None:
-                watch = watcher.pushed(watch, variables, rows, look)
+                watch, found = watcher.watched(watch, variables, rows, track.n - len(rows) - start)
+                raised += [
+                    replace(alarm, row=alarm.row + start, start=alarm.start + start) for alarm in found
+                ]
         alarms = (*state.alarms, *raised)[-_MOST_ALARMS:]
         self.restore(
             replace(

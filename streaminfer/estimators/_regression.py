@@ -15,6 +15,7 @@ from streaminfer._block import Array
 from streaminfer._clock import TIME
 from streaminfer.errors import ConfigurationError
 from streaminfer.estimators import _panels
+from streaminfer.estimators._alarming import AlarmFeeder
 from streaminfer.estimators._blocks import BlockFeeder
 from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
 from streaminfer.estimators._core import RegressionCore
@@ -33,7 +34,8 @@ from streaminfer.features._table_reader import read_features, read_table
 from streaminfer.features._times import Time
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.methods._base import Method, on_rows
-from streaminfer.methods._drift._alarms import DriftAlarms, watcher_for
+from streaminfer.methods._drift._alarms import DriftAlarms, settings_of
+from streaminfer.methods._drift._watcher import DriftWatcher
 
 REGRESSIONS: dict[type[Family], type[Regression]] = {}
 """The class of each family that has one so far."""
@@ -158,7 +160,7 @@ class Regression(TableEstimator[RegressionCore]):
         watcher = (
             None
             if alarms is None or alarms is False
-            else BlockFeeder(schema, watcher_for(alarms), setup, None)
+            else AlarmFeeder(schema, DriftWatcher(settings_of(alarms)), setup, None)
         )
         self._core = RegressionCore(chosen.name, feeder, watcher)
 

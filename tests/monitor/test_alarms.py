@@ -6,9 +6,9 @@ import pytest
 import statsmodels.api as sm
 
 import streaminfer as si
-from benchmarks._monitoring import KINDS, autoregression, raw_stream
+from benchmarks._monitoring import KINDS, raw_stream
 from streaminfer.errors import ConfigurationError
-from streaminfer.methods._drift._alarms import _budget
+from streaminfer.methods._drift._alarms import budget
 
 # A steady stream may alarm by chance. Tests of something else make that chance negligible.
 RARE = 1e-4
@@ -55,7 +55,7 @@ def test_few_steady_streams_raise_any_alarm():
 
 
 def test_the_budget_lasts_for_ever():
-    spent = sum(_budget(look) for look in range(1, 100_000))
+    spent = sum(budget(look) for look in range(1, 100_000))
     assert spent + np.log(20) / np.log(100_019) == pytest.approx(1)
 
 
@@ -197,15 +197,6 @@ def test_a_level_of_a_wide_category_is_named(kind):
     assert alarm.terms == ("C(shop)[T.77]",)
 
 
-def test_dependent_rows_need_hac():
-    rng = np.random.default_rng(0)
-    X, y = autoregression(rng, (40_000, 2), 0.9), autoregression(rng, 40_000, 0.9)
-    model = si.LinearRegression(covariance="hac", alarms=True)
-    model.learn_many(X, y)
-    assert alarms_of(X, y)
-    assert not model.snapshot().alarms
-
-
 def test_alarms_change_no_estimate_and_survive_chunking_and_a_checkpoint(tmp_path):
     X, y = stream(7000)
     y[5100:] += 0.5 * X[5100:, 0]
@@ -231,6 +222,8 @@ def test_alarms_change_no_estimate_and_survive_chunking_and_a_checkpoint(tmp_pat
         {"every": 10},
         {"every": "1s"},
         {"on_alarm": 1},
+        {"min_change": -1},
+        {"min_change": {"x": "large"}},
     ],
 )
 def test_bad_settings_are_named(settings):

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array, Block, padded
-from streaminfer._records import record
+from streaminfer._records import later, record
+from streaminfer._roles import joined_roles
 from streaminfer.families._base import Family
 from streaminfer.families._links import LOGIT
 from streaminfer.methods._base import Problem
 from streaminfer.methods._drift._batches import Batches
-from streaminfer.methods._drift._summarise import first_guess, summarise
+from streaminfer.methods._drift._places import Place
+from streaminfer.methods._drift._summarise import Summary, first_guess, summarise, summarise_quickly
 from streaminfer.methods._drift._sums import DriftSums
 
 _LONGEST_WINDOW = 2048  # blocks
@@ -25,11 +27,13 @@ _RECENT_CELLS = 2**18
 
 @record("drift-mark")
 class Mark:
-    """The sums of an epoch's first `blocks` blocks, or `rows` rows: a place where a change may lie."""
+    """The sums of an epoch's first `blocks` checks, or `rows` rows: a place where a change may lie."""
 
     blocks: int
     rows: int
     sums: DriftSums
+    next: Place | None = later(2)
+    """That of the row after."""
 
 
 @record("drift-epoch")
@@ -47,7 +51,7 @@ class Epoch:
     weight: float
     """The sum of the rows' weights."""
     batches: Batches | None
-    """None if the rows are taken to be independent."""
+    """Only version 1 checkpoints have them."""
     squares: float = 0.0
     """The sum of the rows' squared derivatives."""
     ignored: int = 0
@@ -65,54 +69,60 @@ class Epoch:
         """
         return self.weight / self.now.rows if self.loss(problem).counts else 0.0
 
-    def inflation(self, mark: Mark, directions: Array) -> tuple[Array, Array]:
-        """The factors of serial dependence on the variances of a test at `mark`; see `Batches`."""
-        if self.batches is None:
-            return np.ones(len(directions)), np.full(len(directions), np.inf)
-        return self.batches.inflation(directions, mark.sums, self.now.sums - mark.sums, mark.rows)
-
     def due(self) -> list[Mark]:
-        """The marks to test now. A long window changes slowly, so it is tested seldom."""
-        blocks = self.now.blocks
-        return [mark for mark in self.marks if blocks % max(1, _floor_power(blocks - mark.blocks) // 2) == 0]
+        """The marks to test now."""
+        return [mark for mark in self.marks if is_due(mark.blocks, self.now.blocks)]
+
+
+def is_due(mark: int, now: int) -> bool:
+    """Whether check `now` tests the window since check `mark`. A long one changes slowly, so seldom."""
+    return now % max(1, _floor_power(now - mark) // 8) == 0
+
+
+def is_kept(mark: int, now: int) -> bool:
+    """`b & -b` is the largest power of 2 that divides b, so the marks that stay are sparser with age."""
+    return now - mark < min(4 * (mark & -mark), _LONGEST_WINDOW)
 
 
 def new_epoch(block: Block, problem: Problem) -> Epoch:
     """An epoch with no rows, whose first will be `block`."""
     assert isinstance(problem.setup.loss, Family)
     theta, scale = first_guess(problem.setup.loss, block)
-    batches = Batches.empty(problem.width) if problem.setup.covariance.allows_dependence else None
-    return Epoch(Mark(0, 0, DriftSums.empty(problem.width)), (), (), theta, scale, 0.0, batches)
+    return Epoch(Mark(0, 0, DriftSums.empty(problem.width)), (), (), theta, scale, 0.0, None)
 
 
-def advance(epoch: Epoch, block: Block, problem: Problem) -> tuple[Epoch, Array]:
-    """The epoch after `block`, and the inverse of its Hessian."""
+def advance(epoch: Epoch, block: Block, problem: Problem, checks: int) -> tuple[Epoch, Summary]:
+    """The epoch after `block`, which holds the rows of that many `checks`, and the block's summary."""
     width, before = problem.width, epoch.now
-    marks = (*epoch.marks, before) if before.rows else ()
+    marks = (*epoch.marks, replace(before, next=Place.of(block.others, 0))) if before.rows else ()
     if len(epoch.theta) < width:
         marks = tuple(replace(mark, sums=mark.sums.widened(width)) for mark in marks)
     past = before.sums.widened(width)
     loss, theta, ignored = epoch.loss(problem), padded(epoch.theta, width), epoch.ignored
-    summary = summarise(loss, block, past, theta)
+    summary = (checks > 1 and summarise_quickly(loss, block, past, theta)) or summarise(
+        loss, block, past, theta
+    )
     while len(outliers := _outliers(loss, summary.slopes, epoch.squares, _MOST_IGNORED - ignored)):
         weights = block.weights.copy()
         weights[outliers] = 0.0
         block, ignored = replace(block, weight=weights), ignored + len(outliers)
         summary = summarise(loss, block, past, theta if before.rows else first_guess(loss, block)[0])
-    now = Mark(before.blocks + 1, before.rows + len(block), past + summary.sums)
+    now = Mark(before.blocks + checks, before.rows + len(block), past + summary.sums)
 
-    # `b & -b` is the largest power of 2 that divides b, so the marks that stay are sparser with age.
-    kept = [m for m in marks if now.blocks - m.blocks < min(4 * (m.blocks & -m.blocks), _LONGEST_WINDOW)]
+    kept = [mark for mark in marks if is_kept(mark.blocks, now.blocks)]
     most_marks = max(3, _MARK_CELLS // (2 * width * width))
-    most_blocks = max(1, min(_RECENT_ROWS, _RECENT_CELLS // width) // len(block))
-    recent = (*epoch.recent, block[np.arange(len(block))])[-most_blocks:]
-    batches = None if epoch.batches is None else epoch.batches.extended(block.x, summary.slopes)
+    recent = (*epoch.recent, owned(block))
+    while len(recent) > 1 and sum(map(len, recent[1:])) >= min(_RECENT_ROWS, _RECENT_CELLS // width):
+        recent = recent[1:]
     weight = epoch.weight + float(block.weights.sum())
     squares = epoch.squares + float(summary.slopes @ summary.slopes)
     marks = tuple(kept[-most_marks:])
-    return Epoch(
-        now, marks, recent, summary.theta, epoch.scale, weight, batches, squares, ignored
-    ), summary.inverse
+    return Epoch(now, marks, recent, summary.theta, epoch.scale, weight, None, squares, ignored), summary
+
+
+def owned(block: Block) -> Block:
+    """`block` without the caller's own arrays. Its `x` is never one of those."""
+    return Block(block.x, block.y.copy(), *joined_roles([block.roles], [len(block)]))
 
 
 def _outliers(loss: Family, slopes: Array, past_squares: float, most: int) -> Array:

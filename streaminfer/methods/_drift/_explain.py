@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
 
 from streaminfer._block import Array, stacked
-from streaminfer._records import record
 from streaminfer.families._links import LOGIT
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._drift._epoch import Epoch, Mark
+from streaminfer.methods._drift._moves import WatchProblem
+from streaminfer.methods._drift._places import Change, Place
 from streaminfer.methods._drift._score_test import ScoreTest
 from streaminfer.methods._drift._summarise import first_guess, summarise, weighted_derivatives
 from streaminfer.methods._drift._sums import DriftSums
@@ -26,36 +26,20 @@ _RIVAL_GAP = 4.0
 _STALE_SCALE = 10.0
 
 
-@record("drift-change")
-class Change:
-    """`rows` rows ago, the reported terms at the indices `terms` moved by `sizes`."""
-
-    rows: int
-    terms: tuple[int, ...]
-    sizes: tuple[float, ...]
-    std_errors: tuple[float, ...]
-
-
-def unit_moves(problem: Problem) -> Array:
-    """Each row moves one reported term by 1, and no other."""
-    return np.linalg.inv(problem.transform).T
-
-
-def explain(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) -> Change:
-    """Describe the change that was found after `mark` along `direction`."""
-    units = unit_moves(problem)
-
-    def inflation(directions: Array) -> Array:
-        return epoch.inflation(mark, np.concatenate([directions, units]))[0][: len(directions)]
-
+def explain(epoch: Epoch, problem: WatchProblem, mark: Mark, direction: Array, factors: Array) -> Change:
+    """Describe the change found after `mark` along `direction`. `factors` inflate each test's variance."""
+    units, width = problem.moves, problem.width
+    # A term is fitted beside some of the others, so its factor lies between those of its two tests.
+    inflation = factors[: len(units)].copy()
+    inflation[:width] = np.maximum(inflation[:width], factors[len(units) :])
     total, least = epoch.now.sums, epoch.least_dispersion(problem)
     inverse = whiten(total.hessian).inverse
     fits = [_loss_reduction(ScoreTest(total, other.sums, least, inverse), direction) for other in epoch.marks]
-    start, sides = _refit(epoch, problem, int(np.argmax(fits)), direction)
+    start, place, sides = _refit(epoch, problem, int(np.argmax(fits)), direction)
     found = _moved_terms(sides, units, inflation, problem.constant)
     if not found[0]:
         found = _moved_terms(ScoreTest(total, mark.sums, least, inverse), units, inflation, problem.constant)
-    return Change(epoch.now.rows - start, *found)
+    return Change(epoch.now.rows - start, *found, place)
 
 
 def is_separation(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) -> bool:
@@ -77,8 +61,10 @@ def _loss_reduction(test: ScoreTest, direction: Array) -> float:
     return float((direction @ test.score) ** 2 / (direction @ test.information() @ direction))
 
 
-def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple[int, ScoreTest]:
-    """The row near mark `best` where the change began, and the two sides of it.
+def _refit(
+    epoch: Epoch, problem: Problem, best: int, direction: Array
+) -> tuple[int, Place | None, ScoreTest]:
+    """The row near mark `best` where the change began, its place, and the two sides of it.
 
     Where the rows since then are still at hand they are fitted afresh: sums taken at the old coefficients
     give a large change in a curved loss only to first order.
@@ -87,7 +73,7 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
     rows = stacked(epoch.recent, problem.width)
     first = now.rows - len(rows)
     if marks[best].rows < first:
-        return marks[best].rows, ScoreTest(now.sums, marks[best].sums, least)
+        return marks[best].rows, marks[best].next, ScoreTest(now.sums, marks[best].sums, least)
 
     loss = epoch.loss(problem)
     slopes, curvatures = weighted_derivatives(loss, rows, epoch.theta)
@@ -115,11 +101,11 @@ def _refit(epoch: Epoch, problem: Problem, best: int, direction: Array) -> tuple
         # Curvature at a tiny scale would drown the other side. This keeps the fit and its variance.
         factor = min(1.0, 1e3 * late.hessian.trace() / early.hessian.trace())
         early = DriftSums(factor * early.hessian, factor * early.pull, factor**2 * early.noise)
-    return start, ScoreTest(early + late, early, least)
+    return start, Place.of(rows.others, start - first), ScoreTest(early + late, early, least)
 
 
 def _moved_terms(
-    test: ScoreTest, units: Array, inflation: Callable[[Array], Array], constant: int | None
+    test: ScoreTest, units: Array, inflation: Array, constant: int | None
 ) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
     """The fewest terms whose movement explains the difference, by forward selection, with their changes.
 
@@ -134,18 +120,15 @@ def _moved_terms(
     lengths = np.linalg.norm(columns, axis=1)
     usable = lengths > 1e-6 * np.linalg.norm(units * whitening.scale, axis=1)
 
-    def variances(directions: Array) -> Array:
-        return test.variances(directions) * inflation(directions)
-
     def evidence(given: list[int]) -> Array:
         frame = np.linalg.qr(columns[given].T)[0]
         left = columns - columns @ frame @ frame.T
         fresh = usable & (np.linalg.norm(left, axis=1) > 1e-9 * lengths)
-        return np.where(fresh, (left @ target) ** 2 / variances(left @ basis.T), 0.0)
+        return np.where(fresh, (left @ target) ** 2 / test.variances(left @ basis.T), 0.0)
 
     def fit(terms: list[int]) -> tuple[Array, Array]:
         duals = np.linalg.pinv((columns[terms] / lengths[terms, None]).T) / lengths[terms, None]
-        return duals @ target, np.sqrt(variances(duals @ basis.T))
+        return duals @ target, np.sqrt(test.variances(duals @ basis.T) * inflation[terms])
 
     clear = NormalDist().inv_cdf(_NAMING_ERROR / (2 * len(units))) ** 2
     named: list[int] = []
@@ -153,11 +136,15 @@ def _moved_terms(
         squares = evidence(named)
         if constant is not None:
             squares[constant] *= 1.0 + 1e-6
-        if not squares.max() > (clear if named else 0.0):
+        # Which term fits best does not depend on how the terms wander; whether it is clear does.
+        squares *= squares > (clear * inflation if named else 0.0)
+        if not squares.any():
             break
         named.append(int(squares.argmax()))
     while len(named) > 1:
         squares = np.divide(*fit(named)) ** 2
+        # The best single term gives way only if the others make it needless, not because it wanders.
+        squares[0] *= inflation[named[0]]
         if squares.min() > clear:
             break
         del named[int(squares.argmin())]
@@ -170,6 +157,11 @@ def _moved_terms(
             close = squares[rival] > max(squares[term] - _RIVAL_GAP, clear)
             if close and evidence(named + rivals)[rival] and evidence([*others, rival])[term] < clear:
                 rivals.append(rival)
+        # On dependent rows a column far from zero often fits a shift of the level best, by chance.
+        if constant is not None and constant not in named + rivals and squares[constant] > squares[term] / 2:
+            doubtful = evidence([*others, constant])[term] < clear * inflation[term]
+            if doubtful and evidence(named + rivals)[constant]:
+                rivals.append(constant)
     if not named:
         return (), (), ()
     sizes, errors = fit(named + rivals)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, gram, quadratic_forms, scale_rows
+from streaminfer._block import Array, Block, block_sums, gram, quadratic_forms, scale_rows
 from streaminfer.families._base import Family
 from streaminfer.families._links import LOG
 from streaminfer.inference._rank import whiten
@@ -14,6 +14,8 @@ from streaminfer.methods._drift._sums import DriftSums
 from streaminfer.methods._newton._solver import Quadratic, minimise, starting_point
 
 _KINK_WIDENING = 2.5
+# A block that holds more of what is known of a column may have rows that the fit bends to.
+_LARGEST_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,24 @@ def summarise(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summ
     sizes += 1e-10 * curvatures * np.abs(block.predictor(theta)).max()
     scores = scale_rows(block.x, sizes)
     return Summary(DriftSums(hessian, pull, gram(scores)), slopes, theta, inverse)
+
+
+def summarise_quickly(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summary | None:
+    """The same in one pass over rows like those of the `past`, which far outweighs them. Else None."""
+    slopes, curvatures = weighted_derivatives(loss, block, theta)
+    plain = loss.quadratic and block.weight is None
+    rounding = 1e-10 * max(np.abs(block.y).max(), 1.0 * loss.counts)
+    squares = slopes**2 + (rounding if plain else rounding * curvatures) ** 2
+    hessian, noise, gradient = block_sums(block.x, None if plain else curvatures, squares, slopes)
+    inverse = whiten(past.hessian + hessian).inverse
+    if not (inverse * hessian).sum(axis=1).max() < _LARGEST_SHARE:
+        return None
+    step = inverse @ (past.pull - past.hessian @ theta - gradient)
+    if not loss.quadratic:
+        scale = loss.parameters[1]
+        if not _one_step_suffices(block.x @ step / scale, slopes, curvatures * scale):
+            return None
+    return Summary(DriftSums(hessian, hessian @ theta - gradient, noise), slopes, theta + step, inverse)
 
 
 def _one_step_suffices(moves: Array, slopes: Array, curvatures: Array) -> bool:

@@ -1,0 +1,216 @@
+"""Drift alarms on the means of several series, such as a deployed model's loss on each row.
+
+The rules are those of a regression's alarms. Each series is tested alone, and an alarm starts all afresh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from streaminfer._block import Array, Block, padded, stacked, widened
+from streaminfer._clock import TIME
+from streaminfer._records import record
+from streaminfer.inference._fit import Alarm
+from streaminfer.methods._drift._alarms import DriftAlarms, critical_values, least_changes, matters
+from streaminfer.methods._drift._epoch import is_due, is_kept
+from streaminfer.methods._drift._means import compared, mean_of, noise_of, sums_of, without_outliers
+from streaminfer.methods._drift._places import PASSED, Change, Place, continues, rearmed
+from streaminfer.methods._drift._wander import PART, Wander
+
+_RECENT_ROWS, _RECENT_CELLS = 4000, 2**17
+_NAMING_ERROR = 0.01
+
+
+@record("series-mark", since=2)
+class SeriesMark:
+    """The `sums_of` an epoch's first `rows` rows, and the place of the next."""
+
+    checks: int
+    rows: int
+    sums: Array
+    next: Place | None = None
+
+
+@record("series-epoch", since=2)
+class SeriesEpoch:
+    """The rows since the last alarm. The sums are of each value less its series' `origin`."""
+
+    now: SeriesMark
+    marks: tuple[SeriesMark, ...]
+    origin: Array
+    ignored: Array
+    recent: tuple[Block, ...]
+
+
+_NO_ROWS = SeriesEpoch(SeriesMark(0, 0, np.zeros((6, 0))), (), np.zeros(0), np.zeros(0, dtype=np.int64), ())
+
+
+@record("series-watch", since=2)
+class SeriesWatch:
+    seen: int = 0
+    rows: int = 0
+    """Those of the `seen` rows that have weight, and are not `pending`."""
+    pending: tuple[Block, ...] = ()
+    epoch: SeriesEpoch = _NO_ROWS
+    wander: Wander = Wander.empty()
+    last: Alarm | None = None
+
+
+def watch_series(
+    settings: DriftAlarms,
+    state: SeriesWatch | None,
+    values: Array,
+    names: Sequence[str],
+    weights: Array | None = None,
+    times: Array | None = None,
+) -> tuple[SeriesWatch, list[Alarm]]:
+    """The state after further rows, and the alarms that they raise. How the rows are cut does not matter.
+
+    `values` has a column for each of `names`, with NaN where a row has none. Later calls may append series.
+    """
+    state, count, every = state or SeriesWatch(), len(values), int(settings.every)
+    weights = np.ones(count) if weights is None else weights
+    waiting = sum(map(len, state.pending))
+    roles = {PASSED: state.seen - state.rows - waiting + np.cumsum(weights == 0)}
+    rows = Block(values, np.zeros(count), weights, None, roles if times is None else roles | {TIME: times})
+    rows, state = rows[np.flatnonzero(weights)], replace(state, seen=state.seen + count)
+    parts = [*state.pending, rows] if len(rows) else list(state.pending)
+    if waiting + len(rows) < every and len(parts) < 16:
+        return replace(state, pending=tuple(parts)), []
+    rows, alarms = _joined(parts, len(names)), []
+    whole = len(rows) - len(rows) % every
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        for start in range(0, whole, every):
+            state, alarm = _checked(settings, state, rows[start : start + every], tuple(names))
+            alarms += [alarm] if alarm else []
+    return replace(state, pending=(rows[np.arange(whole, len(rows))],) * (whole < len(rows))), alarms
+
+
+def _joined(parts: Sequence[Block], width: int) -> Block:
+    """All rows, with NaN for the series that came after them."""
+    gaps = [((0, 0), (0, width - part.x.shape[1])) for part in parts]
+    return stacked(
+        [
+            replace(part, x=np.pad(part.x, gap, constant_values=np.nan)) if gap[1][1] else part
+            for part, gap in zip(parts, gaps, strict=True)
+        ],
+        width,
+    )
+
+
+def _centred(rows: Block, origin: Array) -> tuple[Array, Array]:
+    """The values less `origin`, and a weight for each: zero where there is no value."""
+    there = np.isfinite(rows.x)
+    return np.where(there, rows.x - origin, 0.0), there * rows.weights[:, None]
+
+
+def _checked(
+    settings: DriftAlarms, state: SeriesWatch, rows: Block, names: tuple[str, ...]
+) -> tuple[SeriesWatch, Alarm | None]:
+    epoch, parts, variance = _advanced(state.epoch, rows)
+    wander = state.wander.renamed(names).extended(parts, variance, len(rows) / epoch.now.rows)
+    state = replace(state, rows=state.rows + len(rows), epoch=epoch, wander=wander)
+    if not np.isfinite(epoch.now.sums).all():
+        return replace(state, epoch=_NO_ROWS), None
+    change, dependent = _change(settings, epoch, wander, names)
+    if change is None:
+        return state, None
+    alarm = change.alarm(names, state.rows, Place.of(rows.others, len(rows) - 1))
+    wander = rearmed(wander, change, alarm, state.last, dependent)
+    after = replace(state, epoch=_NO_ROWS, wander=wander, last=alarm)
+    return after, None if continues(state.last, alarm) else alarm
+
+
+def _advanced(epoch: SeriesEpoch, rows: Block) -> tuple[SeriesEpoch, Array, Array]:
+    """The epoch after a check's `rows`, and what `Wander` takes of them."""
+    width = rows.x.shape[1]
+    marks = [*epoch.marks, replace(epoch.now, next=Place.of(rows.others, 0))]
+    if len(epoch.origin) < width:
+        marks = [replace(mark, sums=widened(mark.sums, width)) for mark in marks]
+    past, origin = marks[-1], padded(epoch.origin, width).copy()
+    for column in np.flatnonzero((past.sums[0] == 0) & np.isfinite(rows.x).any(axis=0)):
+        origin[column] = np.median(rows.x[np.isfinite(rows.x[:, column]), column])
+    values, weights = _centred(rows, origin)
+    weights, ignored = without_outliers(values, weights, past.sums, padded(epoch.ignored, width))
+    new = sums_of(values, weights)
+    now = SeriesMark(past.checks + 1, past.rows + len(rows), past.sums + new)
+    kept = tuple(mark for mark in marks if mark.rows and is_kept(mark.checks, now.checks))
+    most = max(min(_RECENT_ROWS, _RECENT_CELLS // max(width, 1)) // len(rows), 1)
+    recent = (*epoch.recent, replace(rows[np.arange(len(rows))], x=np.where(weights > 0, rows.x, np.nan)))
+
+    mean = mean_of(now.sums)
+    typical = noise_of(now.sums, mean) / now.rows
+    typical = np.where(typical > 1e-300, typical, np.inf)
+    parts = np.add.reduceat(weights * (values - mean), np.arange(len(rows) // PART) * PART) / np.sqrt(typical)
+    variance = noise_of(new, mean) / typical / len(parts)
+    return (
+        SeriesEpoch(now, kept, origin, ignored, recent[-most:]),
+        np.nan_to_num(parts),
+        np.nan_to_num(variance),
+    )
+
+
+def _change(
+    settings: DriftAlarms, epoch: SeriesEpoch, wander: Wander, names: tuple[str, ...]
+) -> tuple[Change | None, bool]:
+    """The change that the tests find, if any, and whether the rows were seen to be dependent."""
+    now, total = epoch.now, epoch.now.sums[:, None]
+    marks = [mark for mark in epoch.marks if is_due(mark.checks, now.checks)]
+    tests = int(np.count_nonzero(now.sums[0]))
+    if not marks or not tests:
+        return None, False
+    strict, lenient = critical_values(settings, now.checks - 1, len(marks), tests)
+    earlier = np.stack([mark.sums for mark in marks], axis=1)
+    gaps, errors = compared(total, earlier, epoch.origin)
+    least = least_changes(settings, names, lambda: np.ones(len(names)))
+    z = np.abs(gaps) / errors * matters(gaps, errors, least)
+    if not z.max() > strict:
+        return None, False
+
+    before = np.array([mark.rows for mark in marks])
+    after = now.rows - before
+    inflation = wander.measured(after // PART, np.minimum(before, after) / PART)
+    inflation = inflation.borrowed((total[0] / earlier[0] - 1) * (before / after)[:, None])
+    worth = earlier[0] * (total[0] - earlier[0]) / total[0]
+    rows = before * after / now.rows
+    z *= (z > strict) & inflation.upholds(z, rows, wander.persists(after // PART), strict, lenient, worth)
+    dependent = bool(inflation.dependent.any())
+    if not z.any():
+        return None, dependent
+    window, lead = np.unravel_index(z.argmax(), z.shape)
+    start = _start(epoch, int(lead))
+    gaps, errors = compared(now.sums, start.sums, epoch.origin)
+    errors *= np.sqrt(inflation.likely[window])
+    evidence = np.abs(gaps) / errors
+    clear = -NormalDist().inv_cdf(_NAMING_ERROR / (2 * tests))
+    named = ((evidence > clear) | (np.arange(len(names)) == lead)) & matters(gaps, errors, least)
+    order = [k for k in np.argsort(-evidence).tolist() if named[k]]
+    sizes = tuple(gaps[order].tolist()), tuple(errors[order].tolist())
+    return Change(now.rows - start.rows, tuple(order), *sizes, start.next) if order else None, dependent
+
+
+def _start(epoch: SeriesEpoch, lead: int) -> SeriesMark:
+    """The mark, or the recent row, after which a shift best fits the series `lead`."""
+    now, rows = epoch.now, _joined(epoch.recent, len(epoch.origin))
+    values, weights = _centred(rows, epoch.origin)
+    whole, total = now.sums[1:3, lead]
+    # The weight and the weighted sum from each mark on, and then from each recent row on.
+    after = np.hstack(
+        [
+            np.array([(now.sums - mark.sums)[1:3, lead] for mark in epoch.marks]).T,
+            np.cumsum([weights[::-1, lead], (weights * values)[::-1, lead]], axis=1)[:, :19:-1],
+        ]
+    )
+    information = after[0] * (1 - after[0] / whole)
+    fits = (after[1] - after[0] * total / whole) ** 2 / np.where(
+        information > 1e-9 * whole, information, np.inf
+    )
+    if (best := int(fits.argmax())) < len(epoch.marks):
+        return epoch.marks[best]
+    row = best - len(epoch.marks)
+    sums = now.sums - sums_of(values[row:], weights[row:])
+    return SeriesMark(0, now.rows - len(rows) + row, sums, Place.of(rows.others, row))

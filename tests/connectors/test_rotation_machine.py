@@ -22,6 +22,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from streaminfer.connectors import SourceError
 from streaminfer_connectors._bytes import _stream
 from streaminfer_connectors._files import _follow
 from streaminfer_connectors._files._logs import _file, _losses, _survey, _tail
@@ -200,7 +201,11 @@ class Rotating(RuleBasedStateMachine):
     @precondition(lambda self: not self.watcher)
     @rule()
     def resume(self):
-        self.watcher = Watcher(self.path, self.position, follow=True, columns=["x", "g"], threads=1)
+        try:
+            self.watcher = Watcher(self.path, self.position, follow=True, columns=["x", "g"], threads=1)
+        except SourceError as error:
+            # Deletions may leave nothing that connects the log with the position.
+            assert self.deletions and "has been replaced" in str(error)
 
     @invariant()
     def no_line_is_read_twice(self):
@@ -213,6 +218,8 @@ class Rotating(RuleBasedStateMachine):
                 end()
         if not self.watcher:
             self.resume()
+        if not self.watcher:
+            return
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_file, "REST", 0 if self.same else _file.REST)
             self.step(20 + 8 * len(self.olds))

@@ -28,6 +28,21 @@ def setting(default: Any, description: str, metavar: str = "X", parse: Callable[
     return dataclasses.field(default=default, metadata={"setting": (description, metavar, parse)})
 
 
+class LikelihoodSums(NamedTuple):
+    """What a family's log likelihood is worked out from. Each sum counts a row by its weight."""
+
+    deviance: float
+    """The sum of `Family.deviance` at the estimate."""
+    saturated: float
+    """The sum of `Family.saturated`."""
+    plain_saturated: float
+    """The same without weights."""
+    dispersion: float
+    """Pearson's estimate: the sum of `Family.pearson` over the residual degrees of freedom."""
+    over_weights: Callable[[Callable[[Array], Array]], float]
+    """Given a smooth function of a row's weight, its plain sum over the rows."""
+
+
 @dataclass(frozen=True)
 class Family(abc.ABC):
     """A convex loss of one row as a function of its linear predictor `eta` and its target `y`.
@@ -51,6 +66,8 @@ class Family(abc.ABC):
     """Whether the loss has a scale in the target's units, which the method estimates and sets with `at`."""
     kinked: ClassVar[bool] = False
     """Whether the curvature sits in a narrow band, so that no quadratic can stand in for a single row."""
+    dispersed: ClassVar[bool] = False
+    """Whether the likelihood has a dispersion, which is estimated by the mean of `pearson`."""
 
     @classmethod
     def settings(cls) -> tuple[Setting, ...]:
@@ -69,6 +86,38 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
         """`derivatives` for one row, given `parameters`. Uses `math` alone, so that numba can compile it."""
+
+    def least(self, y: Array) -> Array | None:
+        """`value` where each row's mean equals its target. None if the loss is not a likelihood's.
+
+        A family that gives this has a deviance, and its `value` must be linear in `y`.
+        """
+        return None
+
+    def deviance(self, eta: Array, y: Array) -> Array | None:
+        """Twice each row's loss beyond the least that it could have."""
+        least = self.least(y)
+        return None if least is None else 2 * (self.value(eta, y) - least)
+
+    def saturated(self, y: Array) -> Array | None:
+        """Each row's log likelihood where its mean equals its target, less any part that has a dispersion.
+
+        None if the family reports no log likelihood.
+        """
+        return None
+
+    def pearson(self, eta: Array, y: Array) -> Array:
+        """Each row's squared residual over its variance at a dispersion of 1. Asked only if `dispersed`."""
+        return self.derivatives(eta, y)[0] ** 2
+
+    def log_likelihood(self, sums: LikelihoodSums) -> float:
+        """That of all rows, as statsmodels defines it. A `dispersed` family overrides this."""
+        return sums.saturated - sums.deviance / 2
+
+    @property
+    def other_parameters(self) -> int:
+        """How many estimated parameters AIC and BIC count beside the coefficients."""
+        return 0
 
     @property
     def parameters(self) -> tuple[float, float]:

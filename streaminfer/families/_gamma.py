@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from streaminfer.families._base import Family
+from streaminfer.families._base import Family, LikelihoodSums
 from streaminfer.families._links import LARGEST_LOG, LOG, bounded_exp, extended_exp
 from streaminfer.families._numpy import Array, np
 
@@ -16,6 +16,7 @@ class Gamma(Family):
     link = LOG
     target_rule = "greater than zero"
     target_range = (math.ulp(0.0), math.inf)
+    dispersed = True
 
     def value(self, eta: Array, y: Array) -> Array:
         return extended_exp(np.log(y) - eta) + eta
@@ -23,6 +24,21 @@ class Gamma(Family):
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         ratio = bounded_exp(np.log(y) - eta)
         return 1.0 - ratio, ratio
+
+    def least(self, y: Array) -> Array:
+        return 1.0 + np.log(y)
+
+    def saturated(self, y: Array) -> Array:
+        return -np.log(y)
+
+    def log_likelihood(self, sums: LikelihoodSums) -> float:
+        from scipy.special import gammaln
+
+        def by_shape(weight: Array) -> Array:
+            shape = weight / sums.dispersion
+            return shape * (np.log(shape) - 1) - gammaln(shape)
+
+        return sums.plain_saturated + sums.over_weights(by_shape) - sums.deviance / (2 * sums.dispersion)
 
     @staticmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:

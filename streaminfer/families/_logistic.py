@@ -34,6 +34,12 @@ class Logistic(Family):
         mean = 1.0 / (1.0 + odds_against)
         return mean - y, mean * mean * odds_against
 
+    def least(self, y: Array) -> Array:
+        return -y * np.log(np.maximum(y, 1e-300)) - (1 - y) * np.log(np.maximum(1 - y, 1e-300))
+
+    def saturated(self, y: Array) -> Array:
+        return -self.least(y)
+
     @staticmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
         odds_against = math.exp(-min(max(eta, -300.0), 300.0))

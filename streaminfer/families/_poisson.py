@@ -25,6 +25,14 @@ class Poisson(Family):
         mean = bounded_exp(eta)
         return mean - y, mean
 
+    def least(self, y: Array) -> Array:
+        return y - y * np.log(np.maximum(y, 1e-300))
+
+    def saturated(self, y: Array) -> Array:
+        from scipy.special import gammaln
+
+        return -self.least(y) - gammaln(y + 1)
+
     @staticmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
         mean = math.exp(min(eta, LARGEST_LOG))

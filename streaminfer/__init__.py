@@ -24,6 +24,7 @@ _HOMES = {
     "DriftAlarms": "methods._drift._alarms",
     "History": "monitor._history",
     "load": "checkpoint",
+    "fit": "_fitting",
     "run": "stream",
     "arun": "stream",
     "StreamInferError": "errors",

@@ -1,6 +1,7 @@
 """The public names, for type checkers and editors. At run time `__init__` loads each on first use."""
 
 from streaminfer import connectors, distributed, errors, methods, metrics, monitor
+from streaminfer._fitting import fit
 from streaminfer.checkpoint import load
 from streaminfer.errors import StreamInferError
 from streaminfer.estimators._grouped import Grouped
@@ -41,6 +42,7 @@ __all__ = [
     "connectors",
     "distributed",
     "errors",
+    "fit",
     "load",
     "methods",
     "metrics",

@@ -11,11 +11,12 @@ from typing import Any
 import click
 
 from streaminfer._model import Model, core_of, taken_by
+from streaminfer._running._assembly import no_usable_row, passes_for
 from streaminfer._running._job import Job
 from streaminfer._running._passes import MOST_PASSES
 from streaminfer._running._signals import held
 from streaminfer.cli import _settings
-from streaminfer.cli._output import Formatter, no_usable_row
+from streaminfer.cli._output import Formatter
 from streaminfer.cli._process import ALARM, Stopped, release_blas
 from streaminfer.cli._screen import ClosedPipeError, Screen, Status
 from streaminfer.cli._watch import Watch
@@ -49,7 +50,7 @@ def run_fit(
         model,
         notify=screen.say,
         every=flags["every"],
-        passes=flags["passes"] or (1 if flags["every"] is not None or flags["checkpoint"] else "auto"),
+        passes=passes_for(flags["passes"], flags["every"] is not None or bool(flags["checkpoint"])),
         checkpoint=flags["checkpoint"],
         **_settings.look(flags),
         **options,

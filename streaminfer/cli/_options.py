@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from streaminfer.covariance._registry import COVARIANCES
-from streaminfer.families._registry import FAMILIES
+from streaminfer.families._registry import FAMILIES, setting_owners
 
 _COUNT = click.IntRange(min=1)
 
@@ -144,15 +144,6 @@ def model_flags() -> list[Flag]:
         *own.values(),
         *_SHARED,
     ]
-
-
-def setting_owners() -> dict[str, list[str]]:
-    """The families that have each setting."""
-    owners: dict[str, list[str]] = {}
-    for name, family in FAMILIES.items():
-        for setting in family.settings():
-            owners.setdefault(setting.name, []).append(name)
-    return owners
 
 
 _flag = _section("Results")

@@ -8,10 +8,6 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from streaminfer._model import Model, tallies_of
-from streaminfer._running._where import WHERE
-from streaminfer._text import listing
-from streaminfer.errors import DataError
 from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.inference._render import Page, printable
 from streaminfer.inference._table import table_cells
@@ -105,19 +101,6 @@ class Formatter:
 
     def place(self, group: str | None) -> str:
         return "" if group is None else f"{self._names.heading(group)}: "
-
-
-def no_usable_row(source: str, model: Model, empty_columns: list[str]) -> DataError:
-    skipped = model.skipped
-    if told := [f"{t.message} Rows: {t.rows:,}." for t in tallies_of(model) if t.code == WHERE]:
-        rest = [f"The other {skipped:,} have a missing or a malformed value."] if skipped else []
-        return DataError(" ".join([f"No usable row in {source}.", *told, *rest]))
-    if not skipped:
-        return DataError(f"There are no rows in {source}.")
-    cause = "each has a missing or a malformed value"
-    if empty_columns:
-        cause = f"there is no value in {listing([repr(name) for name in empty_columns])}"
-    return DataError(f"No usable row in {source}: all {skipped:,} were skipped, since {cause}.")
 
 
 def _cell(text: str) -> str:

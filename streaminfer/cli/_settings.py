@@ -10,28 +10,16 @@ from typing import Any
 import click
 
 from streaminfer._model import Model
+from streaminfer._running._assembly import assembled, regression_named
 from streaminfer.cli._monitor_flags import monitor_flags
-from streaminfer.cli._options import SOURCE, given, model_flags, setting_owners
-from streaminfer.estimators._grouped import Grouped
-from streaminfer.estimators._regressions import regression_for
-from streaminfer.families._registry import FAMILIES
+from streaminfer.cli._options import SOURCE, given, model_flags
 from streaminfer.features._condition import Condition
-from streaminfer.features._formula import parse_formula
-from streaminfer.methods._drift._alarms import DriftAlarms
 
 
 def build_model(flags: dict[str, Any]) -> Model:
     settings = given(flags, model_flags())
     kind = settings.pop("model", "linear")
-    for name, owners in setting_owners().items():
-        if name in settings and kind not in owners:
-            flag = name.replace("_", "-")
-            raise click.UsageError(
-                f"--{flag} goes with --model {' or '.join(owners)}, and the model is {kind}."
-            )
-    if parse_formula(settings["formula"]).target is None:
-        raise click.UsageError("The formula needs a target on the left of '~', as in \"y ~ a + b\".")
-    return _built(regression_for(FAMILIES[kind]), settings, flags)
+    return _built(regression_named(kind, settings["formula"], settings, _flag), settings, flags)
 
 
 def build_monitor(flags: dict[str, Any]) -> Model:
@@ -43,22 +31,17 @@ def build_monitor(flags: dict[str, Any]) -> Model:
 
 
 def _built(make: Callable[..., Model], settings: dict[str, Any], flags: dict[str, Any]) -> Model:
-    """The model of `settings`, with its alarms and its groups."""
-    if "false_alarm_rate" in settings:
-        settings["alarms"] = DriftAlarms(settings.pop("false_alarm_rate"))
-    elif flags["exit_on_alarm"]:
+    """The model of `settings`, which are still as the flags give them."""
+    if flags["exit_on_alarm"]:
         settings["alarms"] = True
     if "split" in settings:
         settings["split"] = _split(settings["split"])
     settings |= {name: list(flags[name]) for name in ("lift", "contrasts") if flags[name]}
+    return assembled(make, settings | {"by": columns_by(flags)}, _flag)
 
-    grouping = {name: settings.pop(name) for name in ("by", "max_groups") if name in settings}
-    if grouping and "by" not in grouping:
-        raise click.UsageError("--max-groups goes with --by.")
-    if grouping:
-        grouping["by"] = columns_by(flags)
-    model = make(**settings)
-    return Grouped(model, **grouping) if grouping else model
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _split(text: str) -> dict[str, dict[str, float]]:

@@ -18,6 +18,15 @@ def register(family: type[Family]) -> None:
     FAMILIES[family.name] = family
 
 
+def setting_owners() -> dict[str, list[str]]:
+    """The families that have each setting."""
+    owners: dict[str, list[str]] = {}
+    for name, family in FAMILIES.items():
+        for setting in family.settings():
+            owners.setdefault(setting.name, []).append(name)
+    return owners
+
+
 def estimator_name(family: type[Family]) -> str:
     """The public name of a family's regression: `negative-binomial` has `NegativeBinomialRegression`."""
     return f"{family.name.title().replace('-', '')}Regression"

@@ -6,4 +6,5 @@
    in `_sums`, from which the interval of any function of their means follows.
 4. AUC and calibration are no such functions, so `_ranks` keeps the distribution of each class's predictions.
 5. `_metrics` defines each metric, `_results` gives them intervals, and `_report` makes the snapshot.
+6. `_alarms` watches the per-row values of `_series` for changes.
 """

@@ -18,6 +18,7 @@ from streaminfer.inference._monitor_snapshot import Move
 _FALSE_MOVES = 0.002
 """The chance, at one look, that steady features show any move, before the least change is asked for."""
 _FEWEST_BATCHES, _FEWEST_ROWS = 2, 30
+_LEAST_SIZE = 0.1
 
 
 def moves(
@@ -25,12 +26,17 @@ def moves(
 ) -> tuple[Move, ...]:
     """The terms that moved by `min_change` or more in `rows` rows, the largest move first."""
     found = [move for term in terms if (move := _move(features, term, rows, _FALSE_MOVES / len(terms)))]
-    if isinstance(min_change, Mapping):
-        sizes = [(move, min_change.get(move.term, min_change.get(move.feature))) for move in found]
-        found = [m for m, size in sizes if (abs(m.size) >= 0.1 if size is None else abs(m.change) >= size)]
-    else:
-        found = [move for move in found if abs(move.size) >= min_change]
+    least = [least_move(min_change, move.feature, move.term) for move in found]
+    found = [m for m, (a, b) in zip(found, least, strict=True) if abs(m.change) >= a and abs(m.size) >= b]
     return tuple(sorted(found, key=lambda move: -abs(move.size)))
+
+
+def least_move(min_change: float | Mapping[str, float], feature: str, term: str) -> tuple[float, float]:
+    """The least move of a term that matters: in its own units, and in standard deviations of its rows."""
+    if not isinstance(min_change, Mapping):
+        return 0.0, min_change
+    size = min_change.get(term, min_change.get(feature))
+    return (0.0, _LEAST_SIZE) if size is None else (size, 0.0)
 
 
 def _move(features: FeatureSums, term: FeatureTerm, rows: int, chance: float) -> Move | None:

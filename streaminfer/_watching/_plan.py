@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -36,6 +37,13 @@ class Plan:
     min_change: float | Mapping[str, float] = 0.1
     alarms: DriftAlarms | None = None
     contrasts: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def watching(self) -> DriftAlarms:
+        """The settings of each watch. With features there are two, which share the false-alarm rate."""
+        assert self.alarms is not None
+        rate = max(self.alarms.false_alarm_rate / (2 if self.features else 1), 1e-12)
+        return DriftAlarms(rate, self.alarms.every, min_change=self.alarms.min_change)
 
     @property
     def columns(self) -> tuple[str, ...]:

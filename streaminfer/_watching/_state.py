@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._clock import TIME, Clock
+from streaminfer._clock import TIME, Clock, iso
 from streaminfer._keyed._set import KeySet
 from streaminfer._records import record
-from streaminfer._watching._alarms import Watches
+from streaminfer._watching._alarms import NUMBERED, Watches
 from streaminfer._watching._features import FeatureSums
 from streaminfer._watching._plan import Plan
 from streaminfer._watching._reader import NO_ID
@@ -69,7 +69,8 @@ def pushed(plan: Plan, state: MonitorState, seen: Seen, rows: Rows) -> tuple[Mon
     for step in steps:
         state, pairs, asked = _stepped(plan, state, step)
         if plan.alarms is not None:
-            watches, alarms = state.watches.after(plan, seen, pairs, asked, state.predictions)
+            now = state.predictions, iso(state.clock.now)
+            watches, alarms = state.watches.after(plan, seen, pairs, asked, *now)
             state, raised = replace(state, watches=watches), raised + alarms
     return replace(state, pending=pending), raised
 
@@ -180,10 +181,12 @@ def _timed(plan: Plan, state: MonitorState, rows: Rows) -> tuple[MonitorState, R
             shift += before.now - others[TIME][sane[0]] + ticks[~np.isnan(ticks)][0] * (half_life or _DAY)
         times[sane] = others[TIME][sane] + shift
         state = replace(state, clock=clock, clock_shift=float(shift))
-    if setup.half_life is not None:
-        others[STAMP] = (
-            times if setup.timed else state.predictions + np.cumsum(~np.isnan(rows.numbers[0]), dtype=float)
-        )
+    if setup.half_life is not None or plan.alarms is not None:
+        numbers = state.predictions + np.cumsum(~np.isnan(rows.numbers[0]), dtype=float)
+        if setup.half_life is not None:
+            others[STAMP] = times if setup.timed else numbers
+        if plan.alarms is not None:
+            others[NUMBERED] = numbers
     if plan.id is not None and plan.timed_wait:
         # Rows that come before any time has do not age.
         others["arrived"] = np.fmax(np.fmax.accumulate(times), start)

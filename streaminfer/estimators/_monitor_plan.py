@@ -125,8 +125,6 @@ def _max_wait(monitor: SimpleNamespace) -> tuple[float | None, bool]:
 
 
 def _alarms(monitor: SimpleNamespace) -> DriftAlarms | None:
-    if monitor.alarms:
-        raise ConfigurationError("A monitor has no alarms.")
     if monitor.alarms is None or isinstance(monitor.alarms, DriftAlarms):
         return monitor.alarms
     if not isinstance(monitor.alarms, bool):

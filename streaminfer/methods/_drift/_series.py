@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import NormalDist
+from typing import TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from streaminfer.methods._drift._wander import PART, Wander
 
 _RECENT_ROWS, _RECENT_CELLS = 4000, 2**17
 _NAMING_ERROR = 0.01
+
+Least: TypeAlias = tuple[Array, Array | float]
+"""The least change that matters in each series: in its own units, and in standard deviations of its rows."""
 
 
 @record("series-mark", since=2)
@@ -67,15 +71,20 @@ def watch_series(
     names: Sequence[str],
     weights: Array | None = None,
     times: Array | None = None,
+    numbers: Array | None = None,
+    least: Least | None = None,
 ) -> tuple[SeriesWatch, list[Alarm]]:
     """The state after further rows, and the alarms that they raise. How the rows are cut does not matter.
 
     `values` has a column for each of `names`, with NaN where a row has none. Later calls may append series.
+    `numbers` are those by which alarms know the rows, and `least` stands in for the settings' `min_change`.
     """
     state, count, every = state or SeriesWatch(), len(values), int(settings.every)
     weights = np.ones(count) if weights is None else weights
     waiting = sum(map(len, state.pending))
-    roles = {PASSED: state.seen - state.rows - waiting + np.cumsum(weights == 0)}
+    numbers = state.seen + np.arange(1, count + 1) if numbers is None else numbers
+    least = least or (least_changes(settings, names, lambda: np.ones(len(names))), 0.0)
+    roles = {PASSED: numbers - (state.rows + waiting + np.cumsum(weights != 0))}
     rows = Block(values, np.zeros(count), weights, None, roles if times is None else roles | {TIME: times})
     rows, state = rows[np.flatnonzero(weights)], replace(state, seen=state.seen + count)
     parts = [*state.pending, rows] if len(rows) else list(state.pending)
@@ -85,9 +94,33 @@ def watch_series(
     whole = len(rows) - len(rows) % every
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for start in range(0, whole, every):
-            state, alarm = _checked(settings, state, rows[start : start + every], tuple(names))
+            state, alarm = _checked(settings, state, rows[start : start + every], tuple(names), least)
             alarms += [alarm] if alarm else []
     return replace(state, pending=(rows[np.arange(whole, len(rows))],) * (whole < len(rows))), alarms
+
+
+def with_copies(state: SeriesWatch, sources: Sequence[int | None], names: Sequence[str]) -> SeriesWatch:
+    """With further series, the last of `names`. Each has the past of its source, or no past for None."""
+    old = len(names) - len(sources)
+    columns = [*range(old), *(old if source is None else source for source in sources)]
+
+    def copied(values: Array, nothing: float = 0) -> Array:
+        gaps = [(0, 0)] * (values.ndim - 1) + [(0, old + 1 - values.shape[-1])]
+        return np.pad(values, gaps, constant_values=nothing)[..., columns]
+
+    def blocks(parts: Sequence[Block]) -> tuple[Block, ...]:
+        return tuple(replace(part, x=copied(part.x, np.nan)) for part in parts)
+
+    epoch, wander = state.epoch, state.wander.renamed(tuple(names[:old]))
+    now, *marks = (replace(mark, sums=copied(mark.sums)) for mark in (epoch.now, *epoch.marks))
+    return replace(
+        state,
+        pending=blocks(state.pending),
+        epoch=SeriesEpoch(
+            now, tuple(marks), copied(epoch.origin), copied(epoch.ignored), blocks(epoch.recent)
+        ),
+        wander=Wander(tuple(names), wander.knots, copied(wander.sums), copied(wander.variances)),
+    )
 
 
 def _joined(parts: Sequence[Block], width: int) -> Block:
@@ -109,14 +142,14 @@ def _centred(rows: Block, origin: Array) -> tuple[Array, Array]:
 
 
 def _checked(
-    settings: DriftAlarms, state: SeriesWatch, rows: Block, names: tuple[str, ...]
+    settings: DriftAlarms, state: SeriesWatch, rows: Block, names: tuple[str, ...], least: Least
 ) -> tuple[SeriesWatch, Alarm | None]:
     epoch, parts, variance = _advanced(state.epoch, rows)
     wander = state.wander.renamed(names).extended(parts, variance, len(rows) / epoch.now.rows)
     state = replace(state, rows=state.rows + len(rows), epoch=epoch, wander=wander)
     if not np.isfinite(epoch.now.sums).all():
         return replace(state, epoch=_NO_ROWS), None
-    change, dependent = _change(settings, epoch, wander, names)
+    change, dependent = _change(settings, epoch, wander, names, least)
     if change is None:
         return state, None
     alarm = change.alarm(names, state.rows, Place.of(rows.others, len(rows) - 1))
@@ -155,7 +188,7 @@ def _advanced(epoch: SeriesEpoch, rows: Block) -> tuple[SeriesEpoch, Array, Arra
 
 
 def _change(
-    settings: DriftAlarms, epoch: SeriesEpoch, wander: Wander, names: tuple[str, ...]
+    settings: DriftAlarms, epoch: SeriesEpoch, wander: Wander, names: tuple[str, ...], wanted: Least
 ) -> tuple[Change | None, bool]:
     """The change that the tests find, if any, and whether the rows were seen to be dependent."""
     now, total = epoch.now, epoch.now.sums[:, None]
@@ -166,7 +199,8 @@ def _change(
     strict, lenient = critical_values(settings, now.checks - 1, len(marks), tests)
     earlier = np.stack([mark.sums for mark in marks], axis=1)
     gaps, errors = compared(total, earlier, epoch.origin)
-    least = least_changes(settings, names, lambda: np.ones(len(names)))
+    spreads = np.sqrt(noise_of(now.sums, mean_of(now.sums)) / np.maximum(now.sums[3], 1e-300))
+    least = np.maximum(wanted[0], wanted[1] * spreads)
     z = np.abs(gaps) / errors * matters(gaps, errors, least)
     if not z.max() > strict:
         return None, False

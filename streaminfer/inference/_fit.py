@@ -60,7 +60,7 @@ class Fit:
     """From `covariance`, gives that of anytime intervals, which allows for large residuals that have not come
     yet: see `covariance/_guard.py`. It gives None if no noise has been seen, and nothing can be bounded."""
     anytime_units: float | None = None
-    """The number of independent units behind anytime intervals, if it is not the number of rows."""
+    """The number of rows behind anytime intervals, if some rows do not count."""
     clusters: dict[str, int] | None = None
     """The number of clusters in each cluster column."""
     own_share: Array | None = None

@@ -103,7 +103,7 @@ def _with_covariance(
         pivot="normal" if freedom is None else "t",
         degrees_of_freedom=None if freedom is None else max(freedom, 1.0),
         anytime_covariance=guarded,
-        anytime_units=min(moments.clusters) if isinstance(moments, ClusteredMoments) else moments.rows,
+        anytime_units=moments.rows,
         findings=(*answer.findings, *findings),
     )
     if clustered is None or moments.within is None:

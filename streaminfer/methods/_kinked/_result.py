@@ -95,9 +95,9 @@ def _with_covariance(
     directions = transform @ inverse
     # The gap is in the least of the standard errors that one might use. Sorted rows inflate those that allow
     # for dependence, which must not hide it.
-    even = state.design * (float(state.sample.mass @ solution.first**2) / state.weight)
-    fillings = (filling, plain) if isinstance(kink, Check) else (filling, plain, even)
-    variances = np.min([checks.variances(directions, each) for each in fillings], axis=0)
+    variances = np.minimum(checks.variances(directions, filling), checks.variances(directions, plain))
+    if not isinstance(kink, Check) and problem.constraints is None:
+        variances = np.minimum(variances, _under_even_noise(solution, second, transform))
     gap = _GAP_DEVIATIONS * np.sqrt(
         np.abs(checks.variances(directions, doubt)) / np.maximum(variances, 1e-300)
     )
@@ -132,6 +132,14 @@ def _with_covariance(
         program, state.sample.rows.weights, basis, hessian, filling + doubt, state.design
     )
     return _with_tails(answer, solution, program, axes, terms & ~unbounded, problem)
+
+
+def _under_even_noise(solution: Solution, second: Array, transform: Array) -> Array:
+    """The terms' variances if all rows had the same noise, as statsmodels' `RLM` assumes."""
+    state = solution.state
+    square, inside = (float(state.sample.mass @ each) / state.weight for each in (solution.first**2, second))
+    scale = square * (state.mean_weight / max(inside, 1e-6)) ** 2
+    return scale * checks.variances(transform, solution.inverse(state.design))
 
 
 def _accumulator(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import streaminfer as si
+from streaminfer._model import taken_by
 from streaminfer._running._job import Job
 
 # Snapshots by the clock take at most this share of the run's time.
@@ -36,7 +37,8 @@ class Watch:
         self._clock = self._next_time = self._written = time.monotonic()
         self._result: Any = None
         self._mark: object = None
-        self._rows, self._spent = 0, 0.0
+        self._stepped: object = None
+        self._spent = 0.0
         self._next_rows = _FIRST_ROWS
 
     def __enter__(self) -> Self:
@@ -57,14 +59,21 @@ class Watch:
         now, began = time.monotonic(), time.thread_time()
         self._allowance = min(self._allowance + _SHARE * (now - self._clock), _MOST_ALLOWANCE_SECONDS)
         self._clock = now
-        n = job.model.n
-        idle, self._rows = n == self._rows and job.current_pass == 1, n
+        n, mark = job.model.n, job.mark()
+        idle, self._stepped = mark == self._stepped and job.current_pass == 1, mark
+        if self._page is not None and not idle and any(mark):
+            self._page.rows_arrived()
         timed = now >= self._next_time and (self._allowance > 0 or idle)
         marked = self._history is not None and n >= self._next_rows
         if timed or marked:
             self._take(job, result)
             self._next_time = now + _PERIOD_SECONDS
-            if self._report and job.source.live and n and now >= self._written + _REPORT_SECONDS:
+            if (
+                self._report
+                and job.source.live
+                and taken_by(job.model)
+                and now >= self._written + _REPORT_SECONDS
+            ):
                 self._write(self._result)
             if marked:
                 cost = time.thread_time() - began

@@ -12,7 +12,7 @@ from streaminfer.expressions._names import find_term
 from streaminfer.inference._parts import Estimate
 from streaminfer.inference._render import printable
 
-BLUE, GREY, RED, RULE = "#1f63b5", "#6b7480", "#c8372d", "#e3e6ea"
+BLUE, ORANGE, GREY, RED, RULE = "#1f63b5", "#e08a00", "#6b7480", "#c8372d", "#e3e6ea"
 
 
 def chosen_terms(wanted: str | Sequence[str], known: Sequence[str]) -> list[str]:
@@ -51,10 +51,14 @@ def figures(row: Estimate) -> tuple[str, str]:
         if math.isnan(half) or half == 0:
             return short, "no interval" if math.isnan(half) else "exact"
         bounded = math.isfinite(row.lower) or math.isfinite(row.upper)
-        return short, f"{row.lower:.4g} to {row.upper:.4g}" if bounded else "unbounded"
+        return short, f"{row.lower:.4g} to {row.upper:.4g}".replace("inf", "∞") if bounded else "unbounded"
     size = max(abs(row.lower), abs(row.upper))
     exponent = math.floor(math.log10(size))
-    digits = min(max(3, exponent - math.floor(math.log10(half)) + 2), 9)
+    # The shorter side of a lopsided interval sets the digits, unless the estimate is at its end.
+    near = min(row.estimate - row.lower, row.upper - row.estimate)
+    digits = min(
+        max(3, exponent - math.floor(math.log10(near if 1e-6 * half < near < half / 2 else half)) + 2), 9
+    )
     form = f",.{max(0, digits - 1 - exponent)}f" if -4 <= exponent < 9 else f".{digits - 1}e"
     return format(row.estimate, form), f"{row.lower:{form}} to {row.upper:{form}}"
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from streaminfer.inference._fit import Alarm
+    from streaminfer.monitor._calibration_plot import calibration
     from streaminfer.monitor._html import write_report
     from streaminfer.monitor._live import LivePage, serve
     from streaminfer.monitor._plots import forest
@@ -15,12 +16,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "Alarm": "inference._fit",
     "LivePage": "monitor._live",
+    "calibration": "monitor._calibration_plot",
     "forest": "monitor._plots",
     "serve": "monitor._live",
     "write_report": "monitor._html",
 }
 
-__all__ = ["Alarm", "LivePage", "forest", "serve", "write_report"]
+__all__ = ["Alarm", "LivePage", "calibration", "forest", "serve", "write_report"]
 
 
 def __getattr__(name: str) -> Any:

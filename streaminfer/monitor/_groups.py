@@ -19,3 +19,9 @@ def by_group(result: Result) -> dict[str | None, Snapshot]:
     if isinstance(result, Mapping) and all(isinstance(value, Snapshot) for value in result.values()):
         return {str(name): snapshot for name, snapshot in result.items()}
     raise ConfigurationError(f"Expected the result of model.snapshot(), not a {type(result).__name__}.")
+
+
+def group_column(result: Result) -> str | None:
+    """What the groups are by, if the result says so."""
+    by = getattr(result, "by", None)
+    return by if by is None or isinstance(by, str) else ", ".join(by)

@@ -6,26 +6,28 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from streaminfer._block import Array
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError
 from streaminfer.inference._drawing import chosen_terms
 from streaminfer.monitor._groups import Result, by_group
 from streaminfer.monitor._plots import bands
-from streaminfer.monitor._track import Band, Track
+from streaminfer.monitor._track import Band, Track, moments, rows_read
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class History:
-    """Each coefficient and its interval over time, in bounded memory.
+    """Each coefficient, or a monitor's metric or feature, with its interval over time, in bounded memory.
 
     Parameters
     ----------
     max_points
-        The most snapshots kept for a model. Past it they are thinned to an even spacing in rows; the first
-        and the newest always stay.
+        The most snapshots kept for a model. Past it they are thinned to an even spacing in rows, and in
+        event time if there is one; the first and the newest always stay.
 
     Examples
     --------
@@ -54,7 +56,7 @@ class History:
             A snapshot, or a dict of them by group.
         """
         for name, one in by_group(snapshot).items():
-            if one.n:
+            if rows_read(one):
                 self._tracks[name] = self._tracks.get(name, Track()).extended(one, self.max_points)
 
     def band(self, term: str, group: object = None) -> Band:
@@ -88,17 +90,23 @@ class History:
         array
             NumPy's `datetime64` in UTC, oldest first; NaT if the model has no `time` column.
         """
-        return self._track(group).times
+        return moments(np.array([point.time for point in self._track(group).points]))
 
-    def plot(self, terms: str | Sequence[str] | None = None, *, group: object = None) -> Figure:
-        """Draw each term's band against the rows learned, with the alarms marked. Needs the `plot` extra.
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, group: object = None, axis: str = "auto"
+    ) -> Figure:
+        """Draw each term's band over time, with the alarms marked. Needs the `plot` extra.
 
         Parameters
         ----------
         terms
-            The terms to draw. By default the first 24, with those that an alarm names among them.
+            The terms to draw. By default the first 24, with those that an alarm names among them. A
+            monitor's features are drawn if they have moved.
         group
             The group to draw. By default the first 8 are drawn over one another.
+        axis
+            `"time"` for event time, or `"rows"` for the rows learned. `"auto"` is event time if the model has
+            a `time` column and its rows come roughly in order.
 
         Returns
         -------
@@ -106,8 +114,8 @@ class History:
             A new figure, with one panel for each term.
         """
         if group is None and len(self._tracks) > 1:
-            return bands(dict(self._tracks), terms)
-        return bands({None if group is None else str(group): self._track(group)}, terms)
+            return bands(dict(self._tracks), terms, axis)
+        return bands({None if group is None else str(group): self._track(group)}, terms, axis)
 
     def _track(self, group: object) -> Track:
         if not self._tracks:

@@ -15,15 +15,16 @@ from pathlib import Path
 from typing import Any
 
 from streaminfer.inference._render import printable
-from streaminfer.monitor._groups import Result, by_group
+from streaminfer.monitor._groups import Result, by_group, group_column
 from streaminfer.monitor._history import History
-from streaminfer.monitor._view import view
+from streaminfer.monitor._view import report
 
 
 def write_report(path: str | os.PathLike[str], snapshot: Result, history: History | None = None) -> None:
     """Write one HTML file with the forest plot, the bands over time, the alarms and the warnings.
 
-    The file loads nothing from the network.
+    A monitor's also has its calibration plot, its features and its counts of labels, and groups get an
+    overview. The file loads nothing from the network.
 
     Parameters
     ----------
@@ -42,12 +43,12 @@ def write_report(path: str | os.PathLike[str], snapshot: Result, history: Histor
         f"<h2>{html.escape(printable(name or ''))}</h2>{one._repr_html_()}"
         for name, one in itertools.islice(groups.items(), 100)
     )
-    Path(path).write_bytes(page(view(groups, record, groups), "".join(tables)))
+    Path(path).write_bytes(page(report(groups, record, group_column(snapshot)), "".join(tables)))
 
 
 def page(data: dict[str, Any] | None, without_script: str) -> bytes:
     """The page around `data`. With None, it asks its server for the data, again and again."""
-    script, style = _asset("uplot.min.js") + _asset("page.js"), _asset("uplot.min.css") + _asset("page.css")
+    script, style = _script(), _asset("uplot.min.css") + _asset("page.css")
     policy = f"default-src 'none'; script-src '{_digest(script)}'; style-src 'unsafe-inline'; img-src data:"
     return (
         string.Template(_asset("page.html"))
@@ -61,6 +62,13 @@ def page(data: dict[str, Any] | None, without_script: str) -> bytes:
         )
         .encode()
     )
+
+
+def _script() -> str:
+    parts = "".join(
+        _asset(f"{name}.js") for name in ("parts", "forest", "charts", "monitor", "groups", "page")
+    )
+    return f'{_asset("uplot.min.js")}(() => {{\n"use strict";\n{parts}}})();\n'
 
 
 @functools.cache

@@ -74,6 +74,10 @@ class LivePage:
         """
         self._routes.publish(snapshot)
 
+    def rows_arrived(self) -> None:
+        """Say that the source is alive, so that a long wait between snapshots is not shown as its silence."""
+        self._routes.rows_arrived()
+
     def close(self) -> None:
         """Stop serving, drop the clients and free the port."""
         from waitress import wasyncore

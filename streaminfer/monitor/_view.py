@@ -9,36 +9,51 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.inference._drawing import excludes_zero, figures, interval_name, reaches
-from streaminfer.inference._fit import Alarm
+from streaminfer.inference._drawing import interval_name, reaches
 from streaminfer.inference._model_table import describe_panel
-from streaminfer.inference._parts import Estimate, plain
-from streaminfer.inference._render import describe_clusters, printable, probability
+from streaminfer.inference._monitor_snapshot import MonitorSnapshot
+from streaminfer.inference._parts import plain
+from streaminfer.inference._render import describe_clusters, printable
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.monitor._history import History
+from streaminfer.monitor._lines import alarm_line, term_line
+from streaminfer.monitor._overview import overview, troubled_first
 from streaminfer.monitor._scales import clipped, limits
-from streaminfer.monitor._track import Track, effects_and_terms
+from streaminfer.monitor._track import Track, effects_and_terms, seconds
+from streaminfer.monitor._watched import monitor_view
 
 _CHARTS_A_GROUP = 48
 _CHARTS_IN_ALL = 600
+_FEATURES_IN_ALL, _FEWEST_FEATURES = 5000, 10
+
+
+def report(groups: dict[str | None, Snapshot], history: History, by: str | None) -> dict[str, Any]:
+    """All that a report holds. Of many groups, only the most troubled have charts."""
+    charted, room = [], _CHARTS_IN_ALL
+    for name in troubled_first(groups, set()):
+        if room > 0:
+            charted.append(name)
+            room -= len(history._tracks.get(name, Track()).leading_terms(_CHARTS_A_GROUP))
+    return view(groups, history, set(charted)) | {"overview": overview(groups, by, None, {})}
 
 
 def view(
     groups: dict[str | None, Snapshot], history: History, charted: Collection[str | None]
 ) -> dict[str, Any]:
     """Every group's newest snapshot, with the bands of those in `charted`."""
-    most = min(_CHARTS_A_GROUP, max(2, _CHARTS_IN_ALL // max(1, len(charted))))
     entries = []
     for name, snapshot in groups.items():
-        entry = _snapshot(name, snapshot)
-        if name in charted:
-            entry |= _charts(history._tracks.get(name, Track()), most)
-        entries.append(entry)
+        entry, track = _snapshot(name, snapshot), history._tracks.get(name, Track())
+        if isinstance(snapshot, MonitorSnapshot):
+            most = max(_FEWEST_FEATURES, _FEATURES_IN_ALL // len(groups))
+            entry["monitor"] = monitor_view(snapshot, track, most)
+        entries.append(entry | _charts(track) if name in charted else entry)
     return {"groups": entries}
 
 
 def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
-    facts = [snapshot.model, snapshot.method, f"{snapshot.covariance_kind} covariance"]
+    method = snapshot.task if isinstance(snapshot, MonitorSnapshot) else snapshot.method
+    facts = [snapshot.model, method, f"{snapshot.covariance_kind} covariance"]
     facts += describe_clusters(snapshot.clusters)
     if snapshot.event is not None:
         facts.append(f"event: {snapshot.event}")
@@ -47,7 +62,13 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     facts += [f"{c.constraint} ({'active' if c.active else 'not active'})" for c in snapshot.constraints[:8]]
     facts += [note.rstrip(".") for note in describe_panel(snapshot)]
     facts += [str(snapshot.sample_ratio)] * (snapshot.sample_ratio is not None)
-    reach = reaches(rows := effects_and_terms(snapshot))
+    rows = list(effects_and_terms(snapshot))
+    effects = len(rows) - len(snapshot.terms)
+    # A contrast or a paired difference has units of its own, whatever its name shares with a term's.
+    alone = len(rows) if isinstance(snapshot, MonitorSnapshot) else effects
+    lifts = [row for row in rows[:effects] if row.term.startswith("lift ")]
+    reach = {row.term: reaches([row])[row.term] for row in rows[:alone]} | reaches(lifts)
+    reach |= reaches(rows[alone:])
     return {
         "name": name,
         "label": name and printable(name),
@@ -58,42 +79,20 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
         "n": snapshot.n,
         "skipped": snapshot.skipped,
         "effective_n": plain(snapshot.effective_n),
-        "terms": [_term(row, reach[row.term]) for row in rows],
+        "event_time": plain(seconds(snapshot.time)),
+        "terms": [term_line(row, reach[row.term]) for row in rows],
+        "effects": effects,
         "warnings": [
             {"code": w.code, "message": printable(w.message), "terms": [printable(term) for term in w.terms]}
             for w in snapshot.warnings
         ],
-        "alarms": [_alarm(alarm) for alarm in snapshot.alarms],
+        "alarms": [alarm_line(alarm) for alarm in snapshot.alarms],
     }
 
 
-def _term(row: Estimate, reach: float) -> dict[str, Any]:
-    estimate, interval = figures(row)
-    return {
-        "term": printable(row.term),
-        "estimate": estimate,
-        "interval": interval,
-        "p_value": "" if np.isnan(row.p_value) else probability(row.p_value),
-        "clear": excludes_zero(row),
-        "values": plain([row.lower, row.estimate, row.upper]),
-        "reach": reach,
-        "open": [row.lower == -np.inf, row.upper == np.inf],
-    }
-
-
-def _alarm(alarm: Alarm) -> dict[str, Any]:
-    moves = [f"{c:+.3g} (std error {e:.2g})" for c, e in zip(alarm.changes, alarm.std_errors, strict=True)]
-    return {
-        "row": alarm.row,
-        "start": alarm.start,
-        "terms": [printable(t) for t in alarm.terms],
-        "moves": moves,
-    }
-
-
-def _charts(track: Track, most: int) -> dict[str, Any]:
+def _charts(track: Track) -> dict[str, Any]:
     charts = []
-    for term in track.leading_terms(most):
+    for term in track.leading_terms(_CHARTS_A_GROUP):
         band = track.band(term)
         if np.isnan(band.estimate).all():
             continue
@@ -101,8 +100,14 @@ def _charts(track: Track, most: int) -> dict[str, Any]:
         # Digits finer than any screen would only slow the encoding.
         decimals = min(4 - math.floor(math.log10(high - low)), 200)
         series = [_listed(values.round(decimals)) for values in clipped(band, low, high)[1:]]
-        charts.append({"term": printable(term), "range": [low, high], "series": series})
-    return {"rows": [point.rows for point in track.points], "charts": charts}
+        chart = {"term": printable(term), "range": [low, high], "series": series}
+        charts.append(chart | {"feature": True} if term in track.features else chart)
+    data: dict[str, Any] = {"rows": [point.rows for point in track.points], "charts": charts}
+    if track.features:
+        data["predictions"] = [point.read for point in track.points]
+    if np.isfinite(track.clock).sum() > 1:
+        data |= {"times": _listed(track.clock), "by_time": track.by_time}
+    return data
 
 
 def _listed(values: Array) -> list[float | None]:

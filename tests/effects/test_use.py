@@ -123,4 +123,4 @@ def test_the_command_and_the_page_show_effects(rows, tmp_path, capsys):
     history = si.History()
     history.add(expected)
     assert history.band(LIFT).lower == pytest.approx([expected.lift("arm")["b"].lower])
-    assert f'streaminfer_effect_lower{{effect="{LIFT}"}}' in exposition({None: expected}, None, None).decode()
+    assert f'streaminfer_effect_lower{{effect="{LIFT}"}}' in exposition({None: expected}, {}).decode()

@@ -11,6 +11,7 @@ from typing import Any, Self
 import streaminfer as si
 from streaminfer._model import taken_by
 from streaminfer._running._job import Job
+from streaminfer.cli._output import by_group
 
 # Snapshots by the clock take at most this share of the run's time.
 _SHARE = 0.03
@@ -23,6 +24,8 @@ _REPORT_SECONDS = 60.0
 _FIRST_ROWS = 100
 _LEAST_GROWTH, _MOST_GROWTH = 0.05, 3.0
 _DOUBLING_COST_SECONDS = 0.1
+# A model that forgets moves as much late in the stream as early, so its snapshots come this much closer.
+_FORGETTING_CLOSER = 3
 
 
 class Watch:
@@ -77,7 +80,9 @@ class Watch:
                 self._write(self._result)
             if marked:
                 cost = time.thread_time() - began
-                growth = min(max(cost / _DOUBLING_COST_SECONDS, _LEAST_GROWTH), _MOST_GROWTH)
+                forgets = any(one.effective_n < 0.9 * one.n for one in by_group(self._result).values())
+                growth = max(cost / _DOUBLING_COST_SECONDS, _LEAST_GROWTH)
+                growth = min(growth / (_FORGETTING_CLOSER if forgets else 1), _MOST_GROWTH)
                 self._next_rows = math.ceil(n * (1 + growth))
             elif not idle:
                 # The lesser of the last two, so that a one-off such as an import does not stall the page.

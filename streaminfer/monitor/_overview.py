@@ -11,7 +11,7 @@ from streaminfer.inference._render import printable
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.monitor._lines import term_line
 from streaminfer.monitor._liveness import Pulse
-from streaminfer.monitor._track import effects_and_terms, seconds
+from streaminfer.monitor._track import effects_and_terms, rows_read, seconds
 
 # Whenever labels come late, every group has this warning, so it singles none out.
 _ROUTINE = {"unlabelled"}
@@ -35,7 +35,12 @@ def overview(
     lines = []
     for name, snapshot in groups.items():
         table, wanted = tables[name], terms.get(term or "")
-        line = {"name": name, "n": snapshot.n, "rank": ranks[name], "flags": _flags(snapshot, name in quiet)}
+        line: dict[str, Any] = {
+            "name": name,
+            "n": snapshot.n,
+            "rank": ranks[name],
+            "flags": _flags(snapshot, name in quiet),
+        }
         if (label := printable(name or "")) != name:
             line["label"] = label
         if wanted in table.terms:
@@ -54,7 +59,7 @@ def troubled_first(groups: dict[str | None, Snapshot], quiet: set[str | None]) -
         snapshot, age = groups[name], 0.0
         if snapshot.alarms:
             alarm = snapshot.alarms[-1]
-            age = -seconds(alarm.time) if alarm.time else 1 - alarm.row / max(snapshot.n, 1)
+            age = -seconds(alarm.time) if alarm.time else 1 - alarm.row / max(rows_read(snapshot), 1)
         moved = snapshot.moved if isinstance(snapshot, MonitorSnapshot) else ()
         size = max((abs(move.size) for move in moved), default=0.0)
         return not snapshot.alarms, age, name not in quiet, -size, -len(_codes(snapshot))

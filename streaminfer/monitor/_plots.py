@@ -162,7 +162,8 @@ def _draw_alarms(ax: Axes, track: Track, term: str, colour: str, timed: bool) ->
         if timed and alarm.time is None:
             continue
         times = np.array([seconds(alarm.start_time or alarm.time), seconds(alarm.time)])
-        start, raised = moments(times) if timed else (alarm.start, alarm.row)
+        rows = (alarm.start, alarm.row) if term in track.features else track.rows_at(alarm)
+        start, raised = moments(times) if timed else rows
         if term in alarm.terms:
             ax.axvspan(start, raised, color=colour, alpha=0.12, linewidth=0)
             legend["alarm"] = ax.axvline(raised, color=colour, linewidth=1.3)

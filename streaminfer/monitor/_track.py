@@ -123,9 +123,14 @@ class Track:
     def by_time(self) -> bool:
         """Whether event time makes the better axis. It does not if the rows are so far out of order that the
         clock has stood still for most of them."""
-        read = np.array([point.read for point in self.points])[np.isfinite(self.clock)]
-        standing = np.diff(np.r_[self.points[0].read, read]).max(initial=0) if self.points else 0
-        return len(read) > 1 and (len(read) == len(self.points) or bool(standing <= 0.5 * read[-1]))
+        placed = np.isfinite(self.clock)
+        if placed.sum() < 2:
+            return False
+        counts = np.array([point[:2] for point in self.points])
+        # The rows that came without moving the clock, and the most between two points of the axis.
+        lost = np.diff(counts, axis=0)[~placed[:-1]].sum(axis=0)
+        standing = np.diff(counts[placed], axis=0).max(axis=0)
+        return bool((np.minimum(lost, standing) <= counts[-1] / 2).all())
 
     def extended(self, snapshot: Snapshot, most: int) -> Track:
         """The track with `snapshot` as its newest point, thinned to at most `most` points."""
@@ -161,6 +166,14 @@ class Track:
         values = [p.values[:, p.positions[term]] if term in p.positions else absent for p in self.points]
         rows = [point.read if feature else point.rows for point in self.points]
         return Band(np.array(rows), *np.array(values).reshape(-1, 3).T)
+
+    def rows_at(self, alarm: Alarm) -> tuple[float, float]:
+        """The rows learned at an alarm's start and when it was raised. A monitor's alarms count predictions,
+        which are ahead of its labelled rows."""
+        rows, read = np.array([point[:2] for point in self.points]).T
+        places = np.array([alarm.start, alarm.row])
+        start, raised = (places - np.interp(places, read, read - rows)).tolist()
+        return start, raised
 
     def time_at(self, read: int) -> float:
         """About when `read` rows had been read. NaN unless the points on either side are close in time."""

@@ -103,6 +103,8 @@ def _charts(track: Track) -> dict[str, Any]:
         chart = {"term": printable(term), "range": [low, high], "series": series}
         charts.append(chart | {"feature": True} if term in track.features else chart)
     data: dict[str, Any] = {"rows": [point.rows for point in track.points], "charts": charts}
+    if any(point.read != point.rows for point in track.points):
+        data["alarm_rows"] = [track.rows_at(alarm) for alarm in track.alarms]
     if track.features:
         data["predictions"] = [point.read for point in track.points]
     if np.isfinite(track.clock).sum() > 1:

@@ -29,8 +29,10 @@ function drawRules(plot, chart) {
   ctx.clip();
   ctx.fillStyle = colour("quiet");
   if (chart.rule !== null) ctx.fillRect(bbox.left, Math.round(plot.valToPos(chart.rule, "y", true)), bbox.width, thickness);
-  for (const alarm of group.alarms) {
-    const [start, raised] = chart.timed ? [alarm.start_time, alarm.time] : [alarm.start, alarm.row];
+  for (const [k, alarm] of group.alarms.entries()) {
+    // A monitor's alarms count predictions, which are ahead of its labelled rows.
+    const rows = (chart.unit === "row" && group.alarm_rows?.[k]) || [alarm.start, alarm.row];
+    const [start, raised] = chart.timed ? [alarm.start_time, alarm.time] : rows;
     if (raised === null) continue;
     const named = alarm.terms.some((term) => chart.terms.includes(term));
     ctx.fillStyle = named ? `${colour("red")}26` : "transparent";

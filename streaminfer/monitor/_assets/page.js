@@ -23,10 +23,11 @@ function showList(id, items) {
 }
 
 function showNotices() {
+  const unit = group.monitor ? "Prediction" : "Row";
   showList("#alarms", [...group.alarms].reverse().map((alarm) => {
     const moves = alarm.terms.flatMap((term, k) => [k ? ", " : "", element("b", "", term), ` by ${alarm.moves[k]}`]);
     const [raised, start] = alarm.time === null
-      ? [`Row ${count(alarm.row)}`, `row ${count(alarm.start)}`]
+      ? [`${unit} ${count(alarm.row)}`, `${unit.toLowerCase()} ${count(alarm.start)}`]
       : [`${moment(alarm.time, 1)} UTC`, moment(alarm.start_time, 1)];
     return element("li", "", element("span", "flag alarm", raised), ` A change from about ${start} moved `,
       ...(moves.length ? moves : [group.monitor ? "the metrics" : "the coefficients"]), ".");

@@ -10,7 +10,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -31,6 +31,7 @@ TABLES = 40
 # One pass is exact up to 4,000 rows, so shorter tables would show nothing.
 FEWEST_ROWS, MOST_ROWS = 6000, 150_000
 MOST_LEVELS = 20
+LINKS = sm.families.links
 
 
 def any_number(column: pd.Series) -> pd.Series | None:
@@ -51,6 +52,10 @@ def counts(column: pd.Series) -> pd.Series | None:
 
 def positive(column: pd.Series) -> pd.Series | None:
     return column if any_number(column) is not None and column.min() > 0 else None
+
+
+def amounts(column: pd.Series) -> pd.Series | None:
+    return column if any_number(column) is not None and column.min() >= 0 else None
 
 
 def glm(family: Any) -> Callable[[str, pd.DataFrame], Any]:
@@ -84,6 +89,18 @@ def logit(formula: str, rows: pd.DataFrame) -> Any:
     return SimpleNamespace(params=params, bse=bse)
 
 
+def binary(link: Any) -> Callable[[str, pd.DataFrame], Any]:
+    """statsmodels' fit. A table on which that diverges, as it does near separation, is left out."""
+
+    def fit(formula: str, rows: pd.DataFrame) -> Any:
+        result = glm(sm.families.Binomial(link))(formula, rows)
+        if not (result.bse.min() > 1e-20 and result.bse.notna().all() and result.llf >= result.llnull):
+            raise ValueError("statsmodels did not converge")
+        return result
+
+    return fit
+
+
 def median(formula: str, rows: pd.DataFrame) -> Any:
     """The linear program's solution, with `QuantReg`'s standard errors. `QuantReg` stops short of it."""
     fit = smf.quantreg(formula, rows).fit(0.5, max_iter=100)
@@ -110,6 +127,14 @@ KINDS = {
     "logistic": Kind(si.LogisticRegression, two_labels, logit),
     "poisson": Kind(si.PoissonRegression, counts, glm(sm.families.Poisson())),
     "gamma": Kind(si.GammaRegression, positive, glm(sm.families.Gamma(sm.families.links.Log()))),
+    "probit": Kind(partial(si.LogisticRegression, link="probit"), two_labels, binary(LINKS.Probit())),
+    "cloglog": Kind(partial(si.LogisticRegression, link="cloglog"), two_labels, binary(LINKS.CLogLog())),
+    "tweedie": Kind(si.TweedieRegression, amounts, glm(sm.families.Tweedie(var_power=1.5))),
+    "negative-binomial-given": Kind(
+        partial(si.NegativeBinomialRegression, alpha=0.5),
+        counts,
+        glm(sm.families.NegativeBinomial(alpha=0.5)),
+    ),
     "huber": Kind(si.HuberRegression, any_number, lambda f, rows: smf.rlm(f, rows).fit(maxiter=500)),
     "median": Kind(si.QuantileRegression, any_number, median),
 }

@@ -12,8 +12,10 @@ from streaminfer.estimators._regressions import (
     HuberRegression,
     LinearRegression,
     LogisticRegression,
+    NegativeBinomialRegression,
     PoissonRegression,
     QuantileRegression,
+    TweedieRegression,
 )
 from streaminfer.families._custom import Loss
 from streaminfer.inference._monitor_snapshot import MonitorSnapshot
@@ -34,10 +36,12 @@ __all__ = [
     "MEstimator",
     "ModelMonitor",
     "MonitorSnapshot",
+    "NegativeBinomialRegression",
     "PoissonRegression",
     "QuantileRegression",
     "Snapshot",
     "StreamInferError",
+    "TweedieRegression",
     "arun",
     "connectors",
     "distributed",

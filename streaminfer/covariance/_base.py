@@ -34,7 +34,7 @@ class Solved:
     score_moment: Array
     """The sum of each row's score times its transpose."""
     pearson: float = 0.0
-    """The weighted sum of the loss's squared first derivatives: for least squares, of the residuals'."""
+    """The weighted sum of the squared Pearson residuals, if the family has a dispersion."""
     sampled: bool = False
     """Whether `score_moment` was corrected from a sample of the rows, and so may not be positive."""
     sample: Sample | None = None
@@ -45,6 +45,8 @@ class Solved:
     """The reported terms are `transform @ theta`; None if they are `theta`."""
     remainders: Remainders | None = None
     """None if the expansions are exact, or if the method does not know what they miss."""
+    expanded_at: Array | None = None
+    """For the first rows of `sample`, the predictors at which they were added."""
 
     @property
     def free_basis(self) -> Array:

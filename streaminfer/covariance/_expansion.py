@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
+
 from streaminfer._block import Array, Block
 from streaminfer.families._base import Family
 
@@ -15,8 +17,10 @@ class Expansion:
     weighted first derivative, so that a row's score is `score * x`.
     """
 
-    def __init__(self, rows: Block, eta: Array, first: Array, second: Array | None) -> None:
-        self.rows, self.eta, self.first, self.second = rows, eta, first, second
+    def __init__(
+        self, rows: Block, eta: Array, first: Array, second: Array | None, family: Family | None = None
+    ) -> None:
+        self.rows, self.eta, self.first, self.second, self.family = rows, eta, first, second, family
         self.score = first if rows.weight is None else rows.weight * first
         self.squared_score = self.score * self.score
 
@@ -33,11 +37,17 @@ class Expansion:
 
     def __getitem__(self, rows: slice | Array) -> Expansion:
         second = None if self.second is None else self.second[rows]
-        return Expansion(self.rows[rows], self.eta[rows], self.first[rows], second)
+        return Expansion(self.rows[rows], self.eta[rows], self.first[rows], second, self.family)
 
 
 def expand(loss: Family, rows: Block, theta: Array) -> Expansion:
     eta = rows.predictor(theta)
     if loss.quadratic:
         return Expansion(rows, eta, eta - rows.y, None)
-    return Expansion(rows, eta, *loss.derivatives(eta, rows.y))
+    return Expansion(rows, eta, *loss.derivatives(eta, rows.y), loss)
+
+
+def pearson_squares(family: Family | None, eta: Array, first: Array) -> Array:
+    """Each row's squared residual over its variance, if the family has a dispersion to estimate."""
+    expected = family.information(eta) if family is not None and family.dispersed else None
+    return first * first if expected is None else first * first / np.maximum(expected, 1e-100)

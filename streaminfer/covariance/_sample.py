@@ -22,6 +22,8 @@ class Sample:
     """How many rows of the stream each represents."""
     targets: Array | None = None
     """May be left out for a loss whose first derivative is bounded."""
+    eta: Array | None = None
+    """The linear predictors."""
 
     def leverage(self, inverse: Array) -> Array:
         """The share that each row has in its own fitted value, given the inverse of the summed Hessian."""

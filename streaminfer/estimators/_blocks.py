@@ -101,6 +101,8 @@ class BlockFeeder(Generic[A]):
         if self.constraints is not None:
             bound = self.constraints.bind(terms, transform, self.schema.references(layout, variables))
         problem = Problem(self.setup, layout.width, transform, layout.constant, bound)
+        if sign < 0:
+            problem = replace(problem, setup=replace(self.setup, loss=problem.family.mirrored()))
         if parts := parts_of(self.schema, layout, variables):
             terms, instruments = tuple(terms[k] for k in parts.terms), transform[parts.instruments]
             problem = replace(problem, transform=transform[parts.terms], endogenous=parts.endogenous)

@@ -6,6 +6,8 @@ import functools
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from streaminfer._records import Record
 from streaminfer.errors import DataError, MergeError
 from streaminfer.estimators._blocks import MethodFeeder, Progress
@@ -17,7 +19,7 @@ from streaminfer.features._labels import with_labels
 from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import ABSENT, Variables
-from streaminfer.methods._base import Merging
+from streaminfer.methods._base import LabelMerging, Merging
 
 
 def _merging(feeder: MethodFeeder) -> Merging[Any]:
@@ -114,7 +116,10 @@ def _translated(
             "One model saw a single label, and applied its offsets to the wrong one: name the event."
         )
     sample = (track.covariates or Covariates()).translated(own, variables, forward)
-    return _merging(feeder).mapped(track.state, sign * forward, sign * backward), sample
+    state = (merging := _merging(feeder)).mapped(track.state, forward, backward)
+    if swapped and isinstance(merging, LabelMerging):
+        state = merging.relabelled(state, np.array([1, 0]), 2)
+    return state, sample
 
 
 def pinned(feeder: MethodFeeder, learned: RegressionState) -> RegressionState:

@@ -142,9 +142,9 @@ class Regression(TableEstimator[RegressionCore]):
         self.max_clusters = max_clusters
         self.max_cells = max_cells
 
-        self._loss = self._family(**settings)
+        self._loss = self._family.of(**settings)
         for setting in self._family.settings():
-            setattr(self, setting.name, getattr(self._loss, setting.name))
+            setattr(self, setting.name, getattr(self._loss, setting.field))
         schema = self._make_schema()
         columns = self._cluster_columns()
         chosen, setup, parsed = resolve(

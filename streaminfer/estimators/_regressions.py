@@ -11,9 +11,11 @@ from streaminfer.families._gamma import Gamma
 from streaminfer.families._huber import Huber
 from streaminfer.families._linear import Linear
 from streaminfer.families._logistic import Logistic
+from streaminfer.families._negative_binomial import NegativeBinomial
 from streaminfer.families._poisson import Poisson
 from streaminfer.families._quantile import Quantile
 from streaminfer.families._registry import estimator_name
+from streaminfer.families._tweedie import Tweedie
 
 
 def regression_for(family: type[Family]) -> type[Regression]:
@@ -45,7 +47,8 @@ class LinearRegression(Regressor, family=Linear):
 class LogisticRegression(Classifier, family=Logistic):
     """Logistic regression of 0 and 1, true and false, or any two labels.
 
-    Unless named, the event is a label such as 1, true or "yes". The snapshot says which it is.
+    Unless named, the event is a label such as 1, true or "yes". The snapshot says which it is. With `link`,
+    it is a probit or a complementary log-log regression.
 
     Examples
     --------
@@ -56,6 +59,8 @@ class LogisticRegression(Classifier, family=Logistic):
     >>> snap.event, round(snap.odds_ratios()["arm[T.b]"].estimate, 6)
     ('yes', 4.0)
     """
+
+    link: str
 
 
 class PoissonRegression(Regressor, family=Poisson):
@@ -84,6 +89,46 @@ class GammaRegression(Regressor, family=Gamma):
     >>> round(model.snapshot().predict({"plan": "b"}).estimate, 6)
     6.0
     """
+
+
+class NegativeBinomialRegression(Regressor, family=NegativeBinomial):
+    """Negative binomial regression (NB2) with the log link, for counts that vary more than Poisson's.
+
+    Unless `alpha` is given, it is estimated with the coefficients, and is the last term, as in statsmodels.
+
+    Examples
+    --------
+    >>> import streaminfer as si
+    >>> model = si.NegativeBinomialRegression("visits ~ arm")
+    >>> model.learn_many({"visits": [0, 1, 0, 7, 2, 0, 12, 2], "arm": list("aaaabbbb")})
+    >>> round(model.snapshot().rate_ratios()["arm[T.b]"].estimate, 6)
+    2.0
+
+    References
+    ----------
+    Cameron and Trivedi (2013). Regression Analysis of Count Data.
+    """
+
+    alpha: float | None
+
+
+class TweedieRegression(Regressor, family=Tweedie):
+    """Tweedie regression with the log link, for amounts that are often zero, such as insurance claims.
+
+    Examples
+    --------
+    >>> import streaminfer as si
+    >>> model = si.TweedieRegression("claims ~ plan", power=1.5)
+    >>> model.learn_many({"claims": [0.0, 30.0, 0.0, 0.0, 90.0, 0.0], "plan": list("aaabbb")})
+    >>> round(model.snapshot().predict({"plan": "b"}).estimate, 6)
+    30.0
+
+    References
+    ----------
+    Jørgensen (1987). Exponential dispersion models.
+    """
+
+    power: float
 
 
 class HuberRegression(Regressor, family=Huber):

@@ -21,11 +21,17 @@ class Setting(NamedTuple):
     description: str
     metavar: str
     parse: Callable[[str], Any]
+    field: str
+    """The family's attribute that holds it."""
 
 
-def setting(default: Any, description: str, metavar: str = "X", parse: Callable[[str], Any] = float) -> Any:
-    """Declare a field of a family as a `Setting`. `parse` reads the flag's text."""
-    return dataclasses.field(default=default, metadata={"setting": (description, metavar, parse)})
+def setting(
+    default: Any, description: str, metavar: str = "X", parse: Callable[[str], Any] = float, name: str = ""
+) -> Any:
+    """Declare a field of a family as a `Setting`, by default of the field's name. `parse` reads the flag."""
+    return dataclasses.field(
+        default=default, metadata={"setting": (description, metavar, parse), "name": name}
+    )
 
 
 class LikelihoodSums(NamedTuple):
@@ -61,7 +67,7 @@ class Family(abc.ABC):
     """Whether the target is any two labels, of which the setting `event` names the one that counts as 1."""
     quadratic: ClassVar[bool] = False
     counts: ClassVar[bool] = False
-    """Whether targets are events: the dispersion is then 1, and a term can be separated."""
+    """Whether targets are events: a term can then be separated, as by a level that has none."""
     scaled: ClassVar[bool] = False
     """Whether the loss has a scale in the target's units, which the method estimates and sets with `at`."""
     kinked: ClassVar[bool] = False
@@ -72,7 +78,15 @@ class Family(abc.ABC):
     @classmethod
     def settings(cls) -> tuple[Setting, ...]:
         declared = (field for field in dataclasses.fields(cls) if "setting" in field.metadata)
-        return tuple(Setting(field.name, field.default, *field.metadata["setting"]) for field in declared)
+        return tuple(
+            Setting._make((f.metadata["name"] or f.name, f.default, *f.metadata["setting"], f.name))
+            for f in declared
+        )
+
+    @classmethod
+    def of(cls, **settings: Any) -> Family:
+        """The family that has these settings. A setting may pick another class."""
+        return cls(**settings)
 
     @abc.abstractmethod
     def value(self, eta: Array, y: Array) -> Array:
@@ -86,6 +100,14 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
         """`derivatives` for one row, given `parameters`. Uses `math` alone, so that numba can compile it."""
+
+    def information(self, eta: Array) -> Array | None:
+        """The expected second derivative, given `eta`. None if the second derivative is free of `y`."""
+        return None
+
+    def mirrored(self) -> Family:
+        """For `two_labels`: the same model of the other label, whose predictor is `-eta`."""
+        return self
 
     def least(self, y: Array) -> Array | None:
         """`value` where each row's mean equals its target. None if the loss is not a likelihood's.

@@ -25,6 +25,9 @@ class Gamma(Family):
         ratio = bounded_exp(np.log(y) - eta)
         return 1.0 - ratio, ratio
 
+    def information(self, eta: Array) -> Array:
+        return np.ones(len(eta))
+
     def least(self, y: Array) -> Array:
         return 1.0 + np.log(y)
 

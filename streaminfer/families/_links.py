@@ -67,7 +67,18 @@ class Log(Link):
         return np.exp(eta)
 
 
-class Logit(Link):
+class Probability(Link):
+    """A link whose mean lies between 0 and 1."""
+
+    @abc.abstractmethod
+    def predictor(self, mean: float) -> float:
+        """The predictor that has this mean."""
+
+
+class Logit(Probability):
+    def predictor(self, mean: float) -> float:
+        return math.log(mean / (1 - mean))
+
     def mean(self, eta: Array) -> Array:
         return 1.0 / (1.0 + np.exp(-np.maximum(eta, -700.0)))
 
@@ -81,4 +92,48 @@ class Logit(Link):
         return np.exp(-np.logaddexp(0.0, -eta))
 
 
+class NormalQuantile(Probability):
+    def predictor(self, mean: float) -> float:
+        from statistics import NormalDist
+
+        return NormalDist().inv_cdf(mean)
+
+    def mean(self, eta: Array) -> Array:
+        from scipy.special import ndtr
+
+        return ndtr(eta)
+
+    def slope(self, eta: Array) -> Array:
+        return np.exp(-0.5 * eta * eta) / math.sqrt(2 * math.pi)
+
+    def mean_of_one(self, eta: float) -> float:
+        return 0.5 * math.erfc(-eta / math.sqrt(2))
+
+
+class ComplementaryLogLog(Probability):
+    def predictor(self, mean: float) -> float:
+        return math.log(-math.log1p(-mean))
+
+    def mean(self, eta: Array) -> Array:
+        return -np.expm1(-bounded_exp(eta))
+
+    def slope(self, eta: Array) -> Array:
+        return bounded_exp(eta) * np.exp(-bounded_exp(eta))
+
+    def mean_of_one(self, eta: float) -> float:
+        return -math.expm1(-math.exp(min(eta, LARGEST_LOG)))
+
+
+class LogLog(Probability):
+    def predictor(self, mean: float) -> float:
+        return -math.log(-math.log(mean))
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(-bounded_exp(-eta))
+
+    def slope(self, eta: Array) -> Array:
+        return CLOGLOG.slope(-eta)
+
+
 IDENTITY, LOG, LOGIT = Identity(), Log(), Logit()
+PROBIT, CLOGLOG, LOGLOG = NormalQuantile(), ComplementaryLogLog(), LogLog()

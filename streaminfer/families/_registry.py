@@ -7,8 +7,10 @@ from streaminfer.families._gamma import Gamma
 from streaminfer.families._huber import Huber
 from streaminfer.families._linear import Linear
 from streaminfer.families._logistic import Logistic
+from streaminfer.families._negative_binomial import NegativeBinomial
 from streaminfer.families._poisson import Poisson
 from streaminfer.families._quantile import Quantile
+from streaminfer.families._tweedie import Tweedie
 
 FAMILIES: dict[str, type[Family]] = {}
 """By the name that `--model` takes."""
@@ -36,5 +38,7 @@ register(Linear)
 register(Logistic)
 register(Poisson)
 register(Gamma)
+register(NegativeBinomial)
+register(Tweedie)
 register(Huber)
 register(Quantile)

@@ -243,7 +243,7 @@ class Snapshot(ModelTable):
         Table
             `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
         """
-        return self._ratios("Odds ratios", LOGIT, "a logistic model")
+        return self._ratios("Odds ratios", LOGIT, "a logistic model with the logit link")
 
     def rate_ratios(self) -> Table:
         """A Poisson or gamma model's coefficients as the factors by which they multiply the mean.
@@ -253,7 +253,7 @@ class Snapshot(ModelTable):
         Table
             `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
         """
-        return self._ratios("Rate ratios", LOG, "a Poisson or gamma model")
+        return self._ratios("Rate ratios", LOG, "a model with the log link, such as Poisson or gamma")
 
     def _ratios(self, title: str, link: Link, needed: str) -> Table:
         if self._link != link:

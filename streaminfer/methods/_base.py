@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import abc
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from river import base
@@ -133,6 +133,14 @@ class Merging(Protocol[State]):
 
     def released(self, state: State) -> State:
         """The state without its pin or seed."""
+
+
+@runtime_checkable
+class LabelMerging(Protocol[State]):
+    """What `Merging` also offers if its targets can be labels, which two streams may code differently."""
+
+    def relabelled(self, state: State, codes: Array, count: int) -> State:
+        """The state in which the target's label `k` has the code `codes[k]`, among `count` labels."""
 
 
 class BlockAlgorithm(abc.ABC, Generic[State]):

@@ -10,7 +10,6 @@ from streaminfer._block import Array, Block, padded
 from streaminfer._records import later, record
 from streaminfer._roles import joined_roles
 from streaminfer.families._base import Family
-from streaminfer.families._links import LOGIT
 from streaminfer.methods._base import Problem
 from streaminfer.methods._drift._batches import Batches
 from streaminfer.methods._drift._places import Place
@@ -67,7 +66,8 @@ class Epoch:
 
         Events vary at least as the model says, even while a level has had none.
         """
-        return self.weight / self.now.rows if self.loss(problem).counts else 0.0
+        loss = self.loss(problem)
+        return self.weight / self.now.rows if loss.counts and not loss.dispersed else 0.0
 
     def due(self) -> list[Mark]:
         """The marks to test now."""
@@ -132,7 +132,7 @@ def _outliers(loss: Family, slopes: Array, past_squares: float, most: int) -> Ar
     rare events still count.
     """
     squares = slopes * slopes
-    if not most or loss.scaled or loss.link == LOGIT or squares.max() <= _OUTLIER_RATIO * past_squares:
+    if not most or loss.scaled or loss.two_labels or squares.max() <= _OUTLIER_RATIO * past_squares:
         return np.zeros(0, dtype=int)
     order = np.argsort(-squares)
     top = order[:most]

@@ -7,7 +7,6 @@ from statistics import NormalDist
 import numpy as np
 
 from streaminfer._block import Array, stacked
-from streaminfer.families._links import LOGIT
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._drift._epoch import Epoch, Mark
@@ -47,7 +46,7 @@ def is_separation(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) 
 
     Both sides are then fitted far better than yes-or-no outcomes can be.
     """
-    if epoch.loss(problem).link != LOGIT or not np.isin(epoch.recent[-1].y, (0.0, 1.0)).all():
+    if not epoch.loss(problem).two_labels or not np.isin(epoch.recent[-1].y, (0.0, 1.0)).all():
         return False
     least = epoch.least_dispersion(problem)
     sides = (mark.sums, epoch.now.sums - mark.sums)

@@ -13,6 +13,7 @@ from streaminfer.methods._newton._state import NewtonState
 
 class _NewtonMerging:
     mapped = staticmethod(_state.mapped)
+    relabelled = staticmethod(_state.relabelled)
     merged = staticmethod(_state.joined)
     faded = staticmethod(_state.faded)
     pinned = staticmethod(pin_for_next_pass)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from streaminfer._block import Array, gram
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._batch_means import BatchMeans
-from streaminfer.covariance._expansion import Expansion
+from streaminfer.covariance._expansion import Expansion, pearson_squares
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._state import covariance_of, with_accumulators
@@ -38,14 +38,19 @@ def moments_at(result: Estimate, problem: Problem) -> Moments:
 
     # How much of each row's squared score the sums lack: all of a new row's, a change for a sampled one.
     weights, lacking = rows.weights, first**2
+    pearson = pearson_squares(result.loss, rows.predictor(theta), first)
     if kept is not None:
         lacking[:old] -= kept.first**2
+        pearson[:old] -= pearson_squares(result.loss, kept.eta, kept.first)
+    pearson *= objective.stands_for * weights
     lacking *= objective.stands_for * weights
     new = weights[old:]
-    totals = Totals(*map(float, (new.sum(), new @ new, new @ second[old:], lacking.sum(), lacking @ weights)))
+    totals = Totals(*map(float, (new.sum(), new @ new, new @ second[old:], pearson.sum(), lacking @ weights)))
     tail, state = result.tail, result.state
     if len(tail):
-        newest = Expansion(tail, tail.predictor(theta), first[-len(tail) :], second[-len(tail) :])
+        newest = Expansion(
+            tail, tail.predictor(theta), first[-len(tail) :], second[-len(tail) :], result.loss
+        )
         state = with_accumulators(state, lambda kept: kept.add(newest))
     return Moments(
         objective.quadratic.hessian + objective.hessian_of_rows(second),

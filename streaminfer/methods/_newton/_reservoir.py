@@ -150,6 +150,16 @@ class Reservoir:
     def mapped(self, matrix: Array) -> Reservoir:
         return replace(self, parts=tuple(replace(p, rows=mapped_rows(p.rows, matrix)) for p in self.parts))
 
+    def mirrored(self) -> Reservoir:
+        """For the model of the other of two labels."""
+
+        def turned(kept: Kept) -> Kept:
+            offset = None if kept.rows.offset is None else -kept.rows.offset
+            rows = replace(kept.rows, y=1 - kept.rows.y, offset=offset)
+            return replace(kept, rows=rows, eta=-kept.eta, first=-kept.first)
+
+        return replace(self, parts=tuple(map(turned, self.parts)))
+
     def joined(self, other: Reservoir, width: int) -> Reservoir:
         return Reservoir(self.parts + other.parts, max(self.threshold, other.threshold)).thinned(width)
 

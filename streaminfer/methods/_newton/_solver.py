@@ -9,7 +9,7 @@ import numpy as np
 from streaminfer._block import Array, Block, dense, gram
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.families._base import Family
-from streaminfer.families._links import IDENTITY, LOG
+from streaminfer.families._links import IDENTITY, LOG, Probability
 
 _MOST_STEPS = 120
 # A fall in the loss, for a row of weight one, that is still well above the rounding error of a block's loss.
@@ -84,11 +84,10 @@ def starting_point(loss: Family, rows: Block) -> Array:
     weights, target = rows.weights, rows.y
     if loss.link != IDENTITY:
         mean = (weights @ target + 1e-3 * loss.counts * weights.mean()) / max(weights.sum(), 1e-300)
-        if loss.link == LOG:
-            target = np.log(np.maximum(0.5 * (target + mean), 1e-300))
+        if isinstance(loss.link, Probability):
+            target = np.full(len(rows), loss.link.predictor(min(max(mean, 1e-4), 1 - 1e-4)))
         else:
-            mean = min(max(mean, 1e-4), 1 - 1e-4)
-            target = np.full(len(rows), np.log(mean / (1 - mean)))
+            target = np.log(np.maximum(0.5 * (target + mean), 1e-300))
     return regular_inverse(gram(rows.x, rows.weight), 1e-10) @ (
         rows.x.T @ (weights * (target - rows.offsets))
     )

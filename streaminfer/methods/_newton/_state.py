@@ -141,6 +141,12 @@ def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:
     )
 
 
+def relabelled(state: NewtonState, codes: Array, count: int) -> NewtonState:
+    """With the two labels swapped, which turns the sign of every predictor and coefficient."""
+    turn = -np.eye(len(state.sizes))
+    return replace(mapped(state, turn, turn), reservoir=state.reservoir.mirrored())
+
+
 def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
     """The state of both streams, which must have the same columns."""
     return NewtonState(

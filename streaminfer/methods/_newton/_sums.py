@@ -10,7 +10,7 @@ import numpy as np
 
 from streaminfer._block import Array, block_sums, padded
 from streaminfer._records import record
-from streaminfer.covariance._expansion import Expansion
+from streaminfer.covariance._expansion import Expansion, pearson_squares
 from streaminfer.methods._newton._solver import Quadratic
 
 
@@ -23,7 +23,7 @@ class Totals:
     curvature: float = 0.0
     """Of w h."""
     pearson: float = 0.0
-    """Of w g^2."""
+    """Of w g^2, over the expected h if the family has a dispersion."""
     squared_score: float = 0.0
     """Of w^2 g^2."""
 
@@ -102,11 +102,14 @@ class FoldedSums:
         """The sums of rows that were expanded at `centre`, on their own."""
         rows, score, first, curvature = expanded.rows, expanded.score, expanded.first, expanded.curvature
         count, weight, squared_score = len(rows), rows.weight, float(score @ score)
+        pearson = squared_score if weight is None else float(score @ first)
+        if expanded.family is not None and expanded.family.dispersed:
+            pearson = float(rows.weights @ pearson_squares(expanded.family, expanded.eta, first))
         totals = Totals(
             count if weight is None else float(weight.sum()),
             count if weight is None else float(weight @ weight),
             count if curvature is None else float(curvature.sum()),
-            squared_score if weight is None else float(score @ first),
+            pearson,
             squared_score,
         )
         hessian, score_moment, gradient = block_sums(rows.x, curvature, expanded.squared_score, score)

@@ -43,7 +43,8 @@ def review(
     directions = transform @ inverse
     variances = checks.variances(directions, moments.score_moment)
 
-    event_weight = totals.mean_weight if result.loss.counts else None
+    event_size = totals.dispersion if result.loss.dispersed else totals.mean_weight
+    event_weight = event_size if result.loss.counts else None
     few, unbounded = checks.support(
         rows.x, rows.weights * moments.second, result.objective.stands_for, inverse, transform, event_weight
     )

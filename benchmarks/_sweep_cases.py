@@ -101,6 +101,11 @@ def binary(link: Any) -> Callable[[str, pd.DataFrame], Any]:
     return fit
 
 
+def huber(formula: str, rows: pd.DataFrame) -> Any:
+    """`RLM`, run until its residuals settle. Its default rule can stop several standard errors short."""
+    return smf.rlm(formula, rows).fit(maxiter=300, conv="sresid", tol=1e-7)
+
+
 def median(formula: str, rows: pd.DataFrame) -> Any:
     """The linear program's solution, with `QuantReg`'s standard errors. `QuantReg` stops short of it."""
     fit = smf.quantreg(formula, rows).fit(0.5, max_iter=100)
@@ -135,7 +140,7 @@ KINDS = {
         counts,
         glm(sm.families.NegativeBinomial(alpha=0.5)),
     ),
-    "huber": Kind(si.HuberRegression, any_number, lambda f, rows: smf.rlm(f, rows).fit(maxiter=500)),
+    "huber": Kind(si.HuberRegression, any_number, huber),
     "median": Kind(si.QuantileRegression, any_number, median),
 }
 

@@ -30,6 +30,8 @@ class Needs:
     numeric: tuple[str, ...] = ()
     target: str | None = None
     has_formula: bool = False
+    knots_from_rows: bool = False
+    """Whether its first rows place the knots of a spline, so that every shard must be given those."""
 
 
 class Core(Protocol):

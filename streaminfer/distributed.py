@@ -15,6 +15,7 @@ from streaminfer._running._passes import Passes, abandoned, check_passes, furthe
 from streaminfer._running._where import condition_of
 from streaminfer._sharding._cluster import connected, require_dask
 from streaminfer.errors import ConfigurationError, DataError
+from streaminfer.estimators._grouped import Grouped
 from streaminfer_connectors import SourceError, open_source
 from streaminfer_connectors._base import SourceWarning
 
@@ -128,6 +129,11 @@ def _check(model: Model, client: Any, y: str | None, **counts: int | None) -> No
         raise ConfigurationError("workers starts a cluster and client uses one: give one of the two.")
     if not needs.has_formula and not isinstance(y, str):
         raise ConfigurationError("Give the model a formula, or name the target's column with y=.")
+    if needs.knots_from_rows and isinstance(model, Grouped):
+        raise ConfigurationError(
+            "Each shard would place a group's knots by its own first rows. Give every spline its knots, "
+            "lower_bound and upper_bound in the formula, and no constraints."
+        )
     if core_of(model).ordered:
         raise ConfigurationError("Drift alarms watch rows in their order, and shards are read side by side.")
     if counts["passes"] != 1 and model.n:

@@ -7,7 +7,7 @@ import re
 
 import streaminfer as si
 from streaminfer.inference._monitor_snapshot import CalibrationPoint, LabelCounts, Move
-from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest
+from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, SplineKnots, WaldTest
 from streaminfer.inference._table import Table
 from streaminfer.monitor._track import Band
 from tests.released.surface import MODULES
@@ -25,6 +25,7 @@ RESULTS = [
     WaldTest,
     ModelWarning,
     ConstraintResult,
+    SplineKnots,
     Band,
     type(si.Grouped(si.LinearRegression("y ~ x"), by="g").snapshot()),
 ]

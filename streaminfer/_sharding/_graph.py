@@ -47,10 +47,16 @@ class Run:
 
     def start(self, empty: M, earlier: M) -> M:
         """The empty model that every shard starts from. Least squares needs no starting estimate."""
-        if len(self.shards) == 1 or not core_of(empty).needs_pilot:
+        if (len(self.shards) == 1 and not earlier.n) or not core_of(empty).needs_pilot:
             return empty
         pilot, used = earlier, 0
+        needs = core_of(empty).needs
         while pilot.n < _PILOT_ROWS and used < len(self.shards):
+            if needs and needs.knots_from_rows:
+                # One model reads shard after shard, so that its knots are those of a single stream.
+                (task,) = self._tasks(pilot, self.shards[used : used + 1], used, _PILOT_ROWS)
+                pilot, used = self._compute(task, []).model, used + 1
+                continue
             # The first shard, and then as many again as have been read.
             wanted = self.shards[used : 2 * used + 1]
             tasks = self._tasks(empty, wanted, used, _PILOT_ROWS - pilot.n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
@@ -18,6 +19,7 @@ from streaminfer.features._layout import Layout
 from streaminfer.features._parts import parts_of
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
+from streaminfer.features._splines import SeenRange, merged_ranges
 from streaminfer.features._variables import Variables
 from streaminfer.methods._base import BlockAlgorithm, Problem, RowAlgorithm, Setup
 from streaminfer.methods._forgetting import aged
@@ -45,6 +47,8 @@ class Progress:
     """A sample of the `done` rows, for effects that are averaged over them."""
     arms: ArmCounts | None = later(2)
     """How the `done` rows fall into the arms of an intended split."""
+    ranges: tuple[SeenRange, ...] = later(2, ())
+    """Where the `done` rows lie for each spline."""
 
     @property
     def n(self) -> int:
@@ -156,8 +160,11 @@ class BlockFeeder(Generic[A]):
                 covariates = covariates.added(inputs.parts, *aged(tail, self.setup))
             if (split := self.experiment.split) is not None:
                 arms = split.counted(arms, self.schema, variables, inputs.parts)
+        ranges = functools.reduce(merged_ranges, map(inputs.layout.ranges, inputs.parts), track.ranges)
         done, had_offsets = track.done + len(tail), track.had_offsets or tail.offset is not None
-        return Progress(inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms)
+        return Progress(
+            inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms, ranges
+        )
 
     def _averages(self, covariates: Covariates, inputs: FitInputs) -> bool:
         """Whether any effect could need an average over the rows. None does in a linear model of plain

@@ -8,9 +8,9 @@ from typing import Any
 
 from streaminfer._model import Needs
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
-from streaminfer.estimators import _clustering, _merging
+from streaminfer.estimators import _clustering, _knots, _merging
 from streaminfer.estimators._alarming import AlarmFeeder
-from streaminfer.estimators._blocks import MethodFeeder
+from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._predictor import Predictor
 from streaminfer.estimators._reporting import snapshot_of
 from streaminfer.estimators._state import RegressionState
@@ -60,7 +60,12 @@ class RegressionCore:
 
     @property
     def needs(self) -> Needs:
-        return Needs(*self.schema.columns(), self.schema.target_column, self.schema.text is not None)
+        return Needs(
+            *self.schema.columns(),
+            self.schema.target_column,
+            self.schema.text is not None,
+            self.schema.knots_from_rows,
+        )
 
     @property
     def alarms(self) -> Mapping[str | None, tuple[Alarm, ...]]:
@@ -73,13 +78,23 @@ class RegressionCore:
     @property
     def needs_pilot(self) -> bool:
         loss = self.feeder.setup.loss
-        return not (isinstance(loss, Family) and loss.quadratic)
+        return self.schema.knots_from_rows or not (isinstance(loss, Family) and loss.quadratic)
+
+    @property
+    def _waits_for_knots(self) -> bool:
+        return bool(_knots.rows_wanted(self.schema, self.state.variables))
+
+    def _settled(self) -> RegressionState:
+        """What `export` gives, with any knots fixed by the rows so far."""
+        return _knots.settled(self.feeder, self.export())
 
     def export(self) -> RegressionState:
         state = self.state
         # The staged rows never complete a block, so they only join those that wait for one.
         for rows in self.staged_rows():
             state = replace(state, clusters=_clustering.with_rows(state.clusters, self.schema, [rows]))
+            if self._waits_for_knots:
+                return replace(state, track=_knots.waiting(state.track, [rows]))
             state = replace(state, track=self.feeder.pushed(state.track, state.variables, rows))
             if self.watcher is not None:
                 seen = state.track.n - len(rows) - state.watch_start
@@ -91,9 +106,12 @@ class RegressionCore:
     def restore(self, state: object) -> None:
         if not isinstance(state, RegressionState):
             raise CheckpointError("The checkpoint does not hold the state of a regression.")
-        room = min(self.feeder.room(state.track), _clustering.spare(state.clusters, self.schema) + 1)
-        if self.watcher is not None:
+        room = self.feeder.room(state.track)
+        if wanted := _knots.rows_wanted(self.schema, state.variables):
+            room = wanted - state.track.n
+        elif self.watcher is not None:
             room = min(room, self.watcher.room(state.watch))
+        room = min(room, _clustering.spare(state.clusters, self.schema) + 1)
         self._format = row_format(self.schema, state.variables)
         if state.variables is not self._shortcut_for:
             (self.pack, self.point), self._shortcut_for = NO_SHORTCUT, None
@@ -106,6 +124,10 @@ class RegressionCore:
         return [unpacked(bytes(self.staged), self.schema, self.state.variables)] if self.staged else []
 
     def snapshot(self, level: float, anytime: bool | int) -> Snapshot:
+        if self._waits_for_knots:
+            return snapshot_of(
+                self.feeder, self._settled(), [], self.method, level, anytime, knots_fixed=False
+            )
         return snapshot_of(self.feeder, self.state, self.staged_rows(), self.method, level, anytime)
 
     def skip(self, count: int) -> None:
@@ -150,10 +172,19 @@ class RegressionCore:
                 )
         clusters = _clustering.with_rows(state.clusters, schema, parts)
         track, watch, start = state.track, state.watch, state.watch_start
+        if wanted := _knots.rows_wanted(schema, variables):
+            track, parts = _knots.waiting(track, parts), []
+            if track.n >= wanted:
+                variables = _knots.with_knots(schema, variables, track.pending[0])
+                # Rows from before a merge are not watched.
+                track, parts = (
+                    Progress(),
+                    [part for part in (track.pending[0][:start], track.pending[0][start:]) if len(part)],
+                )
         raised: list[Alarm] = []
         for rows in parts:
             track = self.feeder.pushed(track, variables, rows)
-            if watcher is not None:
+            if watcher is not None and track.n > start:
                 watch, found = watcher.watched(watch, variables, rows, track.n - len(rows) - start)
                 raised += [
                     replace(alarm, row=alarm.row + start, start=alarm.start + start) for alarm in found
@@ -185,9 +216,13 @@ class RegressionCore:
 
     def current_predictor(self) -> Predictor:
         if self.predictor is None or not self.predictor.caught_up(self.staged):
-            self.predictor = Predictor(
-                self.feeder, self.state.track, self.state.variables, self.staged_rows()
-            )
+            if self._waits_for_knots:
+                state = self._settled()
+                self.predictor = Predictor(self.feeder, state.track, state.variables, [])
+                self.predictor.expire_after(self.staged)
+            else:
+                state = self.state
+                self.predictor = Predictor(self.feeder, state.track, state.variables, self.staged_rows())
         return self.predictor
 
     def why_not_mergeable(self) -> str | None:
@@ -203,12 +238,12 @@ class RegressionCore:
         self.restore(replace(_merging.merged(self.feeder, left, right), clusters=clusters))
 
     def seed(self) -> None:
-        self.restore(_merging.seeded(self.feeder, self.export()))
+        self.restore(_merging.seeded(self.feeder, self._settled()))
 
     def pin(self) -> None:
         if reason := self.why_not_mergeable():
             raise ConfigurationError(f"This model cannot make further passes: {reason}.")
-        state = _merging.pinned(self.feeder, self.export())
+        state = _merging.pinned(self.feeder, self._settled())
         self.watcher = None
         self.restore(state)
 
@@ -218,7 +253,7 @@ class RegressionCore:
                 self.state = replace(self.state, drift=warning.message)
 
     def adopt(self, refined: RegressionCore) -> None:
-        mine, theirs = self.export(), refined.export()
+        mine, theirs = self._settled(), refined.export()
         same = (
             theirs.variables.codes == mine.variables.codes and theirs.variables.names == mine.variables.names
         )
@@ -228,4 +263,5 @@ class RegressionCore:
                 + ("" if same else ", with other columns or levels")
             )
         track = _merging.unpinned(self.feeder, self.feeder.closed(theirs.track, theirs.variables))
-        self.restore(replace(mine, track=track))
+        start = self.n if self._waits_for_knots else mine.watch_start
+        self.restore(replace(mine, track=track, watch_start=start))

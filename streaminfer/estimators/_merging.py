@@ -10,14 +10,16 @@ import numpy as np
 
 from streaminfer._records import Record
 from streaminfer.errors import DataError, MergeError
+from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._state import RegressionState
 from streaminfer.features._arms import ArmCounts
 from streaminfer.features._coding import express
-from streaminfer.features._covariates import Covariates
+from streaminfer.features._covariates import Covariates, recoded
 from streaminfer.features._labels import with_labels
 from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
+from streaminfer.features._splines import merged_ranges
 from streaminfer.features._variables import ABSENT, Variables
 from streaminfer.methods._base import LabelMerging, Merging
 
@@ -29,11 +31,15 @@ def _merging(feeder: MethodFeeder) -> Merging[Any]:
 
 def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) -> RegressionState:
     """Both streams. Each side's unfinished block is closed first, which makes the operation associative."""
+    if all(_knots.rows_wanted(feeder.schema, side.variables) for side in (left, right)):
+        return _joined(left, right, *_still_waiting(feeder, left, right))
+    left, right = _knots.settled(feeder, left, right.variables), _knots.settled(feeder, right, left.variables)
     sides = [
         (side.variables, feeder.closed(side.track, side.variables)) for side in (left, right) if side.track.n
     ]
     variables, track = sides[0] if sides else (Variables(), Progress())
     if len(sides) == 2:
+        _knots.check_same_knots(feeder.schema, left.variables, right.variables)
         variables = _union(feeder.schema, left.variables, right.variables)
         feeder.schema.check_size(variables, left.track.n + right.track.n)
         feeder.check(variables)
@@ -58,10 +64,36 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
             clock,
             samples[0].merged(samples[1]),
             functools.reduce(ArmCounts.merged, arms) if arms else None,
+            merged_ranges(*(side.ranges for _, side in sides)),
         )
+    return _joined(left, right, variables, unpinned(feeder, track))
+
+
+def _still_waiting(
+    feeder: MethodFeeder, left: RegressionState, right: RegressionState
+) -> tuple[Variables, Progress]:
+    """Two sides whose rows all wait for their knots, as one stream of those rows."""
+    if not (left.track.n and right.track.n):
+        side = left if left.track.n else right
+        return side.variables, side.track
+    variables = _union(feeder.schema, left.variables, right.variables)
+    feeder.schema.check_size(variables, left.track.n + right.track.n)
+    feeder.check(variables)
+    rows = recoded(right.track.pending[0], right.variables, variables)
+    if any(label is not None for label in right.variables.labels):
+        codes = [0 if label is None else variables.labels.index(label) for label in right.variables.labels]
+        rows = replace(rows, y=np.array(codes, dtype=float)[rows.y.astype(int)])
+    state = RegressionState(variables, _knots.waiting(left.track, [rows]))
+    state = _knots.settled(feeder, state) if state.track.n >= _knots.KNOT_ROWS else state
+    return state.variables, state.track
+
+
+def _joined(
+    left: RegressionState, right: RegressionState, variables: Variables, track: Progress
+) -> RegressionState:
     return RegressionState(
         variables,
-        unpinned(feeder, track),
+        track,
         watch_start=track.n,
         rejected=left.rejected + right.rejected,
         rejection=left.rejection or right.rejection,

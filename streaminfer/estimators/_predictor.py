@@ -62,6 +62,10 @@ class Predictor:
         """Absorbed effects, which `at` and `over` leave out."""
         return self._tracker.effects if isinstance(self._tracker, FixedTracker) else None
 
+    def expire_after(self, staged: bytearray) -> None:
+        """Stand for the rows up to the end of `staged`, and take in no more."""
+        self._seen = self._expires = len(staged)
+
     def caught_up(self, staged: bytearray) -> bool:
         """Take in the rows staged since last time. False if a new predictor is needed instead."""
         start, end, size, tracker = self._seen, len(staged), self._size, self._tracker

@@ -12,6 +12,7 @@ from streaminfer._block import Array
 from streaminfer._clock import Clock, iso
 from streaminfer._text import did_you_mean
 from streaminfer.errors import DataError
+from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._panels import keys_in
@@ -71,6 +72,7 @@ def snapshot_of(
     method: str,
     level: float,
     anytime: bool | int,
+    knots_fixed: bool = True,
 ) -> Snapshot:
     check_look(level, anytime)
     schema, variables, loss = feeder.schema, learned.variables, feeder.setup.loss
@@ -107,6 +109,8 @@ def snapshot_of(
         )
     formula, experiment = schema.formula(variables), feeder.experiment or Experiment()
     track = feeder.counted(learned.track, variables, inputs) if inputs else learned.track
+    if fit:
+        findings += _knots.spline_findings(schema, variables, track, terms, fit)
     population = LearnedRows(
         schema, variables, track.layout, track.covariates or Covariates(), n, track.had_offsets
     )
@@ -127,6 +131,7 @@ def snapshot_of(
         findings=findings,
         alarms=learned.alarms,
         design=design,
+        splines=_knots.described(variables, track, knots_fixed),
         time=iso(clock.now),
         clusters=feeder.setup.clusters,
         population=population if fit else None,

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import UnknownTermError
 
 Factors = tuple[tuple[str, str], ...]
+
+_KNOTS = re.compile(r",(knots=)?\[[^\]]*\]")
 
 
 def squeezed(name: str) -> str:
@@ -19,7 +22,9 @@ def factors(name: str) -> Factors:
     pairs = []
     text = squeezed(name)
     while text:
-        colon, bracket = text.find(":"), text.find("[")
+        # The brackets of `bs(x, knots=[1, 2])` are no level's.
+        masked = _KNOTS.sub(lambda knots: "_" * len(knots[0]), text)
+        colon, bracket = masked.find(":"), masked.find("[")
         end = len(text) if colon < 0 else colon
         if 0 <= bracket < end:
             close = text.find("]:", bracket)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
 
 from streaminfer.features._formula_factors import at_call, is_test, read_factor
@@ -67,6 +68,8 @@ class _Parser:
         terms = self._listed(right.terms) + endogenous + instruments
         if target is not None and (target,) in terms:
             raise tokens.error("The target is also a term.", self.written[target.columns[0]])
+        if sum(math.prod(f.spline.width for f in term if f.spline) for term in terms) > MAX_TERMS:
+            raise tokens.error(f"The formula expands to more than {MAX_TERMS:,} terms.", 0)
         used = [*([target] if target else []), *(factor for term in terms for factor in term), *right.offsets]
         columns = _columns(used)
         return Formula(
@@ -153,6 +156,8 @@ class _Parser:
         if self._at_offset():
             raise tokens.error("An offset belongs on the right of ~.")
         target = self._factor()
+        if target.spline:
+            raise tokens.error("A spline belongs on the right of ~.", 0)
         if not tokens.accept("~"):
             if tokens.peek().kind != "symbol":
                 raise tokens.unexpected("~")

@@ -1,4 +1,4 @@
-"""One variable of a formula: a column, `C(...)`, or arithmetic on columns."""
+"""One variable of a formula: a column, `C(...)`, a spline, or arithmetic on columns."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 from streaminfer._text import did_you_mean
 from streaminfer.features._arithmetic import COMPARISONS, FUNCTIONS, Program
+from streaminfer.features._formula_splines import ARGUMENTS, read_spline
 from streaminfer.features._formula_tokens import Token, Tokens, spelled
 from streaminfer.features._terms import Factor
 
@@ -14,7 +15,7 @@ from streaminfer.features._terms import Factor
 _PRECEDENCE = (("|",), ("&",), tuple(COMPARISONS), ("+", "-"), ("*", "/", "//", "%"))
 _CONSTANTS = {"np.pi": math.pi, "np.e": math.e}
 _TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-_WHOLE_COLUMN = ("center", "scale", "standardize", "mean", "std", "bs", "cr", "cc", "te", "ns", "poly")
+_WHOLE_COLUMN = ("center", "scale", "standardize", "mean", "std", "cc", "te", "poly")
 
 
 def is_test(factor: Factor) -> bool:
@@ -37,11 +38,29 @@ def read_factor(tokens: Tokens) -> Factor:
         column, reference = _category(tokens)
         return Factor(name(), (column,), categorical=True, reference=reference)
     arithmetic = _Arithmetic(tokens)
-    arithmetic.call(outermost=True)
+    spline = None
+    if first.text in ARGUMENTS:
+        tokens.take()
+        with tokens.parentheses():
+            arithmetic.expression()
+            argument = spelled(tokens.all[start + 2 : tokens.index], backticks=True)
+            spline = read_spline(tokens, first, argument, lambda: _constant(tokens))
+    else:
+        arithmetic.call(outermost=True)
     columns = tuple(dict.fromkeys(value for kind, value in arithmetic.steps if kind == "column"))
     if not columns:
         raise tokens.error("This term uses no column.", first.position)
-    return Factor(name(), columns, Program(tuple(arithmetic.steps)))
+    return Factor(name(), columns, Program(tuple(arithmetic.steps)), spline=spline)
+
+
+def _constant(tokens: Tokens) -> float:
+    first, arithmetic = tokens.peek(), _Arithmetic(tokens)
+    arithmetic.expression()
+    if any(kind == "column" for kind, _ in arithmetic.steps):
+        raise tokens.error("Write a number here. A formula cannot read your variables.", first.position)
+    if not abs(value := float(Program(tuple(arithmetic.steps))({}))) <= 1e50:
+        raise tokens.error("This number is too large, or undefined.", first.position)
+    return value
 
 
 def read_arithmetic(tokens: Tokens) -> Program:
@@ -195,8 +214,10 @@ class _Arithmetic:
 
 
 def _unknown_function(name: str) -> str:
-    if name in ("C", "offset"):
+    if name in ("C", "offset", *ARGUMENTS):
         return f"{name}(...) cannot stand inside another function."
+    if name == "ns":
+        return "Write cr(x, df=4, constraints='center') for the natural spline ns(x, df=4)."
     if name in _WHOLE_COLUMN:
         return (
             f"{name} needs the whole column before the first row, which a stream cannot give. "
@@ -204,5 +225,5 @@ def _unknown_function(name: str) -> str:
         )
     if name in ("factor", "as.factor"):
         return f"Write C(...) for {name}(...)."
-    hint = did_you_mean(name, [*FUNCTIONS, "C", "I", "Q", "offset"])
+    hint = did_you_mean(name, [*FUNCTIONS, "C", "I", "Q", "offset", *ARGUMENTS])
     return f"Unknown function {name[:40]!r}.{hint or ' The functions are ' + ', '.join(FUNCTIONS) + '.'}"

@@ -137,7 +137,7 @@ def spelled(tokens: Sequence[Token], backticks: bool) -> str:
     after_operand = False
     for token in tokens:
         text = token.text
-        if token.kind != "symbol" or text in (")", "."):
+        if token.kind != "symbol" or text in (")", "]", "."):
             pieces.append(token.content if token.kind == "quoted" and not backticks else text)
             after_operand = True
             continue

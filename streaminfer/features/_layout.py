@@ -7,6 +7,7 @@ reported terms, whose reference level may change as levels arrive, are a linear 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,6 +23,7 @@ from streaminfer.features._centring import CentredProduct, centred_products
 from streaminfer.features._coding import Column, Piece
 from streaminfer.features._polynomials import added, polynomials_of, steps_of
 from streaminfer.features._rows import Rows, fill, joined, memory_order
+from streaminfer.features._splines import Basis, SeenRange
 from streaminfer.features._terms import Factor
 from streaminfer.features._variables import Variables
 
@@ -42,6 +44,8 @@ class Layout:
     columns: tuple[tuple[int, tuple[str, ...]], ...] = ()
     products: tuple[CentredProduct | None, ...] = later(2, ())
     """What stands in for each piece's numeric product, before its shift. Empty if nothing does."""
+    bases: tuple[Basis, ...] = later(2, ())
+    """Of the numeric variables that are the arguments of splines. Pieces name their columns."""
 
     @property
     def width(self) -> int:
@@ -90,7 +94,8 @@ class Layout:
         categories = variables.categories[: len(counts)]
         met = {*variables.numeric[: max(len(self.numeric), len(rows.numbers))], *categories}
         levels = tuple(levels[:count] for levels, count in zip(variables.levels, counts, strict=False))
-        return Variables(tuple(n for n in variables.names if n in met), categories, levels, dot=variables.dot)
+        names = tuple(name for name in variables.names if name in met)
+        return Variables(names, categories, levels, dot=variables.dot, bases=variables.bases)
 
     def extended(self, variables: Variables, pieces: Sequence[Piece]) -> Layout:
         """With columns appended for what is new in `variables`, whose pieces are `pieces`."""
@@ -110,6 +115,7 @@ class Layout:
             self.shifts + (0.0,) * (len(merged) - len(self.pieces)),
             tuple(dict.fromkeys([*self.columns, *cells])),
             self.products,
+            variables.bases,
         )
 
     def centred_on(self, rows: Rows, factors: Mapping[str, Factor]) -> Layout:
@@ -119,10 +125,12 @@ class Layout:
         `factors` are the formula's, which show the variables that are powers or products of others.
         """
         sample, layout = rows[:: max(1, len(rows) // 256)].numbers, self
-        numeric = [factors[name] for name in self.numeric if name in factors]
+        numeric = [factors[name] for name in self.numeric if name in factors and not factors[name].spline]
+        numeric += [Factor(name, (name,)) for name in self._spline_columns]
         if any(f.compute for f in numeric) or any(len(piece.numeric) > 1 for piece in self.pieces):
             polynomials = polynomials_of(tuple((factor, steps_of(factor)) for factor in numeric))
             centres = dict(zip(self.numeric, map(_centre, sample), strict=True))
+            centres |= dict.fromkeys(self._spline_columns, 0.0)
             layout = replace(self, products=centred_products(self.pieces, polynomials, centres))
         shifts = [
             _centre(values) if piece.movable and np.ndim(values) else 0.0
@@ -130,11 +138,22 @@ class Layout:
         ]
         return replace(layout, shifts=tuple(shifts))
 
+    @property
+    def _spline_columns(self) -> list[str]:
+        return [name for basis in self.bases for name in basis.columns]
+
+    def ranges(self, rows: Rows) -> tuple[SeenRange, ...]:
+        """Where `rows` lie for each spline."""
+        return tuple(SeenRange.of(rows.numbers[self.numeric.index(b.name)], b) for b in self.bases)
+
     def _padded(self, numbers: Sequence[Any], zero: Any) -> list[Any]:
         return [*numbers, *[zero] * (len(self.numeric) - len(numbers))]
 
     def _products(self, numbers: Sequence[Any]) -> list[Any]:
         """Each piece's numeric product before its shift, from a value or a vector for each variable."""
+        if self.bases:
+            curves = (basis.at(np.asarray(numbers[self.numeric.index(basis.name)])) for basis in self.bases)
+            numbers = [*numbers[: len(self.numeric)], *itertools.chain(*curves)]
         return [
             product.value(numbers) if product else math.prod([numbers[i] for i in numeric])
             for product, (numeric, _, _) in zip_longest(self.products, self._plan)
@@ -143,7 +162,8 @@ class Layout:
     @functools.cached_property
     def _plan(self) -> list[tuple[list[int], list[int], Array]]:
         """For each piece: its numeric variables, its categories, and each cell's column or -1."""
-        place = {name: i for names in (self.numeric, self.categories) for i, name in enumerate(names)}
+        numeric = (*self.numeric, *self._spline_columns)
+        place = {name: i for names in (numeric, self.categories) for i, name in enumerate(names)}
         codes = {
             name: {level: i for i, level in enumerate(levels)} for name, levels in self.level_map.items()
         }

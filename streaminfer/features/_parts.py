@@ -8,7 +8,7 @@ from typing import NamedTuple
 from streaminfer.features._coding import pieces_of
 from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._schema import Schema
-from streaminfer.features._terms import Factor
+from streaminfer.features._terms import Factor, products_of
 from streaminfer.features._variables import Variables
 
 
@@ -25,10 +25,14 @@ def parts_of(schema: Schema, layout: Layout, variables: Variables) -> Parts | No
     formula = schema.formula(variables)
     if formula is None or not formula.has_parts:
         return None
-    names = [[factor.name for factor in term] for term in formula.terms]
-    stop = len(names) - len(formula.instruments)
+    stop = len(formula.terms) - len(formula.instruments)
     exogenous, terms = (
-        {piece.factors for piece in pieces_of(names[:end], layout.constant is not None, variables.codes)}
+        {
+            piece.factors
+            for piece in pieces_of(
+                products_of(formula.terms[:end]), layout.constant is not None, variables.codes
+            )
+        }
         for end in (stop - len(formula.endogenous), stop)
     )
     levels = schema.ordered_levels(layout, variables)

@@ -18,7 +18,8 @@ from streaminfer.features._labels import mirrored
 from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._roles import Role, Weight
 from streaminfer.features._rows import Rows
-from streaminfer.features._terms import Factor, Formula
+from streaminfer.features._splines import Spline
+from streaminfer.features._terms import Factor, Formula, products_of
 from streaminfer.features._variables import ABSENT, Variables, level_of
 
 _parsed = functools.lru_cache(maxsize=64)(parse_formula)
@@ -72,6 +73,18 @@ class Schema:
         return {factor.name: factor for term in formula.terms for factor in term} if formula else {}
 
     @functools.cached_property
+    def splines(self) -> dict[str, Spline]:
+        """By the name of their variable."""
+        formula = None if self.text is None else _parsed(self.text, None)
+        if formula and formula.has_dot:
+            formula = _parsed(self.text, ("\0",))  # Its terms are listed only once the dot has a column.
+        return {f.name: f.spline for term in (formula.terms if formula else ()) for f in term if f.spline}
+
+    @property
+    def knots_from_rows(self) -> bool:
+        return any(spline.needs_rows for spline in self.splines.values())
+
+    @functools.cached_property
     def role_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(role.column for role in self.roles if role.column is not None))
 
@@ -121,8 +134,7 @@ class Schema:
         if formula is None:
             late = [name for name, codes in variables.codes.items() if codes.get(ABSENT) == 0]
             return pieces_of([(name,) for name in variables.names], self.intercept, variables.codes, late)
-        terms = [[factor.name for factor in term] for term in formula.terms]
-        return pieces_of(terms, self.intercept and formula.intercept, variables.codes)
+        return pieces_of(products_of(formula.terms), self.intercept and formula.intercept, variables.codes)
 
     def check_levels(self, name: str, count: int, rows: int) -> None:
         if count > self.max_levels:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from streaminfer.features._splines import Spline
 
 
 @dataclass(frozen=True)
@@ -20,10 +23,18 @@ class Factor:
     categorical: bool = False
     """True for `C(...)`. A bare column is a category if it holds text."""
     reference: str | float | bool | None = None
+    spline: Spline | None = None
+    """For `bs(...)` and `cr(...)`. Then `compute` gives the spline's argument."""
 
 
 Term = tuple[Factor, ...]
 """A product of factors."""
+
+
+def products_of(terms: Iterable[Term]) -> list[tuple[str, ...]]:
+    """The names in each term. One with a spline comes once for each column, the first varying fastest."""
+    choices = ([f.spline.columns(f.name) if f.spline else (f.name,) for f in term] for term in terms)
+    return [names[::-1] for choice in choices for names in itertools.product(*choice[::-1])]
 
 
 @dataclass(frozen=True)

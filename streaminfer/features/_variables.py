@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._records import later, record
+from streaminfer.features._splines import Basis
 from streaminfer.features._terms import Factor
 from streaminfer.features._values import SHORT_FLOATS, as_written
 
@@ -40,6 +41,8 @@ class Variables:
     """The categories that came with an order of their own, each with its levels in that order."""
     unaligned: tuple[str, ...] = later(2, ())
     """The columns and arguments that came with another pandas index than their table's."""
+    bases: tuple[Basis, ...] = later(2, ())
+    """One for each of the formula's splines, once their knots are fixed."""
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from streaminfer.inference._effects._sample_ratio import SampleRatio
 from streaminfer.inference._effects._shown import ShownEffects
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._instruments import ConfidenceSet, FirstStage
-from streaminfer.inference._parts import ConstraintResult, plain
+from streaminfer.inference._parts import ConstraintResult, SplineKnots, plain
 from streaminfer.inference._render import Page, describe_alarm, describe_clusters, number
 from streaminfer.inference._table import Table, bounds_header, table_cells, table_fields, warning_notes
 
@@ -40,6 +40,7 @@ class ModelTable(Table):
     sample_ratio: SampleRatio | None = None
     _shown: ShownEffects = ShownEffects()
     _clusters: tuple[tuple[str, int], ...] = ()
+    _splines: tuple[tuple[str, SplineKnots], ...] = ()
     _absorbed: tuple[tuple[str, int], ...] = ()
     _first_stage: tuple[tuple[str, FirstStage], ...] = ()
     _anderson_rubin: ConfidenceSet | None = None
@@ -53,6 +54,11 @@ class ModelTable(Table):
     def clusters(self) -> dict[str, int]:
         """The number of clusters in each cluster column."""
         return dict(self._clusters)
+
+    @property
+    def splines(self) -> dict[str, SplineKnots]:
+        """The knots of each spline, by its name in the formula."""
+        return dict(self._splines)
 
     @property
     def absorbed(self) -> dict[str, int]:
@@ -112,6 +118,8 @@ class ModelTable(Table):
             result["sample_ratio"] = dataclasses.asdict(self.sample_ratio)
         if self.clusters:
             result["clusters"] = self.clusters
+        if self._splines:
+            result["splines"] = {name: dataclasses.asdict(knots) for name, knots in self._splines}
         if self._absorbed:
             result["absorbed"] = self.absorbed
         if self._first_stage:
@@ -151,6 +159,7 @@ class ModelTable(Table):
             tables.append(cells := table_cells(effects))
             cells[0][0] = "effect"
         notes = describe_panel(self) + [f"{self.sample_ratio}."] * (self.sample_ratio is not None)
+        notes += [f"Knots of {name}: {knots}." for name, knots in self._splines]
         if self.constraints:
             cells = [["constraint", "multiplier", "std error", *bounds_header(self), "active"]]
             for c in self.constraints:

@@ -116,6 +116,36 @@ class ConstraintResult:
     p_value: float
 
 
+@dataclass(frozen=True, slots=True)
+class SplineKnots:
+    """Where one spline's pieces join, as an entry of `Snapshot.splines`.
+
+    Attributes
+    ----------
+    knots, lower_bound, upper_bound
+        As `bs` and `cr` take them.
+    fixed
+        False while the first rows are still coming, and may move the knots.
+    outside
+        How many of the rows learned lie outside the bounds.
+    lowest, highest
+        The extremes of the spline's argument over the rows learned.
+    """
+
+    knots: tuple[float, ...]
+    lower_bound: float
+    upper_bound: float
+    fixed: bool
+    outside: int
+    lowest: float
+    highest: float
+
+    def __str__(self) -> str:
+        inner = ", ".join(f"{knot:.7g}" for knot in self.knots) or "none"
+        later = "" if self.fixed else " (from all rows so far; more rows may move them)"
+        return f"{inner}, between the bounds {self.lower_bound:.7g} and {self.upper_bound:.7g}{later}"
+
+
 def exponentiated(estimate: Array, std_error: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
     with np.errstate(over="ignore", invalid="ignore"):
         ratio = np.exp(estimate)

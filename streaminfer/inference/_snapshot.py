@@ -28,7 +28,14 @@ from streaminfer.inference._hypotheses import Combination, read_hypotheses
 from streaminfer.inference._instruments import anderson_rubin
 from streaminfer.inference._inversion import inverted, lacks_an_end
 from streaminfer.inference._model_table import ModelTable
-from streaminfer.inference._parts import ConstraintResult, Estimate, ModelWarning, WaldTest, exponentiated
+from streaminfer.inference._parts import (
+    ConstraintResult,
+    Estimate,
+    ModelWarning,
+    SplineKnots,
+    WaldTest,
+    exponentiated,
+)
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
 from streaminfer.inference._table import COLUMNS, Table, frozen
 
@@ -53,6 +60,8 @@ class Snapshot(ModelTable):
         The number of clusters in each cluster column; empty without `cluster`.
     absorbed, first_stage
         The number of levels in each absorbed column, and how well instruments predict each endogenous term.
+    splines
+        The knots of each spline, and how many rows lay outside them.
     terms
         The coefficients' names. `snapshot[term]` gives the five numbers of one.
     estimate, std_error, lower, upper, p_value, covariance
@@ -305,6 +314,7 @@ def make_snapshot(
     population: Population | None = None,
     sample_ratio: SampleRatio | None = None,
     time: str | None = None,
+    splines: Mapping[str, SplineKnots] | None = None,
 ) -> Snapshot:
     """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
     level, tuned_for = check_look(level, anytime)
@@ -339,6 +349,7 @@ def make_snapshot(
         n=int(n),
         skipped=int(skipped),
         time=time,
+        _splines=tuple((splines or {}).items()),
         effective_n=float(n if fit.effective_n is None else fit.effective_n),
         _clusters=tuple((fit.clusters or dict.fromkeys(clusters, 0)).items()),
         level=level,

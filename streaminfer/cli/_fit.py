@@ -108,7 +108,7 @@ class _Session:
             self._screen.say(f"Resuming from {self._flags['checkpoint']} after {job.model.n:,} rows.")
         self._events()
         self._watch.step(job)
-        for due in job.steps():
+        for due in self._watch.steps(job):
             events, result = self._events(), None
             if taken_by(job.model) and (due or (events and self._formatter.form == "json")):
                 job.save()

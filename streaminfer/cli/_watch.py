@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import streaminfer as si
@@ -40,7 +40,7 @@ class Watch:
         self._clock = self._next_time = self._written = time.monotonic()
         self._result: Any = None
         self._mark: object = None
-        self._stepped: object = None
+        self._idle = False
         self._spent = 0.0
         self._next_rows = _FIRST_ROWS
 
@@ -55,6 +55,18 @@ class Watch:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def steps(self, job: Job) -> Iterator[bool]:
+        """The steps of `job`. The page is told of each that brings rows."""
+        if self._page is None and self._history is None:
+            yield from job.steps()
+            return
+        mark = job.mark()
+        for due in job.steps():
+            before, mark = mark, job.mark()
+            self._idle = mark == before and job.current_pass == 1
+            with contextlib.nullcontext() if self._idle or self._page is None else self._page.receiving():
+                yield due
+
     def step(self, job: Job, result: Any = None) -> None:
         """Call after each step of `job`, with the result if one has just been taken."""
         if self._page is None and self._history is None:
@@ -62,10 +74,7 @@ class Watch:
         now, began = time.monotonic(), time.thread_time()
         self._allowance = min(self._allowance + _SHARE * (now - self._clock), _MOST_ALLOWANCE_SECONDS)
         self._clock = now
-        n, mark = job.model.n, job.mark()
-        idle, self._stepped = mark == self._stepped and job.current_pass == 1, mark
-        if self._page is not None and not idle and any(mark):
-            self._page.rows_arrived()
+        n, idle = job.model.n, self._idle
         timed = now >= self._next_time and (self._allowance > 0 or idle)
         marked = self._history is not None and n >= self._next_rows
         if timed or marked:

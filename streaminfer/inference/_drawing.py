@@ -29,7 +29,8 @@ def reaches(rows: Iterable[Estimate]) -> dict[str, float]:
     sizes: dict[str, float] = {}
     for row in rows:
         family = families[row.term] = re.sub(r"\[.*\]", "[]", row.term, count=1)
-        sizes[family] = max([sizes.get(family, 0.0), *map(abs, finite_values(row))])
+        room = 1.5 if math.isinf(row.upper - row.lower) else 1.0  # to show that the interval goes on
+        sizes[family] = max([sizes.get(family, 0.0), *(room * abs(value) for value in finite_values(row))])
     return {term: sizes[family] or 1.0 for term, family in families.items()}
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from streaminfer.errors import ConfigurationError
 from streaminfer.inference._snapshot import Snapshot
@@ -21,7 +21,16 @@ def by_group(result: Result) -> dict[str | None, Snapshot]:
     raise ConfigurationError(f"Expected the result of model.snapshot(), not a {type(result).__name__}.")
 
 
-def group_column(result: Result) -> str | None:
-    """What the groups are by, if the result says so."""
+class Grouping(NamedTuple):
+    """What the groups are by, and the skipped rows that belong to none of them."""
+
+    by: str | None = None
+    ungrouped: int = 0
+
+
+def grouping_of(result: Result) -> Grouping:
+    """A dict that was put together by hand tells neither."""
     by = getattr(result, "by", None)
-    return by if by is None or isinstance(by, str) else ", ".join(by)
+    return Grouping(
+        by if by is None or isinstance(by, str) else ", ".join(by), getattr(result, "ungrouped", 0)
+    )

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from streaminfer.inference._render import printable
-from streaminfer.monitor._groups import Result, by_group, group_column
+from streaminfer.monitor._groups import Result, by_group, grouping_of
 from streaminfer.monitor._history import History
 from streaminfer.monitor._view import report
 
@@ -43,7 +43,7 @@ def write_report(path: str | os.PathLike[str], snapshot: Result, history: Histor
         f"<h2>{html.escape(printable(name or ''))}</h2>{one._repr_html_()}"
         for name, one in itertools.islice(groups.items(), 100)
     )
-    Path(path).write_bytes(page(report(groups, record, group_column(snapshot)), "".join(tables)))
+    Path(path).write_bytes(page(report(groups, record, grouping_of(snapshot)), "".join(tables)))
 
 
 def page(data: dict[str, Any] | None, without_script: str) -> bytes:

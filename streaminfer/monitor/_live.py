@@ -7,6 +7,7 @@ import logging
 import os
 import socket
 import threading
+from contextlib import AbstractContextManager
 from numbers import Integral
 from typing import Any, Self
 
@@ -58,6 +59,8 @@ class LivePage:
             channel_timeout=30,
             cleanup_interval=5,
             max_request_body_size=4096,
+            # A thread waits once a client has left this much unread, which one read of requests must not reach.
+            outbuf_high_watermark=64 << 20,
             asyncore_use_poll=True,
         )
         self._thread = threading.Thread(target=self._server.run, name="streaminfer-page", daemon=True)
@@ -74,9 +77,15 @@ class LivePage:
         """
         self._routes.publish(snapshot)
 
-    def rows_arrived(self) -> None:
-        """Say that the source is alive, so that a long wait between snapshots is not shown as its silence."""
-        self._routes.rows_arrived()
+    def receiving(self) -> AbstractContextManager[None]:
+        """Say that rows have come, so that rare or slow snapshots are not shown as a source gone quiet.
+
+        Returns
+        -------
+        context manager
+            Work on the rows inside it. Without it, the page knows of rows only from `publish`.
+        """
+        return self._routes.liveness.receiving()
 
     def close(self) -> None:
         """Stop serving, drop the clients and free the port."""
@@ -101,7 +110,7 @@ class LivePage:
 
 
 def serve(port: int, host: str = "127.0.0.1") -> LivePage:
-    """Start a read-only page of the snapshots that you publish, with /snapshot, /metrics and /healthz.
+    """Start a read-only page of the snapshots that you publish, with /snapshot, /metrics and more.
 
     Parameters
     ----------

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import time
 from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from streaminfer.inference._monitor_snapshot import MonitorSnapshot
@@ -62,12 +65,19 @@ class Liveness:
         self._source = Pulse(time.monotonic())
         self._groups: dict[str | None, Pulse] = {}
         self._told = False
+        self._busy_until = -math.inf
         self._counts: deque[tuple[float, int]] = deque()
         self._rate: float | None = None
 
-    def beat(self) -> None:
-        """Rows have come, which no snapshot holds yet."""
+    @contextlib.contextmanager
+    def receiving(self) -> Iterator[None]:
+        """Rows have come, which no snapshot holds yet. The time spent on them is not the source's silence."""
+        self._busy_until = math.inf
         self._source, self._told = self._source.after_rows(time.monotonic()), True
+        try:
+            yield
+        finally:
+            self._busy_until = time.monotonic()
 
     def hear(self, groups: dict[str | None, Snapshot]) -> dict[str | None, Pulse]:
         """Each group's pulse after these snapshots. A group is quiet only while the others get rows, and
@@ -101,7 +111,7 @@ class Liveness:
 
     def status(self) -> Status:
         source, now = self._source, time.monotonic()
-        quiet = source.is_quiet(now)
+        quiet = source.is_quiet(now) and now - self._busy_until > QUIET_SECONDS
         rate = 0.0 if quiet and self._rate else self._rate
         return Status(self.updated, rate, source.stamp, round(now - source.last, 3), quiet)
 

@@ -9,6 +9,7 @@ from streaminfer.inference._monitor_snapshot import MonitorSnapshot
 from streaminfer.inference._parts import plain
 from streaminfer.inference._render import printable
 from streaminfer.inference._snapshot import Snapshot
+from streaminfer.monitor._groups import Grouping
 from streaminfer.monitor._lines import term_line
 from streaminfer.monitor._liveness import Pulse
 from streaminfer.monitor._track import effects_and_terms, rows_read, seconds
@@ -19,11 +20,14 @@ _LEADING_METRICS = ("auc", "mae")
 
 
 def overview(
-    groups: dict[str | None, Snapshot], by: str | None, term: str | None, pulses: Mapping[str | None, Pulse]
+    groups: dict[str | None, Snapshot],
+    grouping: Grouping,
+    term: str | None,
+    pulses: Mapping[str | None, Pulse],
 ) -> dict[str, Any]:
     """The groups in their own order, each with its `rank` in trouble and its estimate of `term`."""
     if None in groups:
-        return {"by": None, "terms": [], "term": None, "groups": []}
+        return {"by": None, "ungrouped": 0, "terms": [], "term": None, "groups": []}
     tables = {name: effects_and_terms(snapshot) for name, snapshot in groups.items()}
     known = dict.fromkeys(term for table in tables.values() for term in table.terms)
     if any(isinstance(snapshot, MonitorSnapshot) for snapshot in groups.values()):
@@ -48,7 +52,8 @@ def overview(
         if snapshot.time:
             line["time"] = plain(seconds(snapshot.time))
         lines.append(line)
-    return {"by": by and printable(by), "terms": list(terms), "term": term, "groups": lines}
+    by = grouping.by and printable(grouping.by)
+    return {"by": by, "ungrouped": grouping.ungrouped, "terms": list(terms), "term": term, "groups": lines}
 
 
 def troubled_first(groups: dict[str | None, Snapshot], quiet: set[str | None]) -> list[str | None]:

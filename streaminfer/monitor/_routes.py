@@ -14,7 +14,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.monitor._groups import Result, by_group, group_column
+from streaminfer.monitor._groups import Grouping, Result, by_group, grouping_of
 from streaminfer.monitor._history import History
 from streaminfer.monitor._html import page
 from streaminfer.monitor._liveness import Liveness, Pulse
@@ -37,7 +37,7 @@ _MOST_ANSWERS = 16
 class _Published:
     groups: dict[str | None, Snapshot] = field(default_factory=dict)
     pulses: dict[str | None, Pulse] = field(default_factory=dict)
-    by: str | None = None
+    grouping: Grouping = Grouping()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Routes:
         self.history = history
         self._local_names = local_names
         self._published = _Published()
-        self._liveness = Liveness()
+        self.liveness = Liveness()
         self._answers: dict[tuple[str | None, ...], _Answer] = {}
         self._building = threading.Lock()
         self._page = page(
@@ -65,11 +65,8 @@ class Routes:
         groups, last = by_group(result), self._published.groups
         if groups.keys() != last.keys() or any(one is not last[name] for name, one in groups.items()):
             self.history.add(result)
-            self._published = _Published(groups, self._liveness.hear(groups), group_column(result))
-        self._liveness.published(sum(map(rows_read, groups.values())))
-
-    def rows_arrived(self) -> None:
-        self._liveness.beat()
+            self._published = _Published(groups, self.liveness.hear(groups), grouping_of(result))
+        self.liveness.published(sum(map(rows_read, groups.values())))
 
     def __call__(self, environ: dict[str, Any], start_response: Callable[..., Any]) -> Iterable[bytes]:
         status, kind, body = self._respond(environ)
@@ -102,11 +99,11 @@ class Routes:
             case "/healthz":
                 return "200 OK", _TEXT, b"ok\n"
             case "/status":
-                return "200 OK", _JSON, _encoded(self._liveness.status()._asdict())
+                return "200 OK", _JSON, _encoded(self.liveness.status()._asdict())
             case "/metrics":
                 body = self._cached(("metrics",), lambda p: exposition(p.groups, p.pulses))
-                return "200 OK", _METRICS, body + status_exposition(self._liveness.status())
-            case "/snapshot" if self._liveness.updated is None:
+                return "200 OK", _METRICS, body + status_exposition(self.liveness.status())
+            case "/snapshot" if self.liveness.updated is None:
                 return "503 Service Unavailable", _JSON, b'{"error": "No snapshot has been published yet."}\n'
             case "/snapshot":
                 return "200 OK", _JSON, self._cached(("snapshot",), _snapshot)
@@ -154,7 +151,7 @@ class Routes:
             shown = {group: groups[group]} if alone and group in groups else groups
             return _encoded(view(shown, self.history, [group]))
 
-        body, status = self._cached(("view", group, str(alone)), build), self._liveness.status()
+        body, status = self._cached(("view", group, str(alone)), build), self.liveness.status()
         # The page has these from /status, so that its view changes only with the snapshot.
         return body if alone else body[:-1] + b"," + _encoded({"rate": status.rate, "time": status.time})[1:]
 
@@ -164,7 +161,7 @@ def _encoded(data: dict[str, Any]) -> bytes:
 
 
 def _overview(published: _Published, term: str | None) -> bytes:
-    return _encoded(overview(published.groups, published.by, term, published.pulses))
+    return _encoded(overview(published.groups, published.grouping, term, published.pulses))
 
 
 def _snapshot(published: _Published) -> bytes:

@@ -15,6 +15,7 @@ from streaminfer.inference._monitor_snapshot import MonitorSnapshot
 from streaminfer.inference._parts import plain
 from streaminfer.inference._render import describe_clusters, printable
 from streaminfer.inference._snapshot import Snapshot
+from streaminfer.monitor._groups import Grouping
 from streaminfer.monitor._history import History
 from streaminfer.monitor._lines import alarm_line, term_line
 from streaminfer.monitor._overview import overview, troubled_first
@@ -27,14 +28,14 @@ _CHARTS_IN_ALL = 600
 _FEATURES_IN_ALL, _FEWEST_FEATURES = 5000, 10
 
 
-def report(groups: dict[str | None, Snapshot], history: History, by: str | None) -> dict[str, Any]:
+def report(groups: dict[str | None, Snapshot], history: History, grouping: Grouping) -> dict[str, Any]:
     """All that a report holds. Of many groups, only the most troubled have charts."""
     charted, room = [], _CHARTS_IN_ALL
     for name in troubled_first(groups, set()):
         if room > 0:
             charted.append(name)
             room -= len(history._tracks.get(name, Track()).leading_terms(_CHARTS_A_GROUP))
-    return view(groups, history, set(charted)) | {"overview": overview(groups, by, None, {})}
+    return view(groups, history, set(charted)) | {"overview": overview(groups, grouping, None, {})}
 
 
 def view(
@@ -60,8 +61,8 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     if snapshot.anytime:
         facts.append(f"anytime, tuned for {snapshot.anytime_rows:,} rows")
     facts += [f"{c.constraint} ({'active' if c.active else 'not active'})" for c in snapshot.constraints[:8]]
-    facts += [note.rstrip(".") for note in describe_panel(snapshot)]
-    facts += [str(snapshot.sample_ratio)] * (snapshot.sample_ratio is not None)
+    notes = [note.rstrip(".") for note in describe_panel(snapshot)]
+    notes += [str(snapshot.sample_ratio)] * (snapshot.sample_ratio is not None)
     rows = list(effects_and_terms(snapshot))
     effects = len(rows) - len(snapshot.terms)
     # A contrast or a paired difference has units of its own, whatever its name shares with a term's.
@@ -73,7 +74,8 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
         "name": name,
         "label": name and printable(name),
         "title": printable(snapshot.formula or f"{snapshot.model} model"),
-        "facts": [printable(fact) for fact in facts],
+        "facts": [printable(fact) for fact in (*facts, *notes)],
+        "notes": [printable(note) for note in notes],
         "interval": interval_name(snapshot.level, snapshot.anytime),
         "anytime": snapshot.anytime,
         "n": snapshot.n,

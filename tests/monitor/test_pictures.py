@@ -4,6 +4,7 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.dates import num2date
 
 import streaminfer as si
 from streaminfer.errors import ConfigurationError, UnknownTermError
@@ -114,3 +115,54 @@ def test_mistakes_are_named(story, grouped_story, monkeypatch):
 )
 def test_numbers_get_the_digits_that_their_interval_deserves(values, texts):
     assert figures(Estimate("x", values[0], 0.0, *values[1:], 0.0)) == texts
+
+
+def test_a_lopsided_interval_gets_the_digits_of_its_short_side():
+    assert figures(Estimate("x", 0.52, 0.0, 0.11, 3000.0, 0.0)) == ("0.52", "0.11 to 3,000.00")
+    assert figures(Estimate("x", 0.52, 0.0, 0.11, np.inf, 0.0)) == ("0.52", "0.11 to ∞")
+
+
+def test_bands_and_alarms_are_drawn_in_event_time(deployed):
+    (ax,) = deployed.history.plot("mean[age]").axes
+    ax.figure.savefig(io.BytesIO())
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), deployed.history.times())
+    alarm = next(alarm for alarm in deployed.snapshot.alarms if "mean[age]" in alarm.terms)
+    assert num2date(ax.patches[0].get_x()).isoformat()[:16] == alarm.start_time[:16]
+    (ax,) = deployed.history.plot("mean[age]", axis="rows").axes
+    assert ax.lines[0].get_xdata().tolist() == list(range(1000, 9000, 1000))
+    titles = [ax.get_title("left") for ax in deployed.history.plot().axes]
+    assert "mean[age]" in titles
+    assert "missing[age]" not in titles
+
+
+def timed_history(times, rows=20, most=300):
+    model, history = si.LinearRegression("y ~ 1", time="ts"), si.History(most)
+    for time, count in zip(times, np.broadcast_to(rows, len(times)), strict=True):
+        model.learn_many({"y": np.arange(count) % 3, "ts": np.full(count, time)})
+        history.add(model.snapshot())
+    return history
+
+
+def test_a_history_keeps_points_in_hours_of_little_traffic():
+    history = timed_history(1.7e9 + 60 * np.arange(200), np.repeat([2000, 10], 100), most=40)
+    times = history.times()
+    assert len(times) <= 40
+    assert np.diff(times).max() < (times[-1] - times[0]) / 5
+
+
+def test_rows_are_the_axis_if_the_clock_stands_still_and_a_wild_start_is_left_out(story):
+    unordered = timed_history(1.7e9 + np.array([0, 60, 600, 300, 120, 180, 240, 360, 420]))
+    assert unordered.plot().axes[0].get_xlabel() == "rows learned"
+    (ax,) = timed_history([0, *(1.7e9 + 60 * np.arange(9))], rows=[20, *[5000] * 9]).plot().axes
+    assert ax.lines[0].get_xdata()[0] >= np.datetime64("2023")
+    story.advance()
+    with pytest.raises(ConfigurationError, match="no event times"):
+        story.history.plot(axis="time")
+
+
+def test_the_calibration_plot_has_each_models_points(deployed, story):
+    (ax,) = si.monitor.calibration(deployed.snapshot).axes
+    for line, points in zip(ax.lines, deployed.snapshot.calibration.values(), strict=False):
+        assert line.get_xydata().tolist() == [[point.predicted, point.observed] for point in points]
+    with pytest.raises(ConfigurationError, match="ModelMonitor"):
+        si.monitor.calibration(story.advance())

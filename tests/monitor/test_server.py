@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import streaminfer as si
 from streaminfer.errors import ConfigurationError
+from tests.monitor.deployed import START
 
 
 def request(page, path, method="GET", **headers):
@@ -103,3 +104,74 @@ def test_a_busy_or_impossible_port_is_named(live):
         si.monitor.serve(urlsplit(live.url).port)
     with pytest.raises(ConfigurationError, match="65535"):
         si.monitor.serve(70_000)
+
+
+def value(page, name):
+    (sample,) = samples(page, name)
+    return sample.value
+
+
+def test_a_monitors_counts_features_and_times_are_scraped(live, deployed):
+    live.publish(snapshot := deployed.snapshot)
+    labels = snapshot.labels
+    assert json.loads(request(live, "/snapshot")[1]) == snapshot.to_dict()
+    assert value(live, "predictions_total") == 8000
+    assert value(live, "waiting_predictions") == labels.waiting_predictions
+    assert value(live, "expired_predictions_total") == labels.expired_predictions
+    assert value(live, "repeated_ids_total") == labels.repeated == 7
+    assert value(live, "event_timestamp_seconds") == START + 60 * 7999
+    assert START + 60 * 4000 < value(live, "last_alarm_timestamp_seconds") < START + 60 * 8000
+    assert value(live, "feature_change") == pytest.approx(10, abs=1)
+    scraped = {sample.labels["feature"]: sample.value for sample in samples(live, "feature_lower")}
+    assert scraped == {row.term: row.lower for row in snapshot.features}
+
+
+def test_a_source_is_quiet_whether_or_not_its_last_snapshot_is_published_again(clock, live, story):
+    for _ in range(2):
+        clock.now += 1
+        live.publish(story.advance())
+    assert (value(live, "source_quiet"), value(live, "rows_per_second")) == (0, 1000)
+    for silence in (30, 60):
+        clock.now += 30
+        assert (value(live, "source_quiet"), value(live, "rows_per_second")) == (1, 0)
+        assert value(live, "seconds_since_last_row") == silence
+        live.publish(story.model.snapshot())
+    live.publish(story.advance())
+    assert json.loads(request(live, "/status")[1])["quiet"] is False
+
+
+def test_a_usual_pause_or_a_slow_snapshot_is_not_quiet(clock, live, story):
+    with live.receiving():
+        clock.now += 60
+        assert value(live, "source_quiet") == 0
+    for _ in range(3):
+        live.publish(story.advance())
+        clock.now += 60
+    assert value(live, "source_quiet") == 0
+    clock.now += 150
+    assert value(live, "source_quiet") == 1
+
+
+def test_a_group_that_stops_while_others_go_on_is_quiet(clock, live):
+    model = si.Grouped(si.LinearRegression("y ~ 1"), by="g")
+    for step in range(20):
+        for name in "ab" if step < 12 else "a":
+            model.learn_one({"g": name, "y": step % 3})
+        clock.now += 2
+        live.publish(model.snapshot())
+    assert {s.labels["group"]: s.value for s in samples(live, "group_quiet")} == {"a": 0, "b": 1}
+    assert [line["rank"] for line in json.loads(request(live, "/overview")[1])["groups"]] == [1, 0]
+
+
+def test_the_page_of_a_thousand_groups_is_small_and_is_not_sent_twice(live, thousand_groups):
+    live.publish(thousand_groups)
+    connection = http.client.HTTPConnection(urlsplit(live.url).netloc, timeout=20)
+    for path in ("/overview", "/view?group=g5&alone="):
+        connection.request("GET", path, headers={"Accept-Encoding": "gzip"})
+        response = connection.getresponse()
+        assert len(response.read()) < 20_000
+        assert request(live, path, **{"If-None-Match": response.headers["ETag"]}) == (304, "")
+    connection.close()
+    everything = json.loads(request(live, "/view")[1])
+    assert len(everything["groups"]) == 1000
+    assert everything.keys() >= {"rate", "time"}

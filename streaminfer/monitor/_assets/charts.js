@@ -48,7 +48,9 @@ function read(plot, chart) {
   const k = plot.cursor.idx ?? plot.data[0].length - 1;
   if (!(k >= 0)) return;
   const [low, high] = chart.range;
-  const values = chart.terms.map((_, line) => {
+  const values = chart.terms.map((term, line) => {
+    const newest = k === plot.data[0].length - 1 && group.terms.find((row) => row.term === term)?.estimate;
+    if (newest) return newest;
     const value = plot.data[1 + 3 * line][k];
     const digits = Math.min(9, Math.max(3, Math.ceil(Math.log10(Math.abs(value) / (high - low))) + 3));
     return value == null ? "no estimate" : value < low || value > high ? "off the scale" : value.toPrecision(digits);

@@ -51,7 +51,8 @@ function showTerms() {
   find("#terms").hidden = !rows.length;
   find("#terms h2").textContent = group.monitor ? "Contrasts" : group.effects ? "Effects and coefficients" : "Coefficients";
   find("#filter").hidden = rows.length <= 12 && !find("#filter").value;
-  const percent = new Intl.NumberFormat("en-US", { style: "percent", signDisplay: "always", maximumSignificantDigits: 3 }).format;
+  find("#notes").replaceChildren(...group.notes.map((note) => element("p", "", `${note}.`)));
+  const percent = new Intl.NumberFormat("en-US", { style: "percent", signDisplay: "always", minimumFractionDigits: 1 }).format;
   const isLift = (row) => rows.indexOf(row) < group.effects && row.term.startsWith("lift ") && row.values[1] !== null;
   showForest("#terms", "Term", rows.filter(matches), `Each ${group.monitor ? "line" : "column of the data"} has its own scale, with zero in the middle.`,
     (row) => (isLift(row) ? percent(row.values[1]) : ""));

@@ -39,7 +39,8 @@ function summaryOfGroups(lines) {
     [having((codes) => codes.some((code) => !["alarm", "quiet"].includes(code))), "with warnings"],
   ].filter(([n]) => n).map(([n, what]) => `${count(n)} ${what}`);
   const rows = lines.reduce((sum, line) => sum + line.n, 0);
-  return `${count(rows)} rows in all. ${parts.length ? `Groups: ${parts.join(", ")}.` : "No group has an alarm or a warning of its own."}`;
+  const others = overview.ungrouped ? `, and ${count(overview.ungrouped)} skipped that are in no group` : "";
+  return `${count(rows)} rows in all${others}. ${parts.length ? `Groups: ${parts.join(", ")}.` : "No group has an alarm or a warning of its own."}`;
 }
 
 function showOverview() {

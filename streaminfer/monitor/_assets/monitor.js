@@ -87,7 +87,7 @@ function showFeatures({ features, feature_count: total, moved, moved_count: move
   const order = (term) => (moved.findIndex((move) => move.term === term) + 1) || Infinity;
   const drawn = showCharts("#features .charts", charted.sort((a, b) => order(a) - order(b) || 0).slice(0, 6).map((term) => ({ terms: [term], rule: null })));
   if (!total) return;
-  find("#features h2").textContent = moved.length ? "Features that moved" : "No feature has moved";
+  find("#features h2").textContent = moved.length ? "Features that moved" : "Features";
   const reach = Math.max(0.5, ...moved.map((move) => Math.abs(move.size)));
   const span = (group.times?.at(-1) ?? 0) - (group.times?.find((time) => time !== null) ?? 0);
   const grain = span > 30 * DAY ? DAY : span > DAY ? 3600 : span > 1800 ? 60 : 1;
@@ -107,7 +107,7 @@ function showFeatures({ features, feature_count: total, moved, moved_count: move
   find("#smaller").hidden = lines.length <= MOST_MOVES;
   find("#smaller summary").textContent = `${count(movedTotal - MOST_MOVES)} smaller moves`;
   showTable("#smaller table", names, lines.slice(MOST_MOVES));
-  const size = moved.length ? "A move's size is in standard deviations (SD) of one row's value. " : "";
+  const size = moved.length ? "A move's size is in standard deviations (SD) of one row's value. " : "None has been seen to move. ";
   find("#features .note").textContent = size + (drawn ? chartNote("Each term", "the predictions read") : "");
   find("#every-feature summary").textContent = `Means, shares and missing rates (${features.length < total ? `${count(features.length)} of ` : ""}${count(total)})`;
   showTable("#every-feature table", ["Term", "Estimate", group.interval], features.map((row) => element("tr", "",

@@ -1,5 +1,7 @@
 // The page as a whole, and its questions to the server.
 const MOST_NOTICES = 4;
+// An alarm's further terms have their sizes in a tooltip.
+const MOST_SIZES = 4;
 // The answer of /status.
 let status = null;
 
@@ -25,7 +27,9 @@ function showList(id, items) {
 function showNotices() {
   const unit = group.monitor ? "Prediction" : "Row";
   showList("#alarms", [...group.alarms].reverse().map((alarm) => {
-    const moves = alarm.terms.flatMap((term, k) => [k ? ", " : "", element("b", "", term), ` by ${alarm.moves[k]}`]);
+    const moves = alarm.terms.flatMap((term, k) => [k ? ", " : "", k < MOST_SIZES
+      ? element("span", "", element("b", "", term), ` by ${alarm.moves[k]}`)
+      : Object.assign(element("span", "", term), { title: `by ${alarm.moves[k]}` })]);
     const [raised, start] = alarm.time === null
       ? [`${unit} ${count(alarm.row)}`, `${unit.toLowerCase()} ${count(alarm.start)}`]
       : [`${moment(alarm.time, 1)} UTC`, moment(alarm.start_time, 1)];
@@ -42,7 +46,7 @@ function show() {
   }
   document.title = `${group.title} · streaminfer`;
   find("#title").textContent = group.title;
-  find("#facts").textContent = group.facts.join(" · ");
+  find("#facts").textContent = group.facts.filter((fact) => !group.notes.includes(fact)).join(" · ");
   find("#uncharted").hidden = Boolean(group.charts) || !embedded?.groups.some((one) => one.rows?.length > 1);
   for (const part of [showOverview, showCounts, showNotices, showMonitor, showTerms, showHistory]) part();
 }
@@ -106,9 +110,13 @@ function refresh() {
   return show();
 }
 
+// A line that is replaced while a button is down would lose its click.
+let pressed = -Infinity;
+addEventListener("pointerdown", () => { pressed = performance.now(); });
+
 async function poll() {
   try {
-    if (!document.hidden || !group) await refresh();
+    if ((!document.hidden || !group) && performance.now() - pressed > 500) await refresh();
   } finally {
     setTimeout(poll, 1000);
   }

@@ -59,7 +59,7 @@ class LivePage:
             channel_timeout=30,
             cleanup_interval=5,
             max_request_body_size=4096,
-            # A thread waits once a client has left this much unread, which one read of requests must not reach.
+            # A thread waits for a client with this much unread. One burst of requests must stay below it.
             outbuf_high_watermark=64 << 20,
             asyncore_use_poll=True,
         )

@@ -41,7 +41,7 @@ class Formatter:
 
     def table(self, result: Any) -> str:
         return "\n\n".join(
-            str(snapshot) if group is None else f"{printable(self._names.heading(group))}\n{snapshot}"
+            ("" if group is None else f"{printable(self._names.heading(group))}\n") + snapshot.summary()
             for group, snapshot in by_group(result).items()
         )
 

@@ -28,7 +28,7 @@ class _Stored:
     text: str
     data: dict[str, Any]
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
         return printable(self.text)
 
     def to_dict(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._splines import SeenRange, merged_ranges
 from streaminfer.features._variables import Variables
+from streaminfer.inference._statistics._targets import Targets
 from streaminfer.methods._base import BlockAlgorithm, Problem, RowAlgorithm, Setup
 from streaminfer.methods._forgetting import aged
 
@@ -49,6 +50,8 @@ class Progress:
     """How the `done` rows fall into the arms of an intended split."""
     ranges: tuple[SeenRange, ...] = later(2, ())
     """Where the `done` rows lie for each spline."""
+    targets: Targets | None = later(2)
+    """What the statistics need of the `done` rows' targets."""
 
     @property
     def n(self) -> int:
@@ -154,16 +157,21 @@ class BlockFeeder(Generic[A]):
     def counted(self, track: Progress, variables: Variables, inputs: FitInputs) -> Progress:
         """`track` with the tail of `inputs` among its done rows, in all but the algorithm's state."""
         tail, covariates, arms = inputs.tail, track.covariates, track.arms
+        targets = track.targets
         if self.experiment is not None and len(tail):
             covariates = covariates or Covariates()
+            factor, ages = aged(replace(tail, weight=None), self.setup)
+            newest = Targets.of(tail, inputs.problem.family, ages.weight)
+            targets = newest if targets is None else targets.faded(factor).merged(newest)
             if self._averages(covariates, inputs):
-                covariates = covariates.added(inputs.parts, *aged(tail, self.setup))
+                faded = tail if ages.weight is None else replace(tail, weight=tail.weights * ages.weight)
+                covariates = covariates.added(inputs.parts, factor, faded)
             if (split := self.experiment.split) is not None:
                 arms = split.counted(arms, self.schema, variables, inputs.parts)
         ranges = functools.reduce(merged_ranges, map(inputs.layout.ranges, inputs.parts), track.ranges)
         done, had_offsets = track.done + len(tail), track.had_offsets or tail.offset is not None
         return Progress(
-            inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms, ranges
+            inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms, ranges, targets
         )
 
     def _averages(self, covariates: Covariates, inputs: FitInputs) -> bool:

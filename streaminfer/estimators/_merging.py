@@ -21,6 +21,7 @@ from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
 from streaminfer.features._splines import merged_ranges
 from streaminfer.features._variables import ABSENT, Variables
+from streaminfer.inference._statistics._targets import Targets
 from streaminfer.methods._base import LabelMerging, Merging
 
 
@@ -47,12 +48,14 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
         states, samples = map(
             list, zip(*(_translated(feeder, *side, variables, layout) for side in sides), strict=True)
         )
+        targets = [_targets(*side, variables) for side in sides]
         clock, setup = None, feeder.setup
         if (clocks := [side.clock for _, side in sides if side.clock is not None])[1:]:
             clock, factors = clocks[0].joined(clocks[1], setup.half_life if setup.timed else None)
             if setup.timed:
                 states = list(map(_merging(feeder).faded, states, factors))
                 samples = list(map(Covariates.faded, samples, factors))
+                targets = list(map(Targets.faded, targets, factors))
         arms = [side.arms for _, side in sides if side.arms is not None]
         had_offsets = any(side.had_offsets for _, side in sides)
         track = Progress(
@@ -65,6 +68,7 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
             samples[0].merged(samples[1]),
             functools.reduce(ArmCounts.merged, arms) if arms else None,
             merged_ranges(*(side.ranges for _, side in sides)),
+            targets=targets[0].merged(targets[1]),
         )
     return _joined(left, right, variables, unpinned(feeder, track))
 
@@ -130,6 +134,18 @@ def _union(schema: Schema, left: Variables, right: Variables) -> Variables:
     return replace(both, labels=labels).noting(right.dates, right.declared, right.unaligned)
 
 
+def _swapped(own: Variables, variables: Variables) -> bool:
+    """Whether one side has coded two labels the other way round."""
+    return any(
+        label is not None and label != now for label, now in zip(own.labels, variables.labels, strict=True)
+    )
+
+
+def _targets(own: Variables, track: Progress, variables: Variables) -> Targets:
+    targets = track.targets or Targets()
+    return targets.mirrored() if _swapped(own, variables) else targets
+
+
 def _translated(
     feeder: MethodFeeder, own: Variables, track: Progress, variables: Variables, layout: Layout
 ) -> tuple[Record, Covariates]:
@@ -139,9 +155,7 @@ def _translated(
     forward, backward = express(new, old, track.layout.level_map), express(old, new, layout.level_map)
     if forward is None or backward is None or track.state is None:
         raise MergeError("Without an intercept, the models must have seen the same text columns.")
-    swapped = any(
-        label is not None and label != now for label, now in zip(own.labels, variables.labels, strict=True)
-    )
+    swapped = _swapped(own, variables)
     sign = -1.0 if swapped else 1.0
     if track.had_offsets and sign * schema.sign(own) != schema.sign(variables):
         raise MergeError(

@@ -23,7 +23,7 @@ from streaminfer.families._base import Family
 from streaminfer.features._covariates import Covariates
 from streaminfer.features._findings import variable_findings
 from streaminfer.features._labels import outcomes
-from streaminfer.features._layout import Layout
+from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._parts import for_predictions
 from streaminfer.features._row_reader import read_point
 from streaminfer.features._rows import Rows
@@ -33,6 +33,8 @@ from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
 from streaminfer.inference._snapshot import Snapshot, make_snapshot, with_effects
+from streaminfer.inference._statistics._statistics import Statistics, statistics_of
+from streaminfer.inference._statistics._targets import Targets
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,12 @@ def snapshot_of(
     track = feeder.counted(learned.track, variables, inputs) if inputs else learned.track
     if fit:
         findings += _knots.spline_findings(schema, variables, track, terms, fit)
+    statistics, categories = Statistics(), {}
+    if fit and inputs:
+        categories = _categories(schema, variables, inputs.layout, terms)
+        if fit.goodness and np.isfinite(fit.estimate).all():
+            goodness, targets = fit.goodness(fit.estimate), track.targets or Targets()
+            statistics = statistics_of(inputs.problem.family, goodness, targets, n, fit.effective_n)
     population = LearnedRows(
         schema, variables, track.layout, track.covariates or Covariates(), n, track.had_offsets
     )
@@ -134,7 +142,27 @@ def snapshot_of(
         splines=_knots.described(variables, track, knots_fixed),
         time=iso(clock.now),
         clusters=feeder.setup.clusters,
+        statistics=statistics,
+        categories=categories,
         population=population if fit else None,
         sample_ratio=experiment.split.checked(track.arms) if experiment.split else None,
     )
     return with_effects(snapshot, experiment.lifts, experiment.contrasts)
+
+
+def _categories(
+    schema: Schema, variables: Variables, layout: Layout, terms: Sequence[str]
+) -> dict[str, list[int]]:
+    """For each category and spline, and each interaction with one, its places among the `terms`."""
+    splines = {column: basis.name for basis in variables.bases for column in basis.columns}
+    if not (layout.categories or splines):
+        return {}
+    places = {term: k for k, term in enumerate(terms)}
+    found: dict[str, list[int]] = {}
+    for column in reported_columns(layout.pieces, schema.ordered_levels(layout, variables)):
+        piece, term = column.piece, column.piece.name(column.cell)
+        if term in places and (piece.categories or not splines.keys().isdisjoint(piece.factors)):
+            found.setdefault(":".join(splines.get(name, name) for name in piece.factors), []).append(
+                places[term]
+            )
+    return found

@@ -10,6 +10,7 @@ from streaminfer._records import later, record
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._instruments import ReducedForm
 from streaminfer.inference._inversion import Inversion
+from streaminfer.inference._statistics._goodness import Goodness
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ class Fit:
     batch_gap: Array | None = None
     """For each reported term, how many standard errors it may be from the batch fit: a bound that seldom
     fails. The snapshot warns by it, and `passes="auto"` reads again by it. None if there is no such gap."""
+    goodness: Callable[[Array], Goodness] | None = None
+    """How well an estimate near this one fits the rows, if the method knows. No snapshot keeps it."""
     sample: tuple[Block, Array] | None = None
     """Rows that include nearly all of each rare level, and how many rows of the stream each stands for.
     They serve to explain warnings, and the snapshot does not keep them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 from streaminfer._block import Array
@@ -11,8 +12,10 @@ from streaminfer.inference._effects._sample_ratio import SampleRatio
 from streaminfer.inference._effects._shown import ShownEffects
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._instruments import ConfidenceSet, FirstStage
-from streaminfer.inference._parts import ConstraintResult, SplineKnots, plain
+from streaminfer.inference._parts import ConstraintResult, SplineKnots, WaldTest, plain
 from streaminfer.inference._render import Page, describe_alarm, describe_clusters, number
+from streaminfer.inference._statistics._statistics import Statistics
+from streaminfer.inference._statistics._summary import Summary, summary_of
 from streaminfer.inference._table import Table, bounds_header, table_cells, table_fields, warning_notes
 
 _ALARMS_SHOWN = 5
@@ -38,6 +41,7 @@ class ModelTable(Table):
     stationarity: float | None
     time: str | None = None
     sample_ratio: SampleRatio | None = None
+    statistics: Statistics = Statistics()
     _shown: ShownEffects = ShownEffects()
     _clusters: tuple[tuple[str, int], ...] = ()
     _splines: tuple[tuple[str, SplineKnots], ...] = ()
@@ -49,6 +53,25 @@ class ModelTable(Table):
     def effects(self) -> Table:
         """The lifts and contrasts that the model was asked to show."""
         return Table(**table_fields(self._shown.rows(), self.level, self.warnings, "Effects"))
+
+    @property
+    def joint_tests(self) -> dict[str, WaldTest]:
+        """For each category, and each interaction with one, the test that all its terms are zero."""
+        return dict(self._joint_tests)
+
+    @functools.cached_property
+    def _joint_tests(self) -> dict[str, WaldTest]:
+        return {}
+
+    def summary(self) -> Summary:
+        """The table of terms, with a joint test of each category and the statistics of the fit.
+
+        Returns
+        -------
+        str
+            What the command prints. A notebook shows it as tables.
+        """
+        return summary_of(self._page(), self.statistics, self._joint_tests, self.warnings)
 
     @property
     def clusters(self) -> dict[str, int]:
@@ -114,6 +137,18 @@ class ModelTable(Table):
         if self.time:
             result["time"] = self.time
         result |= self._shown.to_dict()
+        if (statistics := self.statistics) or statistics.left_out:
+            result["statistics"] = dict(statistics)
+            marks = {
+                "statistics_approximate": statistics.approximate,
+                "statistics_left_out": statistics.left_out,
+            }
+            result |= {key: mark for key, mark in marks.items() if mark}
+        if self._joint_tests:
+            result["joint_tests"] = [
+                {"term": name, "statistic": test.statistic, "df": test.df, "p_value": test.p_value}
+                for name, test in self._joint_tests.items()
+            ]
         if self.sample_ratio is not None:
             result["sample_ratio"] = dataclasses.asdict(self.sample_ratio)
         if self.clusters:

@@ -37,6 +37,8 @@ from streaminfer.inference._parts import (
     exponentiated,
 )
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
+from streaminfer.inference._statistics._joint import joint_test
+from streaminfer.inference._statistics._statistics import Statistics
 from streaminfer.inference._table import COLUMNS, Table, frozen
 
 if TYPE_CHECKING:
@@ -69,6 +71,8 @@ class Snapshot(ModelTable):
         infinite interval. An interval need not be symmetric, and may lack one end.
     effects, sample_ratio
         A table of what the model's `lift` and `contrasts` ask for, and the check of its `split`, or None.
+    statistics, joint_tests
+        R², the log likelihood and their like, by name, and for each category the test that it has no effect.
     warnings
         Reasons for doubt, each with a `code`, a `message` and the `terms` that it concerns.
     level, anytime, anytime_rows
@@ -101,6 +105,12 @@ class Snapshot(ModelTable):
     _link: Link
     _design: Design | None
     _population: Population | None = None
+    _categories: tuple[tuple[str, Sequence[int]], ...] = ()
+
+    @functools.cached_property
+    def _joint_tests(self) -> dict[str, WaldTest]:
+        parts = self._fit, self._transform, self._pivot
+        return {name: joint_test(self, places, *parts) for name, places in self._categories}
 
     @functools.cached_property
     def covariance(self) -> Array:
@@ -311,6 +321,8 @@ def make_snapshot(
     alarms: Sequence[Alarm] = (),
     design: Design | None = None,
     clusters: Sequence[str] = (),
+    statistics: Statistics | None = None,
+    categories: Mapping[str, Sequence[int]] | None = None,
     population: Population | None = None,
     sample_ratio: SampleRatio | None = None,
     time: str | None = None,
@@ -337,7 +349,7 @@ def make_snapshot(
         units = n if fit.anytime_units is None else fit.anytime_units
         pivot = Anytime(units, tuned_for, len(terms), fit.degrees_of_freedom if fit.pivot == "t" else None)
 
-    fit, solved = dataclasses.replace(fit, anytime_covariance=None), fit.constraints
+    fit, solved = dataclasses.replace(fit, anytime_covariance=None, goodness=None), fit.constraints
     columns = _columns(fit, transform, pivot, level)
     findings = [*inexact_findings(fit, columns["std_error"]), *findings, *sample_ratio_findings(sample_ratio)]
     if fit.inversion is not None and np.isfinite(pivot.critical_value(level)):
@@ -371,6 +383,8 @@ def make_snapshot(
         _pivot=pivot,
         _link=link,
         _design=design,
+        statistics=Statistics() if statistics is None else statistics,
+        _categories=tuple((categories or {}).items()),
         _population=population,
         sample_ratio=sample_ratio,
     )

@@ -16,6 +16,7 @@ from streaminfer.inference._cluster_checks import with_clusters
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._instruments import WEAK_BELOW, ReducedForm
 from streaminfer.inference._rank import estimable, whiten
+from streaminfer.methods._absorbed._goodness import goodness_of
 from streaminfer.methods._absorbed._moments import ClusteredMoments, Moments
 from streaminfer.methods._absorbed._two_stage import TwoStage, reduced_form, two_stage
 from streaminfer.methods._base import Problem
@@ -44,7 +45,9 @@ def fit(moments: Moments, problem: Problem) -> Fit:
     known = estimable(problem.transform, answer.null, scale)
     answer = replace(answer, findings=tuple(_lost_terms(moments, solved, known, scale, problem)))
     answer = _with_covariance(answer, moments, solved, back, known, problem)
-    answer = replace(answer, effects=_effects(moments, solved))
+    answer = replace(
+        answer, effects=_effects(moments, solved), goodness=lambda _: goodness_of(moments, solved, problem)
+    )
     if moments.within is not None and not moments.within.converged:
         stuck = Finding("not-converged", "The absorbed effects did not settle, so no interval can be given.")
         answer = replace(answer, unbounded=_marked(known), findings=(*answer.findings, stuck))

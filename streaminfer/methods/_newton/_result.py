@@ -17,6 +17,7 @@ from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._newton import _warnings
 from streaminfer.methods._newton._accuracy import batch_gap
 from streaminfer.methods._newton._estimate import Estimate, estimate
+from streaminfer.methods._newton._goodness import goodness_at
 from streaminfer.methods._newton._moments import Moments, moments_at
 from streaminfer.methods._newton._sandwich import guarded, solved_at
 from streaminfer.methods._newton._solver import restricted
@@ -77,6 +78,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         anytime_units=counted,
         effective_n=None if setup.half_life is None else effective_rows(n, problem),
         findings=tuple(findings),
+        goodness=None if result.loss.scaled else partial(goodness_at, result, answer, problem),
         sample=(result.objective.rows, result.objective.stands_for),
     )
     return with_clusters(answer, kind, setup.clusters, free, moments.batches)

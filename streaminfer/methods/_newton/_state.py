@@ -15,6 +15,7 @@ from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._classical import Classical
 from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import aged
+from streaminfer.methods._newton._losses import NO_LOSSES, Losses
 from streaminfer.methods._newton._reservoir import Reservoir
 from streaminfer.methods._newton._sums import FoldedSums
 
@@ -60,6 +61,12 @@ class NewtonState:
     """The model's covariance, if it keeps sums of its own."""
     weightless: int = later(2, 0)
     """How many of the rows had a weight of zero."""
+    losses: Losses | None = later(2)
+    """None for least squares, and if a version 1 checkpoint brought rows whose loss it had not recorded."""
+
+
+def losses_of(state: NewtonState) -> Losses | None:
+    return state.losses if state.sums.totals.weight else NO_LOSSES
 
 
 def with_accumulators(state: NewtonState, change: Callable[[Any], Any]) -> NewtonState:
@@ -126,6 +133,7 @@ def faded(state: NewtonState, factor: float) -> NewtonState:
         sums=state.sums.decayed(factor),
         reservoir=state.reservoir.decayed(factor),
         pilot=None if state.pilot is None else state.pilot.decayed(factor),
+        losses=state.losses and state.losses.decay(factor),
     )
 
 
@@ -137,6 +145,7 @@ def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:
         sums=state.sums.mapped(forward, backward),
         pilot=None,
         reservoir=state.reservoir.mapped(forward),
+        losses=state.losses and state.losses.map(forward),
         sizes=np.abs(state.sizes[:, None] * forward).max(axis=0),
     )
 
@@ -149,6 +158,7 @@ def relabelled(state: NewtonState, codes: Array, count: int) -> NewtonState:
 
 def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
     """The state of both streams, which must have the same columns."""
+    mine, theirs = losses_of(left), losses_of(right)
     return NewtonState(
         left.sums + right.sums.moved(left.sums.centre),
         left.reservoir.joined(right.reservoir, width),
@@ -160,4 +170,5 @@ def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
         shared_exposure=left.shared_exposure + right.shared_exposure,
         covariance=left.covariance and right.covariance and left.covariance.merge(right.covariance),
         weightless=left.weightless + right.weightless,
+        losses=mine and theirs and mine.merge(theirs),
     )

@@ -10,11 +10,13 @@ from streaminfer._block import Array, Block
 from streaminfer.covariance._expansion import Expansion, expand
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
+from streaminfer.methods._newton._losses import Losses
 from streaminfer.methods._newton._reservoir import priorities
 from streaminfer.methods._newton._solver import minimise, regular_inverse, starting_point
 from streaminfer.methods._newton._state import (
     NewtonState,
     advanced,
+    losses_of,
     with_accumulators,
 )
 from streaminfer.methods._newton._sums import FoldedSums
@@ -160,9 +162,12 @@ def _recorded(
     priority, uneven = priorities(expanded, part, sums, inverse, careful)
     pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
     exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
+    family = problem.family
+    losses = None if family.quadratic or family.scaled else losses_of(state)
     return replace(
         state,
         sums=sums,
+        losses=losses and losses.merge(Losses.of(expanded, family, part.centre)),
         reservoir=state.reservoir.offered(expanded, priority, state.n),
         n=n,
         exposure=state.exposure + exposure,

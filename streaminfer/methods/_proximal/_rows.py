@@ -74,7 +74,8 @@ class ImplicitOnRows(RowAlgorithm[ImplicitRowState]):
             elif problem.family.scaled and settings.burn_in is None:
                 # Early rows were learned at an early scale. The guide has measured what that costs.
                 run = run.shifted(guide.estimate)
-        return unless_decay_is_slow(run.fit(guide, settings, problem), settings.decay)
+        result = unless_decay_is_slow(run.fit(guide, settings, problem), settings.decay)
+        return replace(result, goodness=guide.goodness if guide else None)
 
     def estimate(self, state: ImplicitRowState, tail: Block, problem: Problem) -> Array:
         run = state.run.widened(problem.width)

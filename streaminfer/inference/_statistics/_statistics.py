@@ -91,9 +91,11 @@ def statistics_of(
         return Statistics()
     # Only a first-format checkpoint has rows that `targets` does not know, and it counted them all.
     rows = targets.rows + (n - targets.count)
+    errors: Values = {}
+    reasons: dict[str, str] = {}
     with np.errstate(all="ignore"):
         if family.quadratic:
-            values, errors, reasons = _least_squares(goodness, targets, rows, effective_n), {}, {}
+            values = _least_squares(goodness, targets, rows, effective_n)
         else:
             values, errors, reasons = _likelihood(family, goodness, targets)
     if not complete:

@@ -1,6 +1,6 @@
 """Drift alarms: delay, false alarms and cost, beside river's ADWIN and Page-Hinkley.
 
-Run as `python -m benchmarks.monitoring_alarms [jump] [models] [flights] [cost]`.
+Run as `python -m benchmarks.monitoring_alarms [real] [dependent] [jump] [models] [flights] [cost]`.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from river import drift
 from threadpoolctl import threadpool_limits
 
 import streaminfer as si
+from benchmarks._alarms_in_time import dependent, real
 from benchmarks._measure import report, simulate
 from benchmarks._monitoring import KINDS, raw_stream, share
 
@@ -160,7 +161,7 @@ def _nanoseconds(rows, work):
 
 
 def main():
-    parts = {"jump": jump, "models": models, "flights": flights, "cost": cost}
+    parts = {"real": real, "dependent": dependent, "jump": jump, "models": models, "flights": flights, "cost": cost}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--streams", type=int, default=200)

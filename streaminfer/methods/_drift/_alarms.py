@@ -15,7 +15,7 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Alarm
 
 # The lenient critical value shares the false-alarm rate among this many looks, and the strict one among all.
-_LOOKS = 20.0
+_LOOKS = 10.0
 
 
 class DriftAlarms(base.Base):

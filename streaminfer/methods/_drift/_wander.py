@@ -28,6 +28,8 @@ _DEPENDENT = 2.5
 # On dependent rows a change must last this many times the rows that are worth one, and follow this many
 # parts. That is waived if it is plain: this many times as large as it needs to be.
 _LASTING, _SHORTEST_PAST, _PLAIN = 16.0, 80, 2.5
+# Dependence may be weak and yet long, so a change must also outlast a swing this many times.
+_OUTLASTS = 4.0
 # Past the longest scale measured, inflation is taken to grow at least as this power of the length.
 _GROWTH = 0.5
 # A critical value rises by this over the number of stretches behind its variance, as Student's t does.
@@ -118,6 +120,8 @@ class Inflation:
     own_count: Array
     longest: Array
     """The greatest at any scale that could be measured."""
+    reach: Array
+    """The rows over which the inflation comes to half of that: about how long a swing lasts."""
     past: Array
     """The parts before each window."""
 
@@ -146,7 +150,7 @@ class Inflation:
             np.where(self.short_count > 1, counts, counts.max(axis=1, keepdims=True))
             for counts in (self.short_count, self.own_count)
         )
-        return Inflation(short, short_count, own, own_count, longest, self.past)
+        return Inflation(short, short_count, own, own_count, longest, self.reach, self.past)
 
     def needed(self, strict: float, lenient: float) -> Array:
         """The z statistic, worked out as for independent rows, that a change must pass.
@@ -176,7 +180,8 @@ class Inflation:
         # Where some terms swing often, the others do now and then.
         swings = np.maximum(self.longest, self.own)
         swings = np.sqrt(swings * swings.max(axis=1, keepdims=True))
-        lasting = persists & (rows[:, None] >= _LASTING * swings) & (self.past >= _SHORTEST_PAST)
+        shortest = np.maximum(_LASTING * swings, _OUTLASTS * self.reach * self.dependent)
+        lasting = persists & (rows[:, None] >= shortest) & (self.past >= _SHORTEST_PAST)
         return (margin > 1) & (lasting | (margin > _PLAIN) | ~self.dependent.any(axis=1, keepdims=True))
 
 
@@ -204,6 +209,6 @@ def _inflation(ratios: Array, counts: Array, wanted: Array, past: Array) -> Infl
         return 1 + excess, np.maximum(at(counts, below), 1.0)
 
     longest = np.where((scales >= first) & (scales <= last), ratios, 1.0).max(axis=0)
-    return Inflation(
-        *inflation(np.full(first.shape, _SHORT_SCALE)), *inflation(wanted[:, None]), longest, past[:, None]
-    )
+    reach = 2 * PART * 2 ** ((scales >= first) & (ratios >= longest / 2)).argmax(axis=0)
+    short = inflation(np.full(first.shape, _SHORT_SCALE))
+    return Inflation(*short, *inflation(wanted[:, None]), longest, reach, past[:, None])

@@ -67,7 +67,10 @@ def _days(rng, rows, length):
 
 NOISES = {
     "independent": lambda rng, rows: rng.normal(size=rows),
-    **{f"AR(1) at {phi}": lambda rng, rows, phi=phi: autoregression(rng, rows, phi) for phi in (0.8, 0.95, 0.99)},
+    **{
+        f"AR(1) at {phi}": lambda rng, rows, phi=phi: autoregression(rng, rows, phi)
+        for phi in (0.8, 0.95, 0.99)
+    },
     "days of 200 rows": partial(_days, length=200),
     "days of 1,000 rows": partial(_days, length=1000),
 }

@@ -161,7 +161,14 @@ def _nanoseconds(rows, work):
 
 
 def main():
-    parts = {"real": real, "dependent": dependent, "jump": jump, "models": models, "flights": flights, "cost": cost}
+    parts = {
+        "real": real,
+        "dependent": dependent,
+        "jump": jump,
+        "models": models,
+        "flights": flights,
+        "cost": cost,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--streams", type=int, default=200)

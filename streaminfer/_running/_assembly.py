@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -19,7 +20,7 @@ from streaminfer.methods._drift._alarms import DriftAlarms
 Spelling = Callable[[str], str]
 """Gives an option's name as the user writes it, for messages."""
 
-ADDED_OPTIONS = ("by", "max_groups", "false_alarm_rate")
+ADDED_OPTIONS = ("by", "max_groups", "false_alarm_rate", "min_change")
 """Those that `assembled` takes beyond a model's own."""
 
 
@@ -42,10 +43,10 @@ def regression_named(
 
 def assembled(make: Callable[..., Model], settings: dict[str, Any], spelt: Spelling) -> Model:
     """The model of `settings`, with its alarms and its groups."""
-    settings = dict(settings)
-    added = {name: value for name in ADDED_OPTIONS if (value := settings.pop(name, None)) is not None}
-    if "false_alarm_rate" in added:
-        settings["alarms"] = DriftAlarms(added.pop("false_alarm_rate"))
+    settings, names = dict(settings), set(ADDED_OPTIONS) - set(inspect.signature(make).parameters)
+    added = {name: value for name in names if (value := settings.pop(name, None)) is not None}
+    if alarms := {name: added.pop(name) for name in ("false_alarm_rate", "min_change") if name in added}:
+        settings["alarms"] = DriftAlarms(**alarms)
     if added and "by" not in added:
         raise ConfigurationError(f"{spelt('max_groups')} goes with {spelt('by')}.")
     model = make(**settings)

@@ -18,12 +18,11 @@ from streaminfer._watching import _series
 from streaminfer._watching._moved import least_move
 from streaminfer._watching._plan import Plan
 from streaminfer._watching._seen import SETTLED_AFTER, Seen
-from streaminfer._watching._series import OTHER_LEVELS, FeatureSeries
+from streaminfer._watching._series import UNSEEN, FeatureSeries
 from streaminfer._watching._tracks import cut
 from streaminfer.features._rows import Rows
 from streaminfer.inference._fit import Alarm
-from streaminfer.methods._drift._alarms import least_changes
-from streaminfer.methods._drift._series import SeriesWatch, watch_series, with_copies
+from streaminfer.methods._drift._series import Least, SeriesWatch, watch_series, with_copies
 
 NUMBERED = "numbered"
 """The role that holds a prediction's number in the stream, counting from 1."""
@@ -48,10 +47,10 @@ class MetricWatch:
                     continue
                 variance = float(np.mean(rows.numbers[0] * (1 - rows.numbers[0])))
             names = _series.metric_names(plan, seen.classifies)
-            least = least_changes(settings, names, lambda: np.ones(1))
+            least = _least_changes(plan, names)
             values = _series.metric_values(plan, seen, rows, variance)
             watch, alarms = watch_series(
-                settings, watch, values, names, rows.weight, *_places(rows, plan.id is not None), (least, 0.0)
+                settings, watch, values, names, rows.weight, *_places(rows, plan.id is not None), least
             )
             raised += alarms
         return MetricWatch(pending, variance, watch), raised
@@ -69,9 +68,8 @@ class FeatureWatch:
         blocks, pending = cut(self.pending, asked, int(settings.every))
         for rows in blocks:
             new = _series.new_series(seen, series, rows)
-            # A new level has the past of the levels that had not come: a share of zero.
-            pasts = [FeatureSeries(place, OTHER_LEVELS) for place, _ in new]
-            sources = [series.index(past) if past in series else None for past in pasts]
+            pasts = [FeatureSeries(place, UNSEEN) if isinstance(kind, str) else None for place, kind in new]
+            sources = [series.index(past) if past and past in series else None for past in pasts]
             series += new
             names = [one.name(plan) for one in series]
             least = _least_moves(plan, series, names)
@@ -117,13 +115,17 @@ def _places(rows: Rows, shuffled: bool) -> tuple[Array | None, Array]:
     return times, numbers
 
 
-def _least_moves(plan: Plan, series: Sequence[FeatureSeries], names: Sequence[str]) -> tuple[Array, Array]:
-    """For each series, the least change that matters: in its own units, and in standard deviations."""
-    given = plan.watching.min_change
-    named = given if isinstance(given, Mapping) else {}
-    least = [
-        least_move(named if name in named or feature in named else plan.min_change, feature, name)
-        for name, feature in zip(names, (plan.features[one.place].columns[0] for one in series), strict=True)
-    ]
+def _least_moves(plan: Plan, series: Sequence[FeatureSeries], names: Sequence[str]) -> Least:
+    named, least = plan.named_changes, []
+    for name, one in zip(names, series, strict=True):
+        feature = plan.features[one.place].columns[0]
+        least.append(least_move(named if {name, feature} & set(named) else plan.min_change, feature, name))
     units, spreads = np.array(least).T
     return units, spreads
+
+
+def _least_changes(plan: Plan, names: Sequence[str]) -> Least:
+    """A size that is given for a metric serves the challenger's too, and their difference."""
+    named, given = plan.named_changes, plan.watching.min_change
+    rest = 0.0 if isinstance(given, Mapping) else given
+    return np.array([named.get(name, named.get(name.partition("[")[0], rest)) for name in names]), 0.0

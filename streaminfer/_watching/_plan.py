@@ -46,6 +46,12 @@ class Plan:
         return DriftAlarms(rate, self.alarms.every, min_change=self.alarms.min_change)
 
     @property
+    def named_changes(self) -> dict[str, float]:
+        """The least changes that are given by name, to the monitor or to its alarms."""
+        given = (self.min_change, self.watching.min_change)
+        return {name: size for own in given if isinstance(own, Mapping) for name, size in own.items()}
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """All that are read."""
         named = (self.label, *self.predictions, *(f.columns[0] for f in self.features), self.id)

@@ -15,9 +15,10 @@ from streaminfer.features._rows import Rows
 
 OF_CLASSIFIER = "accuracy", "recall", "log_loss", "brier", "auc", "calibration_intercept", "precision"
 OF_REGRESSOR = "mae", "bias"
-MISSING, MEAN, OTHER_LEVELS = -1, -2, -3
+MISSING, MEAN, UNSEEN, OTHERS = range(4)
+"""Kinds of series. `UNSEEN` is the share of a level that has not come: zeros, which a new level inherits as
+its past. `OTHERS` is that of all levels after a feature's first `MOST_LEVELS`."""
 MOST_LEVELS = 100
-"""Of one feature. Those that come later are watched as one."""
 
 
 def metric_names(plan: Plan, classifies: bool) -> tuple[str, ...]:
@@ -74,35 +75,37 @@ class FeatureSeries(NamedTuple):
     place: int
     """That of the feature."""
     kind: int | str
-    """`MISSING`, `MEAN`, `OTHER_LEVELS`, or a level."""
+    """A level, or one of the kinds above."""
 
     def name(self, plan: Plan) -> str:
         column = plan.features[self.place].columns[0]
         if self.kind in (MISSING, MEAN):
             return f"{'mean' if self.kind == MEAN else 'missing'}[{column}]"
-        return f"share[{column}={'(other)' if self.kind == OTHER_LEVELS else self.kind}]"
+        level = "(unseen)" if self.kind == UNSEEN else "(other)" if self.kind == OTHERS else self.kind
+        return f"share[{column}={level}]"
 
 
 def new_series(seen: Seen, known: list[FeatureSeries], rows: Rows) -> list[FeatureSeries]:
     """The series that `rows` are the first to need. It is not `seen` that says so: that looks ahead."""
     wanted = []
     for place, values in enumerate(rows.numbers):
-        wanted.append(FeatureSeries(place, MISSING))
-        if not len(values := values[~np.isnan(values)]):
-            continue
-        wanted.append(FeatureSeries(place, MEAN if seen.kinds[place] == NUMBER else OTHER_LEVELS))
+        kinds: list[int | str] = [MISSING]
         levels = {kind for own, kind in known if own == place and isinstance(kind, str)}
-        if seen.kinds[place] != NUMBER and len(levels) < MOST_LEVELS:
+        if len(levels) == MOST_LEVELS:
+            kinds.append(OTHERS)
+        elif len(values := values[~np.isnan(values)]) and seen.kinds[place] == NUMBER:
+            kinds.append(MEAN)
+        elif len(values):
             counts = np.bincount(values.astype(np.intp))
             found = sorted((-counts[code], seen.levels[code][1]) for code in np.flatnonzero(counts))
-            new = [level for _, level in found if level not in levels][: MOST_LEVELS - len(levels)]
-            wanted += [FeatureSeries(place, level) for level in new]
+            kinds += [UNSEEN, *[name for _, name in found if name not in levels][: MOST_LEVELS - len(levels)]]
+        wanted += [FeatureSeries(place, kind) for kind in kinds]
     return [series for series in wanted if series not in known]
 
 
 def feature_values(seen: Seen, series: list[FeatureSeries], rows: Rows) -> Array:
     """Rows by `series`."""
-    values = np.zeros((len(series), len(rows)))
+    values = np.zeros((len(series) + 1, len(rows)))
     for place, own in enumerate(rows.numbers):
         columns = {kind: k for k, (feature, kind) in enumerate(series) if feature == place}
         missing = np.isnan(own)
@@ -110,10 +113,10 @@ def feature_values(seen: Seen, series: list[FeatureSeries], rows: Rows) -> Array
         if MEAN in columns:
             values[columns[MEAN]] = own
         elif columns:
-            targets = np.full(len(seen.levels), columns[OTHER_LEVELS])
+            targets = np.full(len(seen.levels), columns.get(OTHERS, len(series)))
             for kind, k in columns.items():
                 if isinstance(kind, str):
                     targets[seen.codes[place, kind]] = k
             values[targets[own[~missing].astype(np.intp)], np.flatnonzero(~missing)] = 1.0
             values[np.ix_(list(columns.values()), np.flatnonzero(missing))] = np.nan
-    return values.T
+    return values[:-1].T

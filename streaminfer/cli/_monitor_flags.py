@@ -33,7 +33,13 @@ def monitor_flags() -> list[Flag]:
         flag("--task", "KIND", "classification or regression. Default: by the first rows.", type=tasks),
         flag("--event", "LABEL", "The label that is predicted. Default: the last in sorted order."),
         flag("--threshold", "P", "For accuracy, precision and recall. Default: 0.5.", type=float),
-        flag("--min-change", "SDS", "The least move that matters, in standard deviations.", type=float),
+        flag(
+            "--min-change",
+            "SDS|NAME=SIZE",
+            "The least move of a feature that matters, in standard deviations (default: 0.1); or of a named "
+            "feature or metric, in its own units. Repeatable with names.",
+            multiple=True,
+        ),
         flag("--id", "COLUMN", "Join predictions and labels that come in separate rows."),
         flag("--max-waiting", "N", "The most that wait for their other half. Default: 100000.", type=count),
         flag("--max-wait", "ROWS|TIME", "How long they wait; with --time, such as 7d.", type=rows_or_time),

@@ -117,6 +117,12 @@ _SHARED = [
     _flag("--split", "COLUMN=A:50,B:50", "The arms' intended shares. Warns if their sizes do not fit them."),
     _flag("--alarms", None, "Raise an alarm when the coefficients change."),
     _flag("--false-alarm-rate", "P", "Over the whole stream. Implies --alarms.", type=float),
+    _flag(
+        "--min-change",
+        "[TERM=]SIZE",
+        "The least change that is worth an alarm. Repeatable with terms. Implies --alarms.",
+        multiple=True,
+    ),
     _flag("--max-terms", "N", "Default: 2500.", type=_COUNT),
     _flag("--max-levels", "N", "Of one category. Default: 2000.", type=_COUNT),
     _flag("--max-clusters", "N", "For --cluster. Default: 5000000.", type=_COUNT),

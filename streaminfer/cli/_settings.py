@@ -34,6 +34,8 @@ def _built(make: Callable[..., Model], settings: dict[str, Any], flags: dict[str
     """The model of `settings`, which are still as the flags give them."""
     if flags["exit_on_alarm"]:
         settings["alarms"] = True
+    if "min_change" in settings:
+        settings["min_change"] = _min_change(settings["min_change"])
     if "split" in settings:
         settings["split"] = _split(settings["split"])
     settings |= {name: list(flags[name]) for name in ("lift", "contrasts") if flags[name]}
@@ -42,6 +44,16 @@ def _built(make: Callable[..., Model], settings: dict[str, Any], flags: dict[str
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
+
+
+def _min_change(texts: tuple[str, ...]) -> float | dict[str, float]:
+    try:
+        sizes = {name: float(size) for name, _, size in (text.rpartition("=") for text in texts)}
+    except ValueError:
+        sizes = {}
+    if len(sizes) < len(texts) or ("" in sizes and len(sizes) > 1):
+        raise click.UsageError("--min-change takes one number, or NAME=SIZE once for each name.")
+    return sizes.get("", sizes)
 
 
 def _split(text: str) -> dict[str, dict[str, float]]:

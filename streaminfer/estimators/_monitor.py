@@ -42,7 +42,7 @@ class ModelMonitor(Estimator[MonitorCore]):
         A probability of at least this counts as predicting the event, for accuracy, precision and recall.
     min_change
         The least move of a feature that is reported, in standard deviations of its rows. A dict gives it by
-        feature or by term, in their own units.
+        feature or by term, in their own units, and may also name metrics, for their alarms.
     max_waiting, max_wait
         The most predictions, and the most labels, that wait for their other half, and for how many rows. With
         `time`, `max_wait` may be a length of time such as `"7d"`. The oldest are dropped first.
@@ -51,7 +51,8 @@ class ModelMonitor(Estimator[MonitorCore]):
     covariance
         `"robust"`, or `"hac"` for rows that depend on their neighbours.
     alarms
-        True, or a `DriftAlarms`, to watch for changes in the metrics and the features.
+        True, or a `DriftAlarms`, to watch for changes in the metrics and the features. An alarm's `row`
+        and `start` count predictions, with or without a label.
     contrasts
         Expressions over the metrics that every snapshot shows, such as `"mae[p2] / mae"`.
     max_levels

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping
 from numbers import Integral, Real
@@ -10,7 +9,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from streaminfer._clock import TIME
+from streaminfer._text import did_you_mean
 from streaminfer._watching._plan import CLASSIFICATION, REGRESSION, TASKS, Plan
+from streaminfer._watching._series import metric_names
 from streaminfer.errors import ConfigurationError
 from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
 from streaminfer.estimators._experiment import Experiment
@@ -38,9 +39,9 @@ def plan_of(monitor: SimpleNamespace) -> Plan:
         if not isinstance(value := getattr(monitor, name), Integral) or value < 1:
             raise ConfigurationError(f"{name} must be a whole number, 1 or more, not {value!r}.")
     setup, features = _setup(monitor), _features(monitor.features)
-    _check_min_change(monitor.min_change, features)
+    _check_min_change(monitor.min_change)
     times = () if monitor.time is None else (Time(TIME, monitor.time),)
-    return Plan(
+    plan = Plan(
         monitor.label,
         (monitor.prediction, *([monitor.challenger] if monitor.challenger else [])),
         setup,
@@ -61,6 +62,8 @@ def plan_of(monitor: SimpleNamespace) -> Plan:
         _alarms(monitor),
         Experiment.read(None, monitor.contrasts, None, Schema()).contrasts,
     )
+    _check_named_changes(plan)
+    return plan
 
 
 def _check_columns(monitor: SimpleNamespace) -> None:
@@ -99,12 +102,26 @@ def _features(given: Any) -> tuple[Factor, ...]:
     return tuple(factors.values())
 
 
-def _check_min_change(given: Any, features: tuple[Factor, ...]) -> None:
+def _check_min_change(given: Any) -> None:
     for size in given.values() if isinstance(given, Mapping) else [given]:
-        if not isinstance(size, Real) or not 0 <= float(size) < math.inf:
+        if not isinstance(size, Real) or not float(size) >= 0:
             raise ConfigurationError(
                 f"min_change must be a number, 0 or more, or a dict of them, not {size!r}."
             )
+
+
+def _check_named_changes(plan: Plan) -> None:
+    columns = [feature.columns[0] for feature in plan.features]
+    known = [*columns, *metric_names(plan, True), *metric_names(plan, False)]
+    known += [f"{kind}[{column}]" for column in columns for kind in ("mean", "missing")]
+    shares = tuple(f"share[{column}=" for column in columns)
+    for given in (plan.min_change, plan.alarms and plan.alarms.min_change):
+        for name in given if isinstance(given, Mapping) else ():
+            if name not in known and not str(name).startswith(shares):
+                hint = did_you_mean(str(name), known) or f" They are {', '.join(known)}."
+                raise ConfigurationError(
+                    f"min_change names {name!r}, which is no feature, nor a metric that alarms watch.{hint}"
+                )
 
 
 def _max_wait(monitor: SimpleNamespace) -> tuple[float | None, bool]:

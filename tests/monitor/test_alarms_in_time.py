@@ -49,12 +49,18 @@ def test_dependent_rows_are_quiet_until_a_lasting_jump(alarms_of, correlation):
 
 @both
 def test_one_bad_afternoon_is_no_change_where_days_differ_but_an_outage_is(alarms_of):
-    rows = table(60_000)
-    rows["y"] += 0.4 * np.repeat(np.random.default_rng(1).normal(size=60), 1000)
-    rows.loc[40_100:40_500, "y"] += 2.0
-    assert not [alarm for alarm in alarms_of(rows) if alarm.row > 10_000]
-    rows.loc[50_100:, "y"] += 20.0
-    assert [alarm.row for alarm in alarms_of(rows) if alarm.row > 10_000] in ([50_500], [51_000], [51_500])
+    by_chance = 0
+    for seed in range(4):
+        rows = table(60_000)
+        rows["y"] += 0.4 * np.repeat(np.random.default_rng(seed).normal(size=60), 1000)
+        rows.loc[40_100:40_500, "y"] += 2.0
+        rows.loc[50_100:, "y"] += 20.0
+        late = [alarm.row for alarm in alarms_of(rows) if alarm.row > 10_000]
+        assert not [row for row in late if 40_000 < row <= 42_000]
+        assert [row for row in late if row > 50_000] in ([50_500], [51_000], [51_500])
+        by_chance += len(late) - 1
+    # Of these 160 days, most differ clearly from the rest if rows count as independent.
+    assert by_chance <= 4
 
 
 @both

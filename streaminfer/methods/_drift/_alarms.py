@@ -15,11 +15,11 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.inference._fit import Alarm
 
 # The lenient critical value shares the false-alarm rate among this many looks, and the strict one among all.
-_LOOKS = 10.0
+_LOOKS = 20.0
 
 
 class DriftAlarms(base.Base):
-    """Raise an alarm when coefficients change. Give it to a regression as `alarms`.
+    """Raise an alarm when coefficients change. Give it to a regression or a monitor as `alarms`.
 
     Every `every` rows, recent windows of many lengths are each compared with all the rows before them, by
     robust score tests of each term. The tests share one budget of false alarms, which is spent slowly
@@ -39,7 +39,7 @@ class DriftAlarms(base.Base):
     min_change
         The least change that matters. A dict gives it for terms or categories by name, in the coefficients'
         units. One number serves all terms: it is the change in the linear predictor, for a level or for one
-        standard deviation of a numeric column.
+        standard deviation of a numeric column. For a `ModelMonitor`, it is the change in any metric.
 
     Examples
     --------

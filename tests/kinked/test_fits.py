@@ -137,7 +137,7 @@ def test_an_incident_in_one_group_is_forgotten():
     snap = snap_of(model, {"g": np.where(east, "east", "west"), "y": y})
     weights = 2.0 ** (row / 300) * (row >= 3300)
     wanted = [np.quantile(y[k], 0.99, weights=weights[k], method="inverted_cdf") for k in (east, ~east)]
-    assert snap.estimate == pytest.approx(wanted)
+    assert snap.estimate == pytest.approx(np.array(wanted))
 
 
 def test_huber_on_a_target_that_is_mostly_zero_gives_the_median_and_no_interval():
@@ -164,3 +164,17 @@ def test_clustered_errors_on_sorted_rows_are_the_batch_sandwich(make):
     totals = pd.DataFrame(design * first[:, None]).groupby(user).sum().to_numpy()
     influence = totals @ np.linalg.inv(design.T * second @ design)
     assert snap.std_error == pytest.approx(np.linalg.norm(influence, axis=0), rel=0.1)
+
+
+@pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("jump", [-1e4, -100, 100, 1e4])
+def test_the_solver_follows_a_jump_in_one_group(jump, quantile):
+    rng = np.random.default_rng(1)
+    east, row = rng.random(10_000) < 1 / 3, np.arange(10_000)
+    y = rng.lognormal(size=10_000) + jump * east * (row < 5000)
+    model = si.QuantileRegression("y ~ 0 + g", quantile=quantile, half_life=500)
+    snap = snap_of(model, {"g": np.where(east, "east", "west"), "y": y})
+    weights = 2.0 ** (row / 500) * (row >= 5500)
+    wanted = [np.quantile(y[k], quantile, weights=weights[k], method="inverted_cdf") for k in (east, ~east)]
+    assert np.isfinite(snap.upper).all()
+    assert (np.abs(snap.estimate - wanted) < 0.1 * snap.std_error).all()

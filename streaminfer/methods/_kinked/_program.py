@@ -19,7 +19,7 @@ from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._kinked._kink import typical
 
 _MOST_STEPS = 150
-# A step that moves a row this many times the largest residual is on its way to infinity.
+# A step that moves a row this many times the largest residual, and lowers the loss, has no end.
 _RUNAWAY = 1e3
 
 
@@ -36,6 +36,11 @@ class Program:
     origin: Array
     """The constraints are on `origin + d`."""
     constraints: BoundConstraints | None = None
+
+    def loss(self, move: Array) -> float:
+        residuals = self.residuals - self.x @ move
+        own = self.weights @ (residuals * (self.quantile - (residuals < 0)))
+        return float(own + (self.slope + self.hessian @ move / 2) @ move)
 
 
 class Minimum(NamedTuple):
@@ -78,17 +83,35 @@ def minimum(program: Program, reach: Array | None = None) -> Minimum:
 
 
 def _interior_point(program: Program, design: Array, limit: float) -> Minimum:
+    """From a start that takes the fit to be near, which is quicker; if that fails, from one that does not."""
+    found = _follow_path(program, design, limit, near=True)
+    return found if found.converged else _follow_path(program, design, limit, near=False)
+
+
+def _start(program: Program, unit: float, near: bool) -> tuple[Array, Array, Array, Array]:
+    """Each row's `above`, `below`, `share` and `1 - share`."""
+    residuals, tau = program.residuals, program.quantile
+    if not near:
+        # Without a slope, these shares meet the dual's equations, and so no step can run away.
+        margin = max(float(np.average(np.abs(residuals), weights=program.weights)), unit)
+        above, below = np.maximum(residuals, 0.0) + margin, np.maximum(-residuals, 0.0) + margin
+        return above, below, np.full(len(residuals), 1 - tau), np.full(len(residuals), tau)
+    gap = unit * max(min(tau, 1 - tau), 0.05)
+    root = np.hypot(residuals, 2 * gap)
+    lesser, greater = gap + 2 * gap**2 / (root + np.abs(residuals)), gap + (root + np.abs(residuals)) / 2
+    above, below = np.where(residuals > 0, greater, lesser), np.where(residuals > 0, lesser, greater)
+    return above, below, gap / below, gap / above
+
+
+def _follow_path(program: Program, design: Array, limit: float, near: bool) -> Minimum:
     x, weights, tau, constraints = program.x, program.weights, program.quantile, program.constraints
     residuals, move, total = program.residuals, np.zeros(x.shape[1]), weights.sum()
     unit = typical(np.abs(residuals)) or 1.0
     rounding = 1e-15 * unit
     # A faint spring keeps the steps finite where the loss has no minimum.
     spring = program.hessian + design * (1e-4 * min(tau, 1 - tau) / len(weights) / max(limit, unit))
-    gap = unit * max(min(tau, 1 - tau), 0.05)
-    root = np.hypot(residuals, 2 * gap)
-    lesser, greater = gap + 2 * gap**2 / (root + np.abs(residuals)), gap + (root + np.abs(residuals)) / 2
-    above, below = np.where(residuals > 0, greater, lesser), np.where(residuals > 0, lesser, greater)
-    share, rest, unmet = gap / below, gap / above, 1.0
+    above, below, share, rest = _start(program, unit, near)
+    gap, unmet = float(weights @ (above * rest + below * share)) / (2 * total), 1.0
     together = constraints is not None or bool(program.hessian.any())
     tolerance = 1e-10 if constraints is None else 1e-8
 
@@ -128,7 +151,10 @@ def _interior_point(program: Program, design: Array, limit: float) -> Minimum:
         above, below = above + primal * rise, below + primal * fall
         share, rest, unmet = share + dual * shift, rest - dual * shift, unmet * (1 - dual)
         if np.abs(residuals).max() > limit:
-            return Minimum(move, share, bounded=False)
+            if program.loss(move) < program.loss(0 * move):
+                return Minimum(move, share, bounded=False)
+            if near:
+                return Minimum(move, share, converged=False)
         if gap < tolerance * unit and unmet < 1e-8:
             # A poor start overstates the size of a residual, so it is measured again.
             unit = typical(np.abs(residuals) * (np.minimum(share, rest) < 1e-4)) or unit

@@ -18,7 +18,7 @@ from streaminfer.features._id_values import key_of
 from streaminfer.features._rows import LARGEST_VALUE, Rows
 from streaminfer.features._variables import level_of
 
-_NUMBERS = frozenset({float, int, bool, np.float64, np.int64})
+_NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
 _LABELS, _LEVELS = _NUMBERS | {str}, frozenset({str, int, bool})
 
 
@@ -34,7 +34,12 @@ class RowPacker:
 
     def pack(self, seen: Seen, row: Mapping[str, Any]) -> tuple[Seen, tuple[Any, ...]] | None:
         """What has been seen after `row`, and its values; None if it is not plain."""
-        plan, get = self.plan, row.get
+        plan = self.plan
+
+        def get(name: str) -> Any:
+            value = row.get(name)
+            return None if type(value) in _NUMBERS and value != value else value
+
         values = [get(name) for name in plan.predictions]
         label, predicted = get(plan.label), any(value is not None for value in values)
         low, high = (0, 1) if seen.classifies else (-LARGEST_VALUE, LARGEST_VALUE)
@@ -44,20 +49,20 @@ class RowPacker:
         elif seen.classifies:
             if type(label) not in _LABELS or label not in seen.labels:
                 return None
-        elif type(label) not in _NUMBERS or not low <= label <= high:
+        elif not _within(label, low, high):
             return None
 
         if not predicted:
             if plan.id is None or get(plan.id) is None:
                 return None
             values = [nan] * self.width
-        elif not all(type(value) in _NUMBERS and low <= value <= high for value in values):
+        elif not all(_within(value, low, high) for value in values):
             return None
         for place, name in enumerate(self.features if predicted else ()):
             value, kind = get(name), seen.kinds[place]
             if value is None:
                 values.append(nan)
-            elif kind == NUMBER and type(value) in _NUMBERS and not abs(value) > LARGEST_VALUE:
+            elif kind == NUMBER and _within(value):
                 values.append(value)
             elif kind == CATEGORY and type(value) in _LEVELS and (place, level_of(value)) in seen.codes:
                 values.append(seen.codes[place, level_of(value)])
@@ -88,3 +93,8 @@ class RowPacker:
         names = self.dtype.names or ()
         roles = Roles.named({name: table[name] for name in names[self.width + 1 :]})
         return Rows(tuple(table[name] for name in names[: self.width]), (), table["y"], *roles)
+
+
+def _within(value: Any, low: float = -LARGEST_VALUE, high: float = LARGEST_VALUE) -> bool:
+    """Whether `value` is a plain number in that range. A float32 cannot hold the bounds."""
+    return type(value) in _NUMBERS and low <= (float(value) if type(value) is np.float32 else value) <= high

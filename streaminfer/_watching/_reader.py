@@ -50,9 +50,9 @@ def read_rows(plan: Plan, seen: Seen, frame: Frame) -> tuple[Seen, Rows, int]:
     elif not plan.features:
         lacking[plan.label] = ~labelled
     if not plan.schema.skip_missing:
-        for name, rows in lacking.items():
-            if rows.any():
-                raise DataError(words.missing(name), np.flatnonzero(rows).tolist())
+        for name, gaps in lacking.items():
+            if gaps.any():
+                raise DataError(words.missing(name), np.flatnonzero(gaps).tolist())
 
     for place in range(len(plan.features)):
         seen, values = _feature(plan, seen, columns, place, predicted)

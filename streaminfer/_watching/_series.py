@@ -118,5 +118,5 @@ def feature_values(seen: Seen, series: list[FeatureSeries], rows: Rows) -> Array
                 if isinstance(kind, str):
                     targets[seen.codes[place, kind]] = k
             values[targets[own[~missing].astype(np.intp)], np.flatnonzero(~missing)] = 1.0
-            values[np.ix_(list(columns.values()), np.flatnonzero(missing))] = np.nan
+            values[np.ix_(np.array([*columns.values()]), np.flatnonzero(missing))] = np.nan
     return values[:-1].T

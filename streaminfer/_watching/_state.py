@@ -64,7 +64,7 @@ def step_size(plan: Plan) -> int:
 def pushed(plan: Plan, state: MonitorState, seen: Seen, rows: Rows) -> tuple[MonitorState, list[Alarm]]:
     """`state` after `rows`, of which it keeps no reference, and the alarms that they raise."""
     check_event(plan, state, seen)
-    state, raised = replace(state, seen=seen), []
+    state, raised = replace(state, seen=seen), list[Alarm]()
     steps, pending = cut(state.pending, rows, step_size(plan))
     for step in steps:
         state, pairs, asked = _stepped(plan, state, step)

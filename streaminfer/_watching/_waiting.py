@@ -37,7 +37,7 @@ class Run:
 
 
 class Limits(NamedTuple):
-    count: int
+    most: int
     """The most predictions that wait, and likewise the most labels, and the most ids kept as done."""
     age: float | None
     """In the units of `arrived`."""
@@ -108,6 +108,14 @@ class Waiting:
         now = float(np.fmax.reduce(_role(rows, "arrived")))
         return after._within(limits, now), pairs, ends[complete], np.sort(prediction[prediction < count])
 
+    def peek(self, key: int) -> tuple[int, float, float]:
+        """The status of one id, and the first prediction and the label of its row."""
+        for run in self.runs:
+            at = run.keys.searchsorted(key)
+            if at < len(run.keys) and run.keys[at] == key and run.status[place := run.order[at]] != GONE:
+                return int(run.status[place]), run.rows.numbers[0][place], run.rows.y[place]
+        return GONE, np.nan, np.nan
+
     def merge(self, other: Waiting, shift: float, limits: Limits) -> tuple[Waiting, Rows | None]:
         """With the entries of `other`, which arrived `shift` later than they say, and the pairs they make."""
         both, pairs, done = self, None, []
@@ -151,7 +159,7 @@ class Waiting:
             for k, run in enumerate(self.runs):
                 arrived = _role(run.rows, "arrived")
                 aged = limits.age is not None and kind != DONE and np.fmin.reduce(arrived) < now - limits.age
-                if (excess := total - lost[kind] - limits.count) > 0 or aged:
+                if (excess := total - lost[kind] - limits.most) > 0 or aged:
                     places = np.flatnonzero(run.status == kind)
                     drop = np.arange(len(places)) < excess
                     if limits.age is not None and aged:
@@ -161,7 +169,7 @@ class Waiting:
                     lost[kind] += int(drop.sum())
         runs = [replace(run, status=status) for run, status in zip(self.runs, statuses, strict=True)]
         return Waiting(
-            _compacted(runs, limits.count),
+            _compacted(runs, limits.most),
             self.expired_predictions + lost[PREDICTION],
             self.expired_labels + lost[LABEL],
             self.repeated,

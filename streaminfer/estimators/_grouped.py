@@ -95,12 +95,14 @@ class Grouped(TableEstimator[GroupedCore]):
         """
         if not hasattr(x, "get"):
             raise DataError(f"learn_one takes a dict, not {type(x).__name__}")
-        if plan := self._core.joining:
-            row = {**x, **({} if y is None else {plan.label: y})}
-            table = {name: [row.get(name)] for name in (*plan.columns, *self._names.columns)}
-            return self.learn_many(table, None, None if w == 1.0 else w, offset or None)
-        name = self._names.of_row(x)
+        entry = None
         with self._lock:
+            if plan := self._core.joining:
+                x, y = flat_row({**x, **({} if y is None else {plan.label: y})}), None
+                if not (entry := self._core.router.shortcut(x, self._names.of_row(x))):
+                    table = {name: [x.get(name)] for name in (*plan.columns, *self._names.columns)}
+                    return self.learn_many(table, None, None if w == 1.0 else w, offset or None)
+            name = entry[1] if entry else self._names.of_row(x)
             if name is None:
                 if self._raises:
                     raise DataError(words.missing(self._names.title))
@@ -113,6 +115,8 @@ class Grouped(TableEstimator[GroupedCore]):
             before = _alarms(member)
             member.learn_one(self._row(x), y, w, offset)
             self._core.members[name] = member
+            if entry:
+                self._core.router.stage(entry)
             if _alarms(member) is not before:
                 self._announce({name: before})
 

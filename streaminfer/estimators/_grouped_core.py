@@ -18,7 +18,7 @@ from streaminfer.errors import (
 from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.estimators._grouping import Groups
 from streaminfer.estimators._monitor_core import MonitorCore
-from streaminfer.estimators._routing import Routes
+from streaminfer.estimators._routing import Router, Routes
 from streaminfer.inference._fit import Alarm
 
 
@@ -33,7 +33,15 @@ class GroupedCore:
         core = core_of(template)
         self.joining = core.plan if isinstance(core, MonitorCore) and core.plan.id is not None else None
         """The settings of a monitor whose labels may come late, and so without their group."""
-        self.routes = Routes()
+        self.router = Router(self.joining)
+
+    @property
+    def routes(self) -> Routes:
+        return self.router.routes
+
+    @routes.setter
+    def routes(self, routes: Routes) -> None:
+        self.router = Router(self.joining, routes)
 
     def __copy__(self) -> GroupedCore:
         core = GroupedCore(self.template, self.by, self.max_groups)

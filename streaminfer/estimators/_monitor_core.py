@@ -23,6 +23,7 @@ from streaminfer.features._roles import Weight
 from streaminfer.features._rows import Rows
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot, with_effects
+from streaminfer_connectors._values._python import flat_row
 
 _MOST_ALARMS = 100
 _GIVEN_WEIGHT = "the weight w"
@@ -36,6 +37,7 @@ class MonitorCore:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.packer = plan, RowPacker(plan)
+        self._nested = any("." in name for name in plan.columns)
         self.restore(MonitorState(Seen.start(plan)))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -96,10 +98,11 @@ class MonitorCore:
 
     def reject(self, count: int, reason: str) -> None:
         state = self.export()
-        counts = {"skipped": state.skipped + count, "rejected": state.rejected + count}
-        self.restore(replace(state, **counts, rejection=state.rejection or reason))
+        state = replace(state, skipped=state.skipped + count, rejected=state.rejected + count)
+        self.restore(replace(state, rejection=state.rejection or reason))
 
     def learn_row(self, row: Mapping[str, Any], w: Any) -> None:
+        row = flat_row(dict(row)) if self._nested else row
         if w is None and len(self.staged) < self._room and (packed := self.packer.pack(self.seen, row)):
             self.seen = packed[0]
             self.staged.append(packed[1])

@@ -7,7 +7,7 @@ written into its prediction's row.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,17 +17,19 @@ from streaminfer._block import Array
 from streaminfer._records import record
 from streaminfer._watching._plan import Plan
 from streaminfer._watching._seen import label_code
-from streaminfer._watching._waiting import LABEL, Limits, Waiting
+from streaminfer._watching._waiting import LABEL, PREDICTION, Limits, Waiting
 from streaminfer.errors import MergeError
 from streaminfer.features._exact import coded
 from streaminfer.features._frames import Frame
+from streaminfer.features._id_values import key_of
 from streaminfer.features._ids import keys_of
 from streaminfer.features._labels import plain
 from streaminfer.features._rows import Rows
 
 _GROUPED = np.inf
 """Stands for a label that has its own group, and so needs no help."""
-_MOST_WORDS = 100
+_MOST_WORDS, _MOST_STAGED = 100, 2048
+_PLAIN = frozenset({float, int, bool, str, np.float64, np.int64})
 
 
 @record("routes", since=2)
@@ -94,6 +96,57 @@ class Routes:
             runs.append(replace(run, rows=replace(run.rows, numbers=(moved,))))
         waiting, _ = self.waiting.merge(Waiting(tuple(runs)), 0.0, Limits(plan.max_waiting, None))
         return Routes(waiting, groups, self.words)
+
+
+class Router:
+    """`Routes`, and the single rows that have not joined them yet. A join costs about a millisecond."""
+
+    def __init__(self, plan: Plan | None, routes: Routes | None = None) -> None:
+        self.plan, self._routes = plan, routes or Routes()
+        self._staged: list[tuple[int, str, bool, bool]] = []
+        self._newest: dict[int, str | None] = {}
+        """The group of each staged id, while its prediction waits."""
+
+    @property
+    def routes(self) -> Routes:
+        if self._staged:
+            assert self.plan is not None
+            keys, names, predicted, labelled = zip(*self._staged, strict=True)
+            groups = {name: k for k, name in enumerate(dict.fromkeys([*self._routes.groups, *names]))}
+            places = np.where(predicted, [groups[name] for name in names], np.nan)
+            others = {"id": np.array(keys, dtype=np.int64), "arrived": np.zeros(len(keys))}
+            rows = Rows((places,), (), np.where(labelled, _GROUPED, np.nan), others=others)
+            waiting = self._routes.waiting.join(rows, Limits(self.plan.max_waiting, None))[0]
+            self._routes = replace(self._routes, waiting=waiting, groups=tuple(groups))
+            self._staged, self._newest = [], {}
+        return self._routes
+
+    def shortcut(self, row: Mapping[str, Any], name: str | None) -> tuple[int, str, bool, bool] | None:
+        """A row's key, its group, and whether it has a prediction and a label; None if it needs `route`."""
+        assert self.plan is not None
+        key, *halves = (
+            row.get(str(own)) for own in (self.plan.id, self.plan.predictions[0], self.plan.label)
+        )
+        if type(key) not in (str, int) or not all(h is None or type(h) in _PLAIN for h in halves):
+            return None
+        predicted, labelled = (half is not None and half == half for half in halves)
+        if (key := key_of(key)) in self._newest:
+            home = self._newest[key]
+        else:
+            status, place, label = self._routes.waiting.peek(key)
+            if status == LABEL and label != _GROUPED:
+                return None
+            home = self._routes.groups[int(place)] if status == PREDICTION else None
+        name = home if name is None and not predicted else name
+        return None if name is None or not (predicted or labelled) else (key, name, predicted, labelled)
+
+    def stage(self, entry: tuple[int, str, bool, bool]) -> None:
+        """Note what `shortcut` gave, once its row has been learned."""
+        key, name, _, labelled = entry
+        self._staged.append(entry)
+        self._newest[key] = None if labelled else self._newest.get(key, name)
+        if len(self._staged) >= _MOST_STAGED:
+            self._routes = self.routes
 
 
 def _has(frame: Frame, name: str) -> Array:

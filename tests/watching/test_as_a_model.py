@@ -137,3 +137,11 @@ def test_the_command_exits_on_an_alarm_that_matters(command, tmp_path, capsys):
     sizes = ["2"] if "fit" in command else ["bias=2", "--min-change", "mae=2"]
     assert main([*command, "--min-change", *sizes]) == 0
     assert main([*command, "--min-change", "2", "--min-change", "bias=2"]) == 2
+
+
+def test_nested_rows_and_numpy_scalars():
+    watch = si.ModelMonitor("y", "model.p", features=["user.age"], id="id")
+    for k in range(10):
+        watch.learn_one({"id": k, "model": {"p": np.float32(k)}, "user": {"age": 2 * k}, "y": np.nan})
+        watch.learn_one({"id": k, "y": np.int32(k + 3)})
+    assert [watch.snapshot()[term].estimate for term in ("bias", "mean[user.age]")] == pytest.approx([-3, 9])

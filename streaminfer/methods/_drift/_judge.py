@@ -16,6 +16,8 @@ from streaminfer.methods._drift._score_test import ScoreTest
 from streaminfer.methods._drift._sums import DriftSums, row_forms
 from streaminfer.methods._drift._wander import PART, Wander
 
+_BORNE_OUT = 3.0
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -51,6 +53,9 @@ def judge(
         return Verdict(strict, lenient, None, dependent)
     window, index = np.unravel_index(z.argmax(), z.shape)
     change = _change(settings, epoch, problem, marks[window], directions[index], inflation.likely[window])
+    if change and not dependent and len(change.terms) == 1:
+        # The sums of a curved loss are rough for a rare level, so a fresh fit must bear them out.
+        change = change if abs(change.sizes[0]) > _BORNE_OUT * change.std_errors[0] else None
     return Verdict(strict, lenient, change, dependent)
 
 

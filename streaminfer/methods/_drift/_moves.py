@@ -53,7 +53,7 @@ def _reference_steps(terms: Sequence[str], reference: str) -> dict[str, Array]:
     The term that all levels share rises, and each other level's own term falls by as much.
     """
     prefix = reference.partition("[T.")[0] + "[T."
-    places, steps = {term: k for k, term in enumerate(terms)}, {}
+    places, steps = {term: k for k, term in enumerate(terms)}, dict[str, Array]()
     for k, term in enumerate(terms):
         start = f":{term}".find(f":{prefix}")
         if start < 0:

@@ -25,12 +25,12 @@ MAGIC = b"\x89streaminfer\r\n\x1a\n"
 def split(content):
     """A reader written from the manual alone."""
     magic, version, text_size, data_size = struct.unpack_from("<16sIQQ", content)
-    assert (magic, version, len(content)) == (MAGIC, 1, 36 + text_size + data_size + 32)
+    assert (magic, version, len(content)) == (MAGIC, VERSION, 36 + text_size + data_size + 32)
     assert hashlib.sha256(content[:-32]).digest() == content[-32:]
     return json.loads(content[36 : 36 + text_size]), content[36 + text_size : -32]
 
 
-def sealed(manifest, data=b"", version=1):
+def sealed(manifest, data=b"", version=VERSION):
     text = manifest if isinstance(manifest, bytes) else json.dumps(manifest).encode()
     body = struct.pack("<16sIQQ", MAGIC, version, len(text), len(data)) + text + data
     return body + hashlib.sha256(body).digest()

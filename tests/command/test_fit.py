@@ -125,7 +125,7 @@ def test_csv_has_one_header_and_its_warnings_on_standard_error(cli, table):
 FILES = {
     "empty.csv": "",
     "header.csv": "y,x\n",
-    "gaps.csv": "y,x\n1,\n2,NA\n",
+    "gaps.csv": "y,x\n1,\n2,\n",
     "ids.csv": "y,id\n" + "".join(f"{i},u{i}\n" for i in range(5000)),
     "good.csv": "y,x\n1,1\n-2,3\n4,4\n",
 }

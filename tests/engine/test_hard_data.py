@@ -303,11 +303,11 @@ def test_any_two_labels(labels, event, reported, first):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"covariance": "hc0"},
+        {"covariance": "hc4"},
         {"method": "newton"},
         {"missing": "drop"},
         {"half_life": 0},
-        {"half_life": 100, "covariance": "hac"},
+        {"half_life": 100, "covariance": "classical"},
         {"covariance": "random-scaling"},
         {"max_terms": 0},
         {"weights": [1.0]},
@@ -353,9 +353,9 @@ def test_no_input_makes_the_state_non_finite(kind, before, rows):
             assert before == 0
     state = model._core.export().track.state
     if state is not None:
-        assert all(
-            np.isfinite(value).all() for value in vars(state.sums).values() if isinstance(value, np.ndarray)
-        )
+        parts = [state, state.total] if kind in ("huber", "quantile") else [state.sums]
+        arrays = [value for part in parts for value in vars(part).values() if isinstance(value, np.ndarray)]
+        assert all(np.isfinite(value).all() for value in arrays)
     snap = model.snapshot()
     assert without_a_reason(snap) == set()
 

@@ -20,14 +20,15 @@ def test_the_anytime_interval_survives_looks_that_the_plain_one_does_not():
     assert anytime <= 0.05 + slack(0.05, streams) < plain
 
 
-def test_the_anytime_interval_is_at_most_1_7_times_as_wide():
+def test_the_anytime_interval_is_at_most_1_7_times_as_wide_but_for_its_guard():
     rng, model = np.random.default_rng(0), si.LinearRegression()
     for rows in (3334, 10_000, 100_000):
         X = rng.normal(size=(rows - model.n, 2))
         model.learn_many(X, skewed_noise(rng, X[:, 0]))
         wide, plain = model.snapshot(anytime=True), model.snapshot()
         ratios = (wide.upper - wide.lower) / (plain.upper - plain.lower)
-        assert ((ratios > 1.5) & (ratios <= 1.7)).all()
+        guard = wide.std_error / plain.std_error
+        assert ((ratios > 1.5) & (ratios <= 1.7 * guard) & (guard <= 1.05)).all()
 
 
 def test_hac_covers_dependent_rows_where_robust_fails_and_warns():

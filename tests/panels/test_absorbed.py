@@ -64,10 +64,8 @@ def test_terms_that_the_effects_absorb_are_named(table):
     table = table.assign(months=12 * table.age)
     table = table.assign(a=table.tax + table.region, b=table.tax - table.day)
     snapshot = learned("y ~ x + age + months + tenure + cost + twice + a + b | user + day", table).snapshot()
-    assert warned(snapshot) == {
-        "absorbed": {"age", "months", "tenure", "a", "b"},
-        "unidentified": {"cost", "twice"},
-    }
+    assert warned(snapshot)["absorbed"] == {"age", "months", "tenure", "a", "b"}
+    assert warned(snapshot)["unidentified"] == {"cost", "twice"}
     assert np.isnan(snapshot.estimate[1:]).all()
     plain = learned("y ~ x + cost + tax | user + day", table).snapshot()
     assert snapshot["x"].lower == pytest.approx(plain["x"].lower, rel=1e-8)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+from typing import TYPE_CHECKING
 
 from .._options import Options
-from ._s3 import S3
 from ._s3_settings import is_s3
 from ._store import Disk, Store
+
+if TYPE_CHECKING:
+    from ._s3 import S3
 
 
 class Stores:
@@ -18,6 +21,8 @@ class Stores:
 
     @functools.cached_property
     def s3(self) -> S3:
+        from ._s3 import S3
+
         return S3(self._endpoint)
 
     def __call__(self, path: str) -> Store:

@@ -106,7 +106,7 @@ def _metric(state: ProjectedRowState, n: int, problem: Problem) -> Array:
     if constraints.linear.all():
         return metric
     centre, gradient = guide_slope(state, problem)
-    multipliers = minimise_quadratic(metric, gradient / n, centre, constraints).multipliers
+    multipliers = minimise_quadratic(metric, gradient / state.sums.n, centre, constraints).multipliers
     return convexified(metric + constraints.hessian(centre, multipliers), np.diagonal(metric))
 
 

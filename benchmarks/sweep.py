@@ -33,7 +33,7 @@ def distances(snap: Any, case: Case) -> pd.Series:
     if any(warning.code == "perfect-fit" for warning in snap.warnings):
         terms = terms[:0]
     estimate = pd.Series(snap.estimate, snap.terms)
-    if case.kind == "median" and has_least_loss(estimate.fillna(0.0), case):
+    if case.kind == "median" and has_least_loss(estimate.fillna(case.estimate), case):
         return pd.Series(0.0, terms)
     estimate = estimate[terms]
     return ((estimate - case.estimate[terms]).abs() / case.std_error[terms]).dropna()

@@ -180,3 +180,15 @@ def subtract_levels(table: Array, codes: Array, rows: Array) -> bool:
 def grouped_grams(order: Array, bounds: Array, x: Array, weights: Array, out: Array) -> bool:
     """Whether each group's packed Gram matrix was written to its row of `out`. Python leaves it to BLAS."""
     return False
+
+
+def decimal_texts(values: Array) -> tuple[Any, Any]:
+    """The offsets and the bytes of an Arrow array of the values' texts, right to 15 significant digits.
+
+    The text of a NaN is left open.
+    """
+    import pyarrow as pa
+
+    numbers = pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(values)])
+    _, offsets, data = numbers.cast(pa.string()).buffers()
+    return offsets, data

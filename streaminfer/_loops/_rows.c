@@ -215,10 +215,12 @@ PyObject *narrow_sums(PyObject *module, PyObject *const *args, Py_ssize_t count)
 PyObject *grouped_grams(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _groups.c. */
 PyObject *add_to_levels(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _levels.c. */
 PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t count);
+PyObject *decimal_texts(PyObject *module, PyObject *array); /* In _digits.c. */
 extern PyTypeObject LatchType;                                                    /* In _latch.c. */
 
 static PyMethodDef functions[] = {
     {"readers", readers, METH_O, NULL},
+    {"decimal_texts", decimal_texts, METH_O, NULL},
     {"narrow_sums", (PyCFunction)(void (*)(void))narrow_sums, METH_FASTCALL, NULL},
     {"grouped_grams", (PyCFunction)(void (*)(void))grouped_grams, METH_FASTCALL, NULL},
     {"add_to_levels", (PyCFunction)(void (*)(void))add_to_levels, METH_FASTCALL, NULL},

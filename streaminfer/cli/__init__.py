@@ -7,13 +7,15 @@ from collections.abc import Sequence
 import click
 
 from streaminfer import __version__
-from streaminfer.cli._commands import fit, merge, show, watch
+from streaminfer.cli._commands import fit, merge, predict, show, watch
 from streaminfer.cli._process import exit_code, prepare
 
 __all__ = ["main"]
 
 
-@click.group(commands=[fit, watch, show, merge], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[fit, watch, predict, show, merge], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="streaminfer")
 def _streaminfer() -> None:
     """Regression coefficients and confidence intervals on streams, in constant memory.

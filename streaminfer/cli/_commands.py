@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from streaminfer.cli._monitor_flags import monitor_flags
-from streaminfer.cli._options import OUTPUT, RESULTS, RUN, SOURCE, Command, model_flags
+from streaminfer.cli._options import OUTPUT, PREDICTIONS, RESULTS, RUN, SOURCE, Command, model_flags
 
 
 @click.command(cls=Command, leading=model_flags, params=[*RESULTS, *RUN, *SOURCE])
@@ -41,6 +41,23 @@ def watch(sources: tuple[str, ...], **flags: Any) -> int:
     from streaminfer.cli._settings import build_monitor
 
     return run_fit(sources, flags, build_monitor)
+
+
+@click.command(cls=Command, params=[*PREDICTIONS, *(flag for flag in SOURCE if flag.name != "where")])
+@click.argument("checkpoint")
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+def predict(checkpoint: str, sources: tuple[str, ...], **flags: Any) -> int:
+    """Predict each row by a saved model, with an interval.
+
+    It writes one row for each row of SOURCE, in order. SOURCE is as for fit.
+
+    \b
+    streaminfer fit flights.csv --formula "arr_delay ~ dep_delay + origin" --checkpoint delays.ckpt
+    streaminfer predict delays.ckpt today.csv --interval single --keep flight > predictions.csv
+    """
+    from streaminfer.cli._predict import run_predict
+
+    return run_predict(checkpoint, sources, flags)
 
 
 @click.command(cls=Command, params=[*RESULTS])

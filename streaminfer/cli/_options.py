@@ -237,4 +237,17 @@ SOURCE = [
     _flag("--max-unpacked-bytes", "N", "Of a workbook or zip archive. Default: 1073741824.", type=_COUNT),
 ]
 
+_flag = _section("Predictions")
+PREDICTIONS = [
+    _flag(
+        "--interval",
+        "mean|single",
+        "For the mean of such rows (default), or for the target of one.",
+        type=click.Choice(["mean", "single"]),
+    ),
+    _flag("--keep", "COLUMN", "Copy this column to the output. Repeatable.", multiple=True),
+    _flag("--level", "P", "Of the intervals. Default: 0.95.", type=float),
+    _flag("--format form", "csv|json", "Default: csv.", type=click.Choice(["csv", "json"])),
+]
+
 OUTPUT = Flag("Results", "-o --output", "FILE", "The checkpoint to write. Required.", required=True)

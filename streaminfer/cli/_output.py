@@ -84,9 +84,9 @@ class Formatter:
             writer.writerow(["term", *_NUMBERS, "n", *([] if self._by is None else ["group"])])
         for group, snapshot in by_group(result).items():
             data = snapshot.to_dict()
-            rest = [data["n"], *([] if group is None else [_cell(group)])]
+            rest = [data["n"], *([] if group is None else [spreadsheet_text(group)])]
             rows = [*data["terms"], *data.get("effects", ()), *data.get("features", ())]
-            writer.writerows([_cell(row["term"]), *map(row.get, _NUMBERS), *rest] for row in rows)
+            writer.writerows([spreadsheet_text(row["term"]), *map(row.get, _NUMBERS), *rest] for row in rows)
         return text.getvalue()
 
     def asides(self, result: Any) -> list[str]:
@@ -103,7 +103,7 @@ class Formatter:
         return "" if group is None else f"{self._names.heading(group)}: "
 
 
-def _cell(text: str) -> str:
+def spreadsheet_text(text: str) -> str:
     """Text that a spreadsheet will not take for a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

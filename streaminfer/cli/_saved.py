@@ -39,7 +39,7 @@ def run_show(path: str, flags: dict[str, Any]) -> int:
     _settings.check_report(flags["report"], [path])
     contents = Contents(CheckpointFile(path))
     if not contents.needs_functions:
-        model = _load(contents)
+        model = load_saved(contents)
         return present(_result(model, flags), getattr(model, "by", None), flags)
     more = flags["report"] or flags["lift"] or flags["contrasts"]
     if more or _settings.look(flags) != {"level": 0.95, "anytime": False}:
@@ -63,7 +63,7 @@ def run_merge(paths: tuple[str, ...], output: str, flags: dict[str, Any]) -> int
             if os.path.realpath(path) in seen:
                 raise MergeError(f"{path} is given twice, and its rows would count twice.")
             seen.add(os.path.realpath(path))
-            model = _load(Contents(CheckpointFile(path)))
+            model = load_saved(Contents(CheckpointFile(path)))
             try:
                 merged = model if merged is None else merged.merge(model)
             except MergeError as error:
@@ -88,7 +88,7 @@ def _result(model: Model, flags: dict[str, Any]) -> Any:
     return with_effects(result, lifts, contrasts)
 
 
-def _load(contents: Contents) -> Model:
+def load_saved(contents: Contents) -> Model:
     return contents.load({"on_alarm": None} if "on_alarm" in contents.omitted else {})
 
 

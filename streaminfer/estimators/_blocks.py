@@ -177,6 +177,8 @@ class BlockFeeder(Generic[A]):
     def _averages(self, covariates: Covariates, inputs: FitInputs) -> bool:
         """Whether any effect could need an average over the rows. None does in a linear model of plain
         measurements, which is also so quick that keeping the sample would slow it by a fifth."""
+        if not self.algorithm.samples_rows:
+            return True  # Intervals for a single target need the residuals of some sample.
         plain = inputs.layout.origin is not None and inputs.problem.family.link == IDENTITY
         return not (plain and len(covariates.sums) == inputs.layout.width and covariates.has_no_arm)
 

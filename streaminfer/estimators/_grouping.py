@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.errors import DataError
+from streaminfer.errors import ConfigurationError, DataError, FormulaError
 from streaminfer.estimators._group_names import By, GroupNames
 from streaminfer.features._exact import coded
-from streaminfer.features._frames import Frame
+from streaminfer.features._frames import Frame, read_frame, table_like
 from streaminfer.features._series import Series, to_arrow
 from streaminfer.features._values import date_level
 from streaminfer.features._variables import level_of
 from streaminfer.inference._fit import Alarm
+from streaminfer.inference._predicting._design import Note
+from streaminfer.inference._predicting._predictions import Predictions
 from streaminfer.inference._render import printable
+from streaminfer.inference._snapshot import Snapshot, predictor_of
 
 
 class Groups(dict[str, Any]):
@@ -36,6 +39,21 @@ class Groups(dict[str, Any]):
         if (name := GroupNames(self.by).of(value)) is None or name not in self:
             raise KeyError(value)
         return self[name]
+
+    def predict(self, table: Any, interval: str = "mean") -> Any:
+        """Predict every row of a table by the snapshot of its group.
+
+        Parameters
+        ----------
+        table, interval
+            As for `Snapshot.predict`. The table holds the columns `by`.
+
+        Returns
+        -------
+        table
+            As `Snapshot.predict` gives it. A row with no group, or with a new one, has no prediction.
+        """
+        return table_like(table, predictions_by_group(self, table, interval).told())
 
     def __str__(self) -> str:
         names = GroupNames(self.by)
@@ -136,6 +154,37 @@ class Split:
                 column = column.cast("large_string")
             return column.take(arrow_indices(self._order))
         return column[self._order] if isinstance(column, np.ndarray) else [column[i] for i in self._order]
+
+
+def predictions_by_group(snapshots: Groups, table: Any, interval: str) -> Predictions:
+    frame, names = read_frame(table), GroupNames(snapshots.by)
+    predictors = {
+        name: predictor_of(s) for name, s in snapshots.items() if isinstance(s, Snapshot) and s.terms
+    }
+    if not predictors:
+        raise ConfigurationError("To predict, the groups must be snapshots of regressions that have rows.")
+    for name in set(names.columns).difference(frame.names) if frame.length else ():
+        raise FormulaError(f"There is no column {name!r} to group by.")
+    split = Split(frame, *groups_of(frame, names))
+    wanted = {column for predictor in predictors.values() for column in predictor.design.columns.every}
+    columns = [name for name in frame.names if name in wanted or name in names.columns]
+    numbers = {name: np.full(frame.length, np.nan) for one in predictors.values() for name in one.names}
+    notes = {"": Note(f"missing {names.title}", split.codes < 0, "nothing")}
+    for name, rows, part, _ in split.parts(columns):
+        predictor = predictors.get(name) or predictors.get(names.respelt(name, predictors))
+        if predictor is None:
+            found = Predictions(
+                {}, [Note("unseen group", np.ones(len(rows), bool), "nothing", (repr(name)[:40],))]
+            )
+        else:
+            found = predictor.table(part, None, interval)
+        for column, values in found.numbers.items():
+            numbers[column][rows] = values
+        for note in found.notes:
+            known = notes.get(note.text) or replace(note, rows=np.zeros(frame.length, bool), examples=())
+            known.rows[rows] = note.rows
+            notes[note.text] = replace(known, examples=known.examples + note.examples)
+    return Predictions(numbers, [note for note in notes.values() if note.rows.any()])
 
 
 def _cut(columns: Mapping[str, Any], span: slice) -> dict[str, Any]:

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from streaminfer._block import Array
 from streaminfer._clock import Clock, iso
-from streaminfer._text import did_you_mean
-from streaminfer.errors import DataError
 from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder
+from streaminfer.estimators._design import RegressionDesign, residuals_in
 from streaminfer.estimators._experiment import Experiment
-from streaminfer.estimators._panels import keys_in
 from streaminfer.estimators._population import LearnedRows
 from streaminfer.estimators._references import with_rare_references
 from streaminfer.estimators._state import RegressionState
@@ -27,44 +22,11 @@ from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._parts import for_predictions
 from streaminfer.features._row_reader import read_point
 from streaminfer.features._rows import Rows
-from streaminfer.features._schema import Schema
-from streaminfer.features._variables import Variables
-from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
 from streaminfer.inference._snapshot import Snapshot, make_snapshot, with_effects
 from streaminfer.inference._statistics._statistics import Statistics, statistics_of
 from streaminfer.inference._statistics._targets import Targets
-
-
-@dataclass(frozen=True)
-class _Design:
-    """Gives a row in working columns, and its offset, for the snapshot's predictions."""
-
-    schema: Schema
-    variables: Variables
-    layout: Layout
-    effects: Effects | None = None
-
-    def __call__(self, x: Mapping[Any, Any]) -> tuple[Array, float]:
-        variables = self.variables
-        if self.schema.text is None:
-            for name in x:
-                if str(name) not in variables.positions and name not in self.schema.role_columns:
-                    raise DataError(f"The model has no column {name!r}.{did_you_mean(name, variables.names)}")
-        schema = for_predictions(self.schema.strict())
-        row = read_point(schema, variables, x, 0.0)
-        assert row is not None
-        for name, code in zip(variables.categories, row.codes, strict=True):
-            if code < 0 and (schema.text is None or name in schema.factors(variables)):
-                raise DataError(f"The row's level of {name} is absent, or is not one that the model has seen")
-        return self.schema.sign(variables) * self.layout.vector(
-            row.numbers, row.codes
-        ), row.offset + self._effects(x)
-
-    def _effects(self, x: Mapping[Any, Any]) -> float:
-        """Those of the levels that the row names."""
-        return 0.0 if self.effects is None else float(self.effects.at(keys_in(self.effects, x), 1)[0])
 
 
 def snapshot_of(
@@ -83,6 +45,7 @@ def snapshot_of(
     n = learned.track.n + sum(map(len, staged))
     terms: tuple[str, ...] = ()
     fit, design, transform = None, None, np.zeros((0, 0))
+    sampled, weighted = None, feeder.setup.half_life is not None
     findings = list(variable_findings(schema, variables, n))
     inputs = feeder.inputs(learned.track, variables, staged) if n else None
     clock = inputs.clock if inputs and inputs.clock else Clock()
@@ -91,12 +54,9 @@ def snapshot_of(
     if inputs and inputs.layout.width:
         fit = feeder.algorithm.fit(inputs.state, inputs.tail, inputs.problem)
         references = schema.references(inputs.layout, variables)
+        sampled = residuals_in(fit, weighted) if feeder.algorithm.samples_rows else None
         fit = with_rare_references(fit, inputs.terms, references, inputs.problem)
-        design, terms, transform = (
-            _Design(schema, variables, inputs.layout, fit.effects),
-            inputs.terms,
-            inputs.problem.transform,
-        )
+        terms, transform = inputs.terms, inputs.problem.transform
         if feeder.constraints is not None:
             findings += feeder.constraints.findings(terms, references)
     elif skipped and not n:
@@ -111,7 +71,21 @@ def snapshot_of(
         )
     formula, experiment = schema.formula(variables), feeder.experiment or Experiment()
     track = feeder.counted(learned.track, variables, inputs) if inputs else learned.track
+    splines = _knots.described(variables, track, knots_fixed)
     if fit:
+        design = RegressionDesign(
+            schema,
+            variables,
+            track.layout,
+            loss,
+            fit.estimate,
+            fit.effects,
+            n if fit.effective_n is None else fit.effective_n,
+            track.covariates or Covariates(),
+            weighted,
+            sampled,
+            {name: (found.lowest, found.highest) for name, found in splines.items()},
+        )
         findings += _knots.spline_findings(schema, variables, track, terms, fit)
     statistics, categories = Statistics(), {}
     if fit and inputs:
@@ -139,7 +113,7 @@ def snapshot_of(
         findings=findings,
         alarms=learned.alarms,
         design=design,
-        splines=_knots.described(variables, track, knots_fixed),
+        splines=splines,
         time=iso(clock.now),
         clusters=feeder.setup.clusters,
         statistics=statistics,

@@ -109,6 +109,17 @@ class Family(abc.ABC):
         """For `two_labels`: the same model of the other label, whose predictor is `-eta`."""
         return self
 
+    def variance(self, eta: Array) -> Array:
+        """That of a target at each predictor, up to one factor for all."""
+        if self.link == IDENTITY:
+            return np.ones_like(eta)
+        curvature = self.derivatives(eta, np.maximum(self.link.mean(eta), 1e-300))[1]
+        return self.link.slope(eta) ** 2 / np.maximum(curvature, 1e-300)
+
+    def why_no_single_interval(self) -> str | None:
+        """Why a single target cannot be given an interval, if it cannot."""
+        return "it is one of two labels, and the probability says all about it" if self.two_labels else None
+
     def least(self, y: Array) -> Array | None:
         """`value` where each row's mean equals its target. None if the loss is not a likelihood's.
 

@@ -93,6 +93,13 @@ class ColumnReader:
             raise DataError(message(rows[0]), rows.tolist())
         return kept
 
+    def flaws(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """In place of `complete_rows`: the rows with a gap, by column, and the others' faults, by message."""
+        gaps = {name: rows for name, rows in self._gaps.items() if rows.any()}
+        kept = ~np.logical_or.reduce([np.zeros(self.frame.length, dtype=bool), *gaps.values()])
+        faults = ((rows & kept, say) for rows, say in self._faults)
+        return gaps, {say(int(rows.argmax())): rows for rows, say in faults if rows.any()}
+
     def numbers(self, name: str, series: Series) -> Array:
         values = series.values
         if series.kind in ("text", "mixed"):

@@ -203,3 +203,12 @@ def frame_like(table: Any, columns: Mapping[Any, Array]) -> Any:
     if is_from(table, "pyarrow", "Table", "RecordBatch"):
         return sys.modules["pyarrow"].table(named)
     return np.column_stack(list(columns.values()))
+
+
+def table_like(table: Any, columns: dict[str, Array]) -> Any:
+    """`frame_like` for named columns of any type. They stay a dict unless `table` is a data frame."""
+    if is_from(table, "pandas", "DataFrame"):
+        return frame_like(table, columns)
+    if is_from(table, "polars", "DataFrame") or is_from(table, "pyarrow", "Table", "RecordBatch"):
+        return frame_like(table, {name: series_like(table, values) for name, values in columns.items()})
+    return columns

@@ -82,12 +82,17 @@ def read_features(schema: Schema, variables: Variables, table: Any, offset: Any)
 
     A level that was never learned has code -1.
     """
-    frame = read_frame(table)
-    reader, length = ColumnReader(schema, frame), frame.length
+    reader = ColumnReader(schema, read_frame(table))
+    rows, kept = features_by(reader, variables, offset), reader.complete_rows()
+    return rows, np.zeros(len(rows), dtype=bool) if kept is None else ~kept
+
+
+def features_by(reader: ColumnReader, variables: Variables, offset: Any) -> Rows:
+    """The rows of `read_features`. Their gaps and faults are left with `reader`."""
+    schema, frame, length = reader.schema, reader.frame, reader.frame.length
     offsets = _offset(reader, schema.formula(variables), offset)
     features = _features(reader, variables, [name for name in frame.names if name in variables.positions])
     _hold_kinds(reader, variables, learning=False)
-    kept = reader.complete_rows()
     codes = []
     for name in variables.categories:
         series = features.categories.get(name, Series(np.zeros(length, dtype=np.int32), "text", [ABSENT]))
@@ -96,8 +101,7 @@ def read_features(schema: Schema, variables: Variables, table: Any, offset: Any)
                 series.values
             ]
         )
-    rows = Rows(features.vectors(variables, length), tuple(codes), np.zeros(length), None, offsets)
-    return rows, np.zeros(length, dtype=bool) if kept is None else ~kept
+    return Rows(features.vectors(variables, length), tuple(codes), np.zeros(length), None, offsets)
 
 
 def _hold_kinds(reader: ColumnReader, variables: Variables, learning: bool) -> None:

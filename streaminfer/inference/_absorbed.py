@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,16 +29,24 @@ class Effects:
     def counts(self) -> dict[str, int]:
         return {"^".join(columns): len(keys) for columns, keys in zip(self.columns, self.keys, strict=True)}
 
+    def unseen(self, ids: Mapping[str, Array]) -> dict[str, Array]:
+        """For each set of effects whose columns `ids` has, which rows have a level that was never seen."""
+        return {name: found < 0 for name, _, found in self._places(ids)}
+
+    def _places(self, ids: Mapping[str, Array]) -> Iterator[tuple[str, Array, Array]]:
+        """For each such set: its name, its effects, and each row's place among them, or -1."""
+        for columns, keys, values in zip(self.columns, self.keys, self.values, strict=True):
+            if set(columns) <= ids.keys():
+                wanted = combined(*(ids[column] for column in columns))
+                found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+                yield "^".join(columns), values, np.where(keys[found] == wanted, found, -1)
+
     def at(self, ids: Mapping[str, Array], rows: int) -> Array:
         """The sum of each row's effects, given its key in each column.
 
         A level never seen has the average effect, and so has a column that `ids` lacks.
         """
         total = np.zeros(rows)
-        for columns, keys, values in zip(self.columns, self.keys, self.values, strict=True):
-            if not set(columns) <= ids.keys():
-                continue
-            wanted = combined(*(ids[column] for column in columns))
-            found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-            total += np.where(keys[found] == wanted, values[found], 0.0)
+        for _, values, found in self._places(ids):
+            total += np.where(found >= 0, values[found], 0.0)
         return total

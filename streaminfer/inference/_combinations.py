@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, Matrix
 from streaminfer.errors import ConstraintError
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import estimable
@@ -48,13 +48,23 @@ def combine(fit: Fit, rows: Array) -> tuple[Array, Array]:
 
 def leans_on_unbounded(fit: Fit, transform: Array, rows: Array) -> bool:
     """Whether any `row @ theta` has weight on a reported term that has no finite interval."""
+    directions = unbounded_directions(fit, transform)
+    return directions is not None and bool(on_unbounded(np.atleast_2d(rows), directions).any())
+
+
+def unbounded_directions(fit: Fit, transform: Array) -> Array | None:
+    """A column for each reported term with no finite interval: how `theta` moves with it. None if none."""
     if not fit.unbounded:
-        return False
+        return None
     square = len(transform) == transform.shape[1]
     if not square and len(fit.unbounded) == len(transform):
-        return True
-    inverse = (np.linalg.inv(transform) if square else np.linalg.pinv(transform))[:, list(fit.unbounded)]
-    return bool((np.abs(rows @ inverse) > 1e-9 * (np.abs(rows) @ np.abs(inverse))).any())
+        return np.eye(transform.shape[1])
+    return (np.linalg.inv(transform) if square else np.linalg.pinv(transform))[:, list(fit.unbounded)]
+
+
+def on_unbounded(rows: Matrix, directions: Array) -> Array:
+    """For each of `rows`, whether it has weight on any of the `unbounded_directions`."""
+    return (np.abs(rows @ directions) > 1e-9 * (abs(rows) @ np.abs(directions))).any(axis=1)
 
 
 def _variances(rows: Array, covariance: Array) -> Array:

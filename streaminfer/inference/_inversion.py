@@ -35,6 +35,9 @@ class Inversion(Protocol):
         `row` is in working columns, and `estimate` includes the constant. None keeps the symmetric interval.
         """
 
+    def margins(self, rows: Array, critical: float) -> Array | None:
+        """How many standard errors those ends lie below and above each of `rows`, as two vectors."""
+
 
 def inverted(
     columns: dict[str, Array], rows: Array, inversion: Inversion | None, pivot: Pivot, level: float

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, Matrix
 
 # An eigenvalue of the correlation form below this share of the largest is rounding error.
 _RANK_TOLERANCE = 1e-13
@@ -39,13 +39,12 @@ def whiten(matrix: Array, scale: Array | None = None) -> Whitening:
     return Whitening(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept], scale)
 
 
-def estimable(contrasts: Array, null: Array | None, scale: Array | None) -> Array:
+def estimable(contrasts: Matrix, null: Array | None, scale: Array | None) -> Array:
     """For each row of `contrasts`, whether it stays put along every direction in `null`."""
     if null is None or scale is None or not null.shape[1]:
-        return np.ones(len(contrasts), dtype=bool)
+        return np.ones(contrasts.shape[0], dtype=bool)
     unit = np.linalg.qr(null * scale[:, None])[0]
     unit[np.abs(unit) < 1e-9] = 0.0
-    weighed = contrasts / scale
-    return np.linalg.norm(weighed @ unit, axis=1) <= 1e-6 * np.linalg.norm(
-        np.abs(weighed) @ np.abs(unit), axis=1
-    )
+    unit /= scale[:, None]
+    moved, most = contrasts @ unit, abs(contrasts) @ np.abs(unit)
+    return np.linalg.norm(moved, axis=1) <= 1e-6 * np.linalg.norm(most, axis=1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from streaminfer.families._links import LOG, LOGIT, Link
 from streaminfer.inference._accuracy import batch_gaps, inexact_findings
 from streaminfer.inference._combinations import combine, leans_on_unbounded, wald_statistic, working_rows
 from streaminfer.inference._diagnostics import finding
+from streaminfer.inference._drawing import interval_name
 from streaminfer.inference._effects._averaging import Population
 from streaminfer.inference._effects._lift import Lift, Lifting
 from streaminfer.inference._effects._sample_ratio import SampleRatio, sample_ratio_findings
@@ -39,12 +40,14 @@ from streaminfer.inference._parts import (
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
 from streaminfer.inference._statistics._joint import joint_test
 from streaminfer.inference._statistics._statistics import Statistics
+from streaminfer.inference._predicting._curve_plot import draw_curve
+from streaminfer.inference._predicting._design import Design, NewRows, is_one_row
+from streaminfer.inference._predicting._predictions import Predictor
 from streaminfer.inference._table import COLUMNS, Table, frozen
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-Design = Callable[[Mapping[str, Any]], tuple[Array, float]]
 
 
 class Snapshot(ModelTable):
@@ -209,27 +212,42 @@ class Snapshot(ModelTable):
         p_value = math.nan if math.isnan(statistic) else self._pivot.joint_p_value(statistic, count)
         return WaldTest(labels, statistic, count, p_value)
 
-    def predict(self, row: Mapping[str, Any], offset: float = 0.0) -> Estimate:
-        """The mean prediction at `row` (a probability, for a logistic model), with its interval.
+    def predict(self, row: Any, offset: Any = 0.0, interval: str = "mean") -> Any:
+        """The mean prediction (a probability, for a logistic model) at a row or a table's rows, with intervals.
 
-        The interval is for the mean of such rows, not for the target of a single one. With absorbed
-        effects it is given only for a row that names no absorbed level, and so has the average effects.
+        With absorbed effects the mean's interval is given only for a row that names no absorbed level, and
+        so has the average effects.
 
         Parameters
         ----------
         row
-            The values of the columns, by name, as for `predict_one`.
+            The values of the columns, by name, as for `predict_one`; or a table, as for `predict_many`.
         offset
-            Added to the linear predictor, as in `predict_one`.
+            Added to the linear predictor. For a table it may also be a column, or name one.
+        interval
+            `"mean"` for the mean of such rows, or `"single"` for the target of one new row.
 
         Returns
         -------
-        Estimate
-            On the scale of the target. Its `term` is "mean", and its p-value is NaN.
+        Estimate or table
+            For a row, an `Estimate` on the scale of the target, whose `term` is `interval` and whose p-value
+            is NaN. For a table, one of the same kind and order, with the columns estimate, std_error, lower,
+            upper and note. A note tells of a missing value, a level never learned and the like, and a Python
+            warning counts those rows. The standard error is always that of the mean.
         """
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
+        if not is_one_row(row):
+            return self._design.like(row, self._predictor.table(row, offset, interval).told())
         x, own_offset = self._design(row)
+        if interval != "mean":
+            has_levels = self._fit.effects is not None and any(
+                name in row for name in self._fit.effects.names
+            )
+            found = self._predictor.at(
+                NewRows(1, iter([x[None]]), own_offset + offset, [], has_levels), interval
+            )
+            return Estimate(interval, *(float(values[0]) for values in found.numbers.values()), math.nan)
         if self._fit.effects is not None and any(name in row for name in self._fit.effects.names):
             # One level's effect has no standard error that holds under clustering.
             return Estimate("mean", float(x @ self._fit.estimate + own_offset + offset), *[math.nan] * 4)
@@ -240,6 +258,43 @@ class Snapshot(ModelTable):
             mean, lower, upper = self._link.exact_mean(ends).tolist()
             slope = 1.0 if math.isinf(eta.std_error) else float(self._link.slope(ends)[0])
         return Estimate("mean", mean, slope * eta.std_error, lower, upper, math.nan)
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        if self._design is None:
+            raise ConfigurationError("This model has no rows to predict from. Use contrast().")
+        return Predictor(self._design, self._fit, self._transform, self._pivot, self.level)
+
+    def plot_curve(
+        self,
+        column: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        points: int = 200,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Figure:
+        """Draw the mean prediction along a spline, with its band. Needs the `plot` extra.
+
+        Parameters
+        ----------
+        column
+            The spline's column, if the formula has several splines.
+        at
+            Values of other columns. One that is left out has its median, or its commonest level.
+        points
+            How many to draw, evenly spaced over the values learned.
+        ax, label
+            Axes to draw on, and the curve's name in their legend: to lay several curves over each other.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        curve = self._predictor.design.curve(column, at or {}, points)
+        numbers = self._predictor.at(curve.rows, "mean").numbers
+        return draw_curve(curve, numbers, interval_name(self.level, self.anytime), ax, label)
 
     def _combined(self, label: str, row: Array, constant: float, unbounded: bool) -> Estimate:
         estimate, std_error = combine(self._fit, row[None])
@@ -397,6 +452,10 @@ def with_effects(snapshot: Snapshot, lifts: Sequence[str], contrasts: Sequence[s
     shown, warnings = snapshot._shown.with_more(lifts, contrasts, snapshot.lift, snapshot.contrast)
     every = tuple(dict.fromkeys((*snapshot.warnings, *warnings)))
     return type(snapshot)(**vars(snapshot) | {"_shown": shown, "warnings": every})
+
+
+def predictor_of(snapshot: Snapshot) -> Predictor:
+    return snapshot._predictor
 
 
 def pivot_of(snapshot: Snapshot) -> Pivot:

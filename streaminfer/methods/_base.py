@@ -151,6 +151,8 @@ class BlockAlgorithm(abc.ABC, Generic[State]):
     """Whether numeric columns should arrive shifted to about zero. `Problem.transform` undoes the shift."""
     keeps_time: bool = True
     """Whether the model's clock is read from its blocks."""
+    samples_rows: bool = False
+    """Whether its `Fit.sample` stands for all rows well enough to give the distribution of the residuals."""
 
     @abc.abstractmethod
     def block_size(self, n: int, width: int, sparse: bool) -> int:

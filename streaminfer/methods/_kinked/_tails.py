@@ -12,7 +12,6 @@ groups. A combination's margin is the root of the summed squares of its moves al
 from __future__ import annotations
 
 import itertools
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -103,19 +102,26 @@ class ScoreInversion:
         return ScoreInversion(reduced, first, directions, covariance, tied)
 
     def ends(self, row: Array, estimate: float, std_error: float, critical: float) -> Ends | None:
-        if critical not in self._solved:
-            self._solved[critical] = self._moves(critical)
-        own = math.sqrt(max(row @ self.covariance @ row, 0.0))
-        if (solved := self._solved[critical]) is None or not own:
+        margins = self.margins(row[None], critical)
+        if margins is None or not row @ self.covariance @ row > 0:
             return None
-        moves, rays = solved
-        along = moves @ (row @ self.directions.moves) / own
-        along = np.where(rays, np.where(np.abs(along) > 1e-4, np.copysign(np.inf, along), 0.0), along)
-        margins = [float(np.linalg.norm(np.maximum(sign * along, 0.0).max(axis=0))) for sign in (-1, 1)]
-        below, above = (max(margin, critical * self.tied) * std_error for margin in margins)
+        below, above = (std_error * margins[:, 0]).tolist()
         # The statistic is taken to grow evenly from the estimate to the end that faces zero.
         deviate = critical * estimate / max(below if estimate > 0 else above, 1e-9 * std_error)
         return Ends(estimate - below, estimate + above, deviate)
+
+    def margins(self, rows: Array, critical: float) -> Array | None:
+        if critical not in self._solved:
+            self._solved[critical] = self._moves(critical)
+        if (solved := self._solved[critical]) is None:
+            return None
+        moves, rays = solved
+        own = np.sqrt(np.maximum(quadratic_forms(rows, self.covariance), 1e-300))
+        along = moves @ ((rows @ self.directions.moves).T / own)
+        if rays.any():
+            along[rays] = np.where(np.abs(along[rays]) > 1e-4, np.copysign(np.inf, along[rays]), 0.0)
+        margins = [np.linalg.norm(np.maximum(sign * along, 0.0).max(axis=0), axis=0) for sign in (-1, 1)]
+        return np.maximum(margins, critical * self.tied)
 
     def _moves(self, critical: float) -> tuple[Array, Array] | None:
         """By sign and direction, the move to the tilted minimum, and whether it is a ray that has no end.

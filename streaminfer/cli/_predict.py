@@ -71,7 +71,7 @@ def run_predict(path: str, sources: tuple[str, ...], flags: dict[str, Any]) -> i
 
 
 def _hints(predictors: Sequence[Predictor], more: Sequence[str]) -> dict[str, Any]:
-    """What the source should know. Columns that only pass through are read as text, and so stay as they are."""
+    """For the source. Columns that only pass through are read as text, and so stay as they are."""
     every, text, numeric = (
         [name for names in kind for name in names]
         for kind in zip(*(predictor.design.columns for predictor in predictors), strict=True)

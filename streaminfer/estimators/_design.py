@@ -72,7 +72,7 @@ class RegressionDesign:
             return {name: Factor(name, (name,)) for name in self.variables.names}
         return self._reading.factors(self.variables)
 
-    @functools.cached_property
+    @property
     def columns(self) -> Columns:
         variables, formula = self.variables, self.schema.formula(self.variables)
         factors = [*self._factors.values(), *(formula.offsets if formula else ())]
@@ -89,7 +89,7 @@ class RegressionDesign:
         numeric = [name for name in numeric if name not in variables.dates]
         return Columns(*(tuple(dict.fromkeys(names)) for names in (every + ids, text + ids, numeric)))
 
-    def __call__(self, x: Mapping[Any, Any]) -> tuple[Array, float]:
+    def __call__(self, x: Mapping[Any, Any], /) -> tuple[Array, float]:
         variables = self.variables
         if self.schema.text is None:
             for name in x:

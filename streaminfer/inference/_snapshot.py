@@ -213,7 +213,7 @@ class Snapshot(ModelTable):
         return WaldTest(labels, statistic, count, p_value)
 
     def predict(self, row: Any, offset: Any = 0.0, interval: str = "mean") -> Any:
-        """The mean prediction (a probability, for a logistic model) at a row or a table's rows, with intervals.
+        """Predict the mean (a probability, for a logistic model) at one row or many, with an interval.
 
         With absorbed effects the mean's interval is given only for a row that names no absorbed level, and
         so has the average effects.
@@ -247,7 +247,8 @@ class Snapshot(ModelTable):
             found = self._predictor.at(
                 NewRows(1, iter([x[None]]), own_offset + offset, [], has_levels), interval
             )
-            return Estimate(interval, *(float(values[0]) for values in found.numbers.values()), math.nan)
+            numbers = {name: float(values[0]) for name, values in found.numbers.items()}
+            return Estimate(interval, **numbers, p_value=math.nan)
         if self._fit.effects is not None and any(name in row for name in self._fit.effects.names):
             # One level's effect has no standard error that holds under clustering.
             return Estimate("mean", float(x @ self._fit.estimate + own_offset + offset), *[math.nan] * 4)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,8 +26,8 @@ def draw_curve(
     outside = np.zeros(len(x), dtype=bool)
     for note in curve.rows.notes:
         outside |= note.rows
-    style = {"color": BLUE} if alone and label is None else {}
-    (line,) = ax.plot(x, np.where(outside, np.nan, estimate), label=_plain(label or ""), **style)
+    colour: Any = BLUE if alone and label is None else None
+    (line,) = ax.plot(x, np.where(outside, np.nan, estimate), label=_plain(label or ""), color=colour)
     colour = line.get_color()
     if outside.any():
         near = outside | np.r_[outside[1:], False] | np.r_[False, outside[:-1]]

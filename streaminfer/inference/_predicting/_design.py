@@ -68,7 +68,7 @@ class Design(Protocol):
     @property
     def columns(self) -> Columns: ...
 
-    def __call__(self, row: Mapping[str, Any]) -> tuple[Array, float]:
+    def __call__(self, row: Mapping[str, Any], /) -> tuple[Array, float]:
         """One row in working columns, and its offset."""
 
     def table(self, table: Any, offset: Any) -> NewRows: ...

@@ -1,8 +1,8 @@
 """Intervals for one target, from the residuals of a sample of the rows learned.
 
-No distribution is assumed. A residual is divided by the noise's scale at its fitted mean, and the quantiles of
-those ratios give the ends, as in conformal prediction. So skewed noise gets a lopsided interval. The scale is
-the family's, corrected by how large the residuals are among rows with a similar mean.
+No distribution is assumed. A residual is divided by the noise's scale at its fitted mean, and the quantiles
+of those ratios give the ends, as in conformal prediction. So skewed noise gets a lopsided interval. The scale
+is the family's, corrected by how large the residuals are among rows with a similar mean.
 """
 
 from __future__ import annotations

@@ -19,9 +19,9 @@ from streaminfer.features._covariates import Covariates
 from streaminfer.features._findings import variable_findings
 from streaminfer.features._labels import outcomes
 from streaminfer.features._layout import Layout, reported_columns
-from streaminfer.features._parts import for_predictions
-from streaminfer.features._row_reader import read_point
 from streaminfer.features._rows import Rows
+from streaminfer.features._schema import Schema
+from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
 from streaminfer.inference._snapshot import Snapshot, make_snapshot, with_effects

@@ -38,11 +38,11 @@ from streaminfer.inference._parts import (
     exponentiated,
 )
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
-from streaminfer.inference._statistics._joint import joint_test
-from streaminfer.inference._statistics._statistics import Statistics
 from streaminfer.inference._predicting._curve_plot import draw_curve
 from streaminfer.inference._predicting._design import Design, NewRows, is_one_row
 from streaminfer.inference._predicting._predictions import Predictor
+from streaminfer.inference._statistics._joint import joint_test
+from streaminfer.inference._statistics._statistics import Statistics
 from streaminfer.inference._table import COLUMNS, Table, frozen
 
 if TYPE_CHECKING:

@@ -152,10 +152,10 @@ def test_a_model_that_forgets_has_the_recent_noise():
     assert 0.93 < sum(share_covered(snap, rows_of("exponential", 40_000, 2))) - 1 < 0.97
 
 
-def test_far_from_the_rows_a_single_interval_holds_that_of_the_mean(table):
+def test_far_from_the_rows_a_single_interval_is_as_wide_as_that_of_the_mean(table):
     snap = si.fit("y ~ x", table)
     mean, single = (snap.predict({"x": 1000.0}, interval=kind) for kind in ("mean", "single"))
-    assert single.lower < mean.lower < mean.upper < single.upper
+    assert 1 < (single.upper - single.lower) / (mean.upper - mean.lower) < 1.02
 
 
 def test_what_cannot_be_given_is_not(table):
@@ -180,7 +180,8 @@ def test_the_curve_is_the_prediction_along_the_spline(table):
     assert (x[0], x[-1], ax.get_xlabel()) == (table.x.min(), table.x.max(), "x")
     np.testing.assert_allclose(y, expected["estimate"])
     assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {*expected["lower"], *expected["upper"]}
-    assert f"g = {table.g.mode()[0]}" in snap.plot_curve("x").axes[0].get_title("left").replace("\n", " ")
+    mostly_c = si.fit("y ~ bs(x, df=5) + g", table.assign(g=table.g.where(table.x > 1, "c")))
+    assert "At g = c." in mostly_c.plot_curve("x").axes[0].get_title("left")
     with pytest.raises(ConfigurationError, match="not a level"):
         snap.plot_curve(at={"g": "z"})
     with pytest.raises(ConfigurationError, match="has none"):

@@ -31,7 +31,7 @@ _SCIPY = {"Bounds": ("lb", "ub"), "LinearConstraint": ("A", "lb", "ub")}
 # These leave the rows already learned as they are, so they may change when a run resumes.
 _FREE = frozenset(
     {"max_terms", "max_levels", "max_groups", "max_clusters", "max_cells", "missing", "on_alarm"}
-    | {"lift", "contrasts", "max_waiting"}
+    | {"lift", "contrasts", "marginal_effects", "max_waiting"}
 )
 # Free in a merge alone: a method that follows one path keeps its multipliers in this order.
 _ANY_ORDER = "the order of the constraints"

@@ -170,6 +170,7 @@ RESULTS = [
         'Also show an expression of the terms, such as "a / b". Repeatable.',
         multiple=True,
     ),
+    _flag("--marginal-effects", None, "Also show each column's average effect on the prediction."),
     _flag("--report", "FILE.html", "Write a self-contained page with the results and their pictures."),
 ]
 

@@ -41,7 +41,7 @@ def run_show(path: str, flags: dict[str, Any]) -> int:
     if not contents.needs_functions:
         model = load_saved(contents)
         return present(_result(model, flags), getattr(model, "by", None), flags)
-    more = flags["report"] or flags["lift"] or flags["contrasts"]
+    more = flags["report"] or flags["lift"] or flags["contrasts"] or flags["marginal_effects"]
     if more or _settings.look(flags) != {"level": 0.95, "anytime": False}:
         raise click.UsageError(
             f"The model in {path} was built on Python functions, so only the result that was saved with it "
@@ -77,15 +77,16 @@ def run_merge(paths: tuple[str, ...], output: str, flags: dict[str, Any]) -> int
 def _result(model: Model, flags: dict[str, Any]) -> Any:
     """The model's result, with the effects that the flags add to its own."""
     result, lifts, contrasts = model.snapshot(**_settings.look(flags)), flags["lift"], flags["contrasts"]
+    marginal = flags["marginal_effects"]
     if isinstance(result, dict):
-        result.update({name: with_effects(one, lifts, contrasts) for name, one in result.items()})
+        result.update({name: with_effects(one, lifts, contrasts, marginal) for name, one in result.items()})
         return result
     # No more rows will come, so a name that is unknown is an error and not a warning.
     for column in lifts:
         result.lift(column)
     for text in contrasts:
         result.contrast(text)
-    return with_effects(result, lifts, contrasts)
+    return with_effects(result, lifts, contrasts, marginal)
 
 
 def load_saved(contents: Contents) -> Model:

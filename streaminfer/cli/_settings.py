@@ -27,6 +27,8 @@ def build_monitor(flags: dict[str, Any]) -> Model:
 
     if flags["lift"]:
         raise click.UsageError("--lift compares a regression's arms. To compare models, use --challenger.")
+    if flags["marginal_effects"]:
+        raise click.UsageError("--marginal-effects needs a regression: use it with fit.")
     return _built(ModelMonitor, given(flags, monitor_flags()), flags)
 
 
@@ -39,6 +41,8 @@ def _built(make: Callable[..., Model], settings: dict[str, Any], flags: dict[str
     if "split" in settings:
         settings["split"] = _split(settings["split"])
     settings |= {name: list(flags[name]) for name in ("lift", "contrasts") if flags[name]}
+    if flags["marginal_effects"]:
+        settings["marginal_effects"] = True
     return assembled(make, settings | {"by": columns_by(flags)}, _flag)
 
 

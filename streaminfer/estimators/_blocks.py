@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
-from streaminfer._block import Block, no_rows
+import numpy as np
+
+from streaminfer._block import Array, Block, no_rows
 from streaminfer._clock import TIME, Clock, stamped
 from streaminfer._records import Record, later, record
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.expressions._expression import check_names
+from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY
 from streaminfer.features._arms import ArmCounts
 from streaminfer.features._covariates import Covariates
@@ -19,6 +22,7 @@ from streaminfer.features._layout import Layout
 from streaminfer.features._parts import parts_of
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
+from streaminfer.features._slopes import SlopeSums
 from streaminfer.features._splines import SeenRange, merged_ranges
 from streaminfer.features._variables import Variables
 from streaminfer.inference._statistics._targets import Targets
@@ -154,8 +158,13 @@ class BlockFeeder(Generic[A]):
             layout, terms, replace(problem, clock=clock) if timed else problem, state, tail, clock, parts
         )
 
-    def counted(self, track: Progress, variables: Variables, inputs: FitInputs) -> Progress:
-        """`track` with the tail of `inputs` among its done rows, in all but the algorithm's state."""
+    def counted(
+        self, track: Progress, variables: Variables, inputs: FitInputs, theta: Array | None
+    ) -> Progress:
+        """`track` with the tail of `inputs` among its done rows, in all but the algorithm's state.
+
+        `theta` is an estimate from all those rows, which may be rough.
+        """
         tail, covariates, arms = inputs.tail, track.covariates, track.arms
         targets = track.targets
         if self.experiment is not None and len(tail):
@@ -163,9 +172,11 @@ class BlockFeeder(Generic[A]):
             factor, ages = aged(replace(tail, weight=None), self.setup)
             newest = Targets.of(tail, inputs.problem.family, ages.weight)
             targets = newest if targets is None else targets.faded(factor).merged(newest)
-            if self._averages(covariates, inputs):
+            if self._averages(covariates, variables, inputs):
                 faded = tail if ages.weight is None else replace(tail, weight=tail.weights * ages.weight)
-                covariates = covariates.added(inputs.parts, factor, faded)
+                covariates = covariates.added(
+                    inputs.parts, factor, faded, *self._slopes(faded, inputs.parts, variables, theta)
+                )
             if (split := self.experiment.split) is not None:
                 arms = split.counted(arms, self.schema, variables, inputs.parts)
         ranges = functools.reduce(merged_ranges, map(inputs.layout.ranges, inputs.parts), track.ranges)
@@ -174,12 +185,33 @@ class BlockFeeder(Generic[A]):
             inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms, ranges, targets
         )
 
-    def _averages(self, covariates: Covariates, inputs: FitInputs) -> bool:
+    def _slopes(
+        self, block: Block, parts: Sequence[Rows], variables: Variables, theta: Array | None
+    ) -> tuple[SlopeSums | None, Array | None]:
+        """The sums of `block`, which holds `parts`, for marginal effects, and the predictors they are at."""
+        assert isinstance(self.setup.loss, Family)
+        link, sources, inner = self.setup.loss.link, self.schema.sources(variables), []
+        if sources.smooth:
+            each = [
+                [np.broadcast_to(v, len(rows)) for v in sources.slopes(rows, variables)] for rows in parts
+            ]
+            inner = [np.concatenate(pieces) for pieces in zip(*each, strict=True)] if each[1:] else each[0]
+        if link == IDENTITY:
+            return SlopeSums.of(block, link, None, None, inner) if inner else None, None
+        sign = self.schema.sign(variables)
+        fitted = np.zeros(len(block))
+        if theta is not None and len(theta) >= (width := block.x.shape[1]) and np.isfinite(theta).all():
+            fitted = block.x @ (sign * theta[:width])
+        eta = fitted if block.offset is None else fitted + sign * block.offset
+        return SlopeSums.of(block, link, eta, fitted, inner), eta
+
+    def _averages(self, covariates: Covariates, variables: Variables, inputs: FitInputs) -> bool:
         """Whether any effect could need an average over the rows. None does in a linear model of plain
         measurements, which is also so quick that keeping the sample would slow it by a fifth."""
         if not self.algorithm.samples_rows:
             return True  # Intervals for a single target need the residuals of some sample.
         plain = inputs.layout.origin is not None and inputs.problem.family.link == IDENTITY
+        plain = plain and not self.schema.sources(variables).smooth
         return not (plain and len(covariates.sums) == inputs.layout.width and covariates.has_no_arm)
 
     def closed(self, track: Progress, variables: Variables, more: Sequence[Rows] = ()) -> Progress:
@@ -187,10 +219,12 @@ class BlockFeeder(Generic[A]):
         inputs = self.inputs(track, variables, more)
         if not len(inputs.tail):
             return track
-        state = inputs.state
+        state, theta = inputs.state, None
         if inputs.layout.width:
             state = self.algorithm.update(state, inputs.tail, inputs.problem)
-        return replace(self.counted(track, variables, inputs), state=state)
+            if isinstance(self.algorithm, RowAlgorithm):
+                theta = self.algorithm.rough(state, inputs.problem)
+        return replace(self.counted(track, variables, inputs, theta), state=state)
 
     def pushed(self, track: Progress, variables: Variables, rows: Rows) -> Progress:
         """`track` after `rows`, of which it keeps no reference."""

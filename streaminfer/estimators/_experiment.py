@@ -1,4 +1,4 @@
-"""The arguments `lift`, `contrasts` and `split`: what every snapshot of an experiment reports."""
+"""The arguments `lift`, `contrasts`, `marginal_effects` and `split`: what every snapshot reports."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ class Experiment:
     lifts: tuple[str, ...] = ()
     contrasts: tuple[str, ...] = ()
     split: Split | None = None
+    marginal: bool = False
 
     @classmethod
-    def read(cls, lift: Any, contrasts: Any, split: Any, schema: Schema) -> Experiment:
+    def read(cls, lift: Any, contrasts: Any, split: Any, schema: Schema, marginal: Any = False) -> Experiment:
         """From a regression's arguments. What can be checked before any row is."""
         columns = _texts(lift, "lift must be the name of the arms' column, or a list of such names.")
         texts = _texts(contrasts, "contrasts must be text such as 'a / b', or a list of such texts.")
@@ -26,7 +27,9 @@ class Experiment:
             check_arms(schema, column)
         for text in texts:
             check_names(text, None)
-        return cls(columns, texts, Split.read(split, schema))
+        if marginal not in (True, False):
+            raise ConfigurationError(f"marginal_effects must be True or False, not {marginal!r}.")
+        return cls(columns, texts, Split.read(split, schema), bool(marginal))
 
 
 def _texts(given: Any, complaint: str) -> tuple[str, ...]:

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streaminfer._block import Array, padded
+from streaminfer._block import Array, dense, padded
 from streaminfer._roles import CLUSTER_ROLES
 from streaminfer.errors import ConfigurationError
+from streaminfer.estimators._changes import Changes
+from streaminfer.families._links import Link
 from streaminfer.features._arms import variable_of
 from streaminfer.features._covariates import Covariates, recoded, weights_of
 from streaminfer.features._layout import Layout
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
+from streaminfer.features._slopes import ETA
 from streaminfer.features._variables import Variables
-from streaminfer.inference._effects._averaging import Averaging, Scenario
+from streaminfer.inference._effects._averaging import Averaging, Change, Scenario
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,11 @@ class LearnedRows:
 
     @property
     def missing(self) -> int:
-        return 0 if self._all_alike else self.n - self.kept.count
+        return 0 if self._all_alike else self.unsampled
+
+    @property
+    def unsampled(self) -> int:
+        return self.n - self.kept.count
 
     @functools.cached_property
     def _sample(self) -> tuple[Rows, Averaging]:
@@ -87,3 +95,29 @@ class LearnedRows:
         vectors[self.variables.positions[variable]] = value
         x = self.layout.block(replace(rows, **{kind: vectors})).x
         return Scenario(self.schema.sign(self.variables) * x, 0.0 if rows.offset is None else rows.offset)
+
+    def changes(self) -> Iterable[Change]:
+        return Changes(self.schema, self.variables, self.layout, lambda: self._sample[0])
+
+    def observed(self) -> Scenario:
+        rows = self._sample[0]
+        x = self.schema.sign(self.variables) * self.layout.block(rows).x
+        return Scenario(x, 0.0 if rows.offset is None else rows.offset)
+
+    def averagings(self, theta: Array, link: Link) -> list[Averaging]:
+        (rows, plain), kept = self._sample, self.kept
+        own = weights_of(rows)
+        if kept.slopes is None or (own >= kept.threshold).all():
+            return [plain]
+        x, eta = self.layout.block(rows).x, (rows.others or {}).get(ETA, np.zeros(len(rows)))
+        fitted, theta = (
+            eta - (0.0 if rows.offset is None else rows.offset),
+            self.schema.sign(self.variables) * theta,
+        )
+        inner = self.schema.sources(self.variables).slopes(rows, self.variables)
+        controls, sums = kept.slopes.controls(x, link, eta, fitted, theta, inner)
+        columns, sums = (
+            np.hstack([*map(dense, controls), dense(x)]),
+            np.r_[sums, padded(kept.sums, len(theta))],
+        )
+        return [plain, Averaging(columns, own, np.maximum(own, kept.threshold), kept.total, sums, ())]

@@ -75,6 +75,8 @@ class Regression(TableEstimator[RegressionCore]):
     lift, contrasts
         Effects for every snapshot to show beside the terms: the column of an experiment's arms, as for
         `Snapshot.lift`, and text as for `Snapshot.contrast`. Either may be a list.
+    marginal_effects
+        Whether every snapshot shows the table of `Snapshot.marginal_effects` too.
     split
         The intended shares of an experiment's arms, such as `{"arm": {"a": 50, "b": 50}}`. Snapshots warn if
         the arms' rows, or clusters, do not fit them.
@@ -113,6 +115,7 @@ class Regression(TableEstimator[RegressionCore]):
         reference: Mapping[str, Any] | None = None,
         lift: str | Sequence[str] | None = None,
         contrasts: str | Sequence[str] | None = None,
+        marginal_effects: bool = False,
         split: Mapping[str, Mapping[Any, float]] | None = None,
         alarms: DriftAlarms | bool | None = None,
         max_terms: int = 2500,
@@ -135,6 +138,7 @@ class Regression(TableEstimator[RegressionCore]):
         self.reference = reference
         self.lift = None if isinstance(lift, tuple) and not lift else lift
         self.contrasts = None if isinstance(contrasts, tuple) and not contrasts else contrasts
+        self.marginal_effects = marginal_effects
         self.split = split
         self.alarms = alarms
         self.max_terms = max_terms
@@ -155,7 +159,11 @@ class Regression(TableEstimator[RegressionCore]):
         setup = clustered(setup, columns, alarms)
         algorithm = _panels.panel_algorithm(panel, schema, setup) if panel else on_rows(chosen, setup)
         feeder = BlockFeeder(
-            schema, algorithm, setup, parsed, Experiment.read(lift, contrasts, split, schema)
+            schema,
+            algorithm,
+            setup,
+            parsed,
+            Experiment.read(lift, contrasts, split, schema, marginal_effects),
         )
         watcher = (
             None

@@ -70,7 +70,7 @@ def snapshot_of(
             )
         )
     formula, experiment = schema.formula(variables), feeder.experiment or Experiment()
-    track = feeder.counted(learned.track, variables, inputs) if inputs else learned.track
+    track = feeder.counted(learned.track, variables, inputs, fit and fit.estimate) if inputs else learned.track
     splines = _knots.described(variables, track, knots_fixed)
     if fit:
         design = RegressionDesign(
@@ -121,7 +121,7 @@ def snapshot_of(
         population=population if fit else None,
         sample_ratio=experiment.split.checked(track.arms) if experiment.split else None,
     )
-    return with_effects(snapshot, experiment.lifts, experiment.contrasts)
+    return with_effects(snapshot, experiment.lifts, experiment.contrasts, experiment.marginal)
 
 
 def _categories(

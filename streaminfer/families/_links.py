@@ -10,6 +10,7 @@ from streaminfer.families._numpy import Array, np
 
 # Past this predictor the mean exceeds every valid target, and a loss goes on as a straight line.
 LARGEST_LOG = 120.0
+_STEP = 1e-5
 
 
 def bounded_exp(eta: Array) -> Array:
@@ -32,6 +33,11 @@ class Link(abc.ABC):
     @abc.abstractmethod
     def slope(self, eta: Array) -> Array:
         """The derivative of the mean in the predictor."""
+
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        """The first and the second derivative of the mean; finite wherever the predictor is."""
+        below, above = self.slope(eta - _STEP), self.slope(eta + _STEP)
+        return (below + above) / 2, (above - below) / (2 * _STEP)
 
     def mean_of_one(self, eta: float) -> float:
         """`mean` for one row."""
@@ -60,6 +66,9 @@ class Log(Link):
     def slope(self, eta: Array) -> Array:
         return np.exp(eta)
 
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        return (bounded_exp(eta),) * 2
+
     def mean_of_one(self, eta: float) -> float:
         return math.exp(min(eta, LARGEST_LOG))
 
@@ -85,6 +94,13 @@ class Logit(Probability):
     def slope(self, eta: Array) -> Array:
         return self.exact_mean(eta) * self.exact_mean(-eta)
 
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        odds = bounded_exp(eta)
+        against = 1.0 / (1.0 + odds)
+        mean = odds * against
+        slope = mean * against
+        return slope, slope * (against - mean)
+
     def mean_of_one(self, eta: float) -> float:
         return 1.0 / (1.0 + math.exp(min(-eta, 700.0)))
 
@@ -105,6 +121,10 @@ class NormalQuantile(Probability):
 
     def slope(self, eta: Array) -> Array:
         return np.exp(-0.5 * eta * eta) / math.sqrt(2 * math.pi)
+
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        slope = self.slope(eta)
+        return slope, -eta * slope
 
     def mean_of_one(self, eta: float) -> float:
         return 0.5 * math.erfc(-eta / math.sqrt(2))

@@ -35,6 +35,8 @@ class ColumnReader:
     def __init__(self, schema: Schema, frame: Frame) -> None:
         self.schema, self.frame = schema, frame
         self.columns: dict[str, Series] = {}
+        self.sources: dict[str, Array] = {}
+        """The columns that have been computed with, as numbers."""
         self.dates: list[str] = []
         self.declared: list[tuple[str, tuple[str, ...]]] = []
         self.unaligned: list[str] = []
@@ -136,6 +138,7 @@ class ColumnReader:
         if long.any():
             values = values.copy()
             values[long] = exactly(factor, {c: objects(self.column(c), v, long) for c, v in inputs.items()})
+        self.sources |= inputs
         if not all_within_limit(values):
             self.fault(
                 ~(np.abs(values) <= LARGEST_VALUE),

@@ -16,6 +16,7 @@ import numpy as np
 from streaminfer._block import Array, Block, padded
 from streaminfer._records import record
 from streaminfer.features._rows import Rows, joined
+from streaminfer.features._slopes import ETA, SlopeSums
 from streaminfer.features._variables import ABSENT, Variables
 
 _ROWS, _FEWEST_ROWS, _MOST_VALUES = 2048, 256, 2**19
@@ -32,9 +33,13 @@ class Covariates:
     parts: tuple[Rows, ...] = ()
     priorities: Array = field(default_factory=lambda: np.zeros(0))
     threshold: float = 0.0
+    slopes: SlopeSums | None = None
 
-    def added(self, parts: Sequence[Rows], factor: float, block: Block) -> Covariates:
-        """Faded by `factor`, and with the rows of `parts`. `block` has their working columns and weights."""
+    def added(
+        self, parts: Sequence[Rows], factor: float, block: Block, slopes: SlopeSums | None, eta: Array | None
+    ) -> Covariates:
+        """Faded by `factor`, and with the rows of `parts`. `block` has their working columns and weights,
+        and `slopes` their sums at the linear predictors `eta`."""
         old, count, weights = self.faded(factor), len(block), block.weight
         draws, scale = _draws(self.count, count), 2.0**32 / old.threshold if old.threshold else np.inf
         if weights is None:
@@ -46,9 +51,9 @@ class Covariates:
         priorities = own * 2.0**32 / (draws[chosen] + 0.5)
         threshold = old._threshold_with(priorities, parts[-1])
         kept = priorities > threshold
-        picked = [_picked(parts, chosen[kept], own[kept])] if kept.any() else []
+        picked = [_picked(parts, chosen[kept], own[kept], eta)] if kept.any() else []
         sums += padded(old.sums, len(sums))
-        return old._with(count, total, sums, picked, priorities[kept], threshold)
+        return old._with(count, total, sums, picked, priorities[kept], threshold, slopes)
 
     @functools.cached_property
     def has_no_arm(self) -> bool:
@@ -67,7 +72,9 @@ class Covariates:
             return Covariates(self.count)
         parts = tuple(replace(part, weight=factor * weights_of(part)) for part in self.parts)
         scaled = factor * self.total, factor * self.sums, parts, factor * self.priorities
-        return Covariates(self.count, *scaled, factor * self.threshold)
+        return Covariates(
+            self.count, *scaled, factor * self.threshold, self.slopes and self.slopes.faded(factor)
+        )
 
     def merged(self, other: Covariates) -> Covariates:
         """With the rows of `other`, which has the same variables and working columns."""
@@ -76,12 +83,19 @@ class Covariates:
         threshold = max(self.threshold, other.threshold)
         if other.parts:
             threshold = max(threshold, self._threshold_with(other.priorities, other.parts[-1]))
-        return self._with(other.count, other.total, sums, other.parts, other.priorities, threshold)
+        return self._with(
+            other.count, other.total, sums, other.parts, other.priorities, threshold, other.slopes
+        )
 
     def translated(self, own: Variables, variables: Variables, forward: Array) -> Covariates:
         """In `variables`, which include its `own`, and in the working columns `present ones @ forward`."""
         parts = tuple(recoded(part, own, variables) for part in self.parts)
-        return replace(self, sums=padded(self.sums, len(forward)) @ forward, parts=parts)
+        return replace(
+            self,
+            sums=padded(self.sums, len(forward)) @ forward,
+            parts=parts,
+            slopes=self.slopes and self.slopes.mapped(forward),
+        )
 
     def _threshold_with(self, priorities: Array, example: Rows) -> float:
         """The threshold, raised to thin the sample to its size if `priorities` take it a quarter past."""
@@ -93,18 +107,28 @@ class Covariates:
         return max(self.threshold, float(np.partition(both, -size - 1)[-size - 1]))
 
     def _with(
-        self, count: int, total: float, sums: Array, more: Sequence[Rows], priorities: Array, threshold: float
+        self,
+        count: int,
+        total: float,
+        sums: Array,
+        more: Sequence[Rows],
+        priorities: Array,
+        threshold: float,
+        slopes: SlopeSums | None,
     ) -> Covariates:
         """With `count` more rows, of which `more` may be kept. `sums` are those of all rows."""
         parts, priorities = (*self.parts, *more), np.concatenate([self.priorities, priorities])
         kept = priorities > threshold
         if not kept.all() or len(parts) > _MOST_PARTS:
             parts = (joined(parts)[np.flatnonzero(kept)],) if kept.any() else ()
-        return Covariates(self.count + count, self.total + total, sums, parts, priorities[kept], threshold)
+        slopes = self.slopes.merged(slopes) if self.slopes and slopes else self.slopes or slopes
+        return Covariates(
+            self.count + count, self.total + total, sums, parts, priorities[kept], threshold, slopes
+        )
 
 
-def _picked(parts: Sequence[Rows], places: Array, weights: Array) -> Rows:
-    """A copy of the rows at the sorted `places` of `parts`, with these `weights`."""
+def _picked(parts: Sequence[Rows], places: Array, weights: Array, eta: Array | None) -> Rows:
+    """A copy of the rows at the sorted `places` of `parts`, with these `weights`, and their own of `eta`."""
     picked, start = [], 0
     for part in parts:
         first, last = places.searchsorted((start, start + len(part)))
@@ -112,7 +136,8 @@ def _picked(parts: Sequence[Rows], places: Array, weights: Array) -> Rows:
             picked.append(part[places[first:last] - start])
         start += len(part)
     rows = picked[0] if len(picked) == 1 else joined(picked)
-    return Rows(rows.numbers, rows.codes, rows.y, weights, rows.offset, rows.others)
+    others = rows.others if eta is None else {**(rows.others or {}), ETA: eta[places]}
+    return Rows(rows.numbers, rows.codes, rows.y, weights, rows.offset, others, rows.sources)
 
 
 def weights_of(rows: Rows) -> Array:

@@ -31,7 +31,7 @@ class Row(NamedTuple):
     weight: float
     offset: float
     others: Sequence[float] = ()
-    """The values of the schema's further roles."""
+    """The values of the schema's further roles, and then of the sources that it carries."""
 
 
 def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: Any, offset: Any) -> Row | None:
@@ -94,6 +94,7 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     elif not schema.target_range[0] <= (y := as_number(name, y)) <= schema.target_range[1]:
         raise DataError(words.bad_target(name, schema.target_rule, y))
     w, *others = (role.read_value(name, value) for role, name, value in roles)
+    others += [as_number(column, read[column]) for column in schema.sources(variables).carried]
     if variables is not before:
         schema.check_size(variables, n + 1)
     offset = _offset(schema, variables, read, offset)

@@ -30,6 +30,8 @@ class Rows:
     weight: Array | None = None
     offset: Array | None = None
     others: dict[str, Array] | None = later(2)
+    sources: dict[str, Array] | None = later(2)
+    """The columns that computed variables were made of: see `_sources.py`."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -38,7 +40,8 @@ class Rows:
         def pick(vectors: Any) -> Any:
             return vectors[:, rows] if isinstance(vectors, np.ndarray) else tuple(v[rows] for v in vectors)
 
-        return Rows(pick(self.numbers), pick(self.codes), self.y[rows], *self.roles.at(rows))
+        sources = self.sources and {column: vector[rows] for column, vector in self.sources.items()}
+        return Rows(pick(self.numbers), pick(self.codes), self.y[rows], *self.roles.at(rows), sources)
 
     @property
     def roles(self) -> Roles:
@@ -60,7 +63,11 @@ def joined(parts: Sequence[Rows]) -> Rows:
         fill(codes[:, start:stop], part.codes)
         y[start:stop] = part.y
     roles = joined_roles([part.roles for part in parts], [len(part) for part in parts])
-    return Rows(numbers, codes, y, *roles.simplified())
+    sources = {
+        column: np.concatenate([p.sources[column] if p.sources else np.full(len(p), np.nan) for p in parts])
+        for column in next((part.sources for part in parts if part.sources), ())
+    }
+    return Rows(numbers, codes, y, *roles.simplified(), sources or None)
 
 
 def memory_order(vectors: Any) -> Literal["C", "F"]:

@@ -18,11 +18,18 @@ from streaminfer.features._labels import mirrored
 from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._roles import Role, Weight
 from streaminfer.features._rows import Rows
+from streaminfer.features._sources import Sources
 from streaminfer.features._splines import Spline
 from streaminfer.features._terms import Factor, Formula, products_of
 from streaminfer.features._variables import ABSENT, Variables, level_of
 
 _parsed = functools.lru_cache(maxsize=64)(parse_formula)
+
+
+@functools.lru_cache(maxsize=64)
+def _sources(text: str | None, dot: tuple[str, ...] | None) -> Sources:
+    terms = () if text is None else _parsed(text, dot).terms
+    return Sources({factor.name: factor for term in terms for factor in term})
 
 
 def _distinct(names: Iterable[str]) -> tuple[str, ...]:
@@ -71,6 +78,9 @@ class Schema:
     def factors(self, variables: Variables) -> dict[str, Factor]:
         formula = self.formula(variables)
         return {factor.name: factor for term in formula.terms for factor in term} if formula else {}
+
+    def sources(self, variables: Variables) -> Sources:
+        return _sources(self.text, variables.dot)
 
     @functools.cached_property
     def splines(self) -> dict[str, Spline]:

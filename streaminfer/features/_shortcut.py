@@ -29,18 +29,21 @@ NO_SHORTCUT: tuple[Pack, Point] = _never, _never
 
 
 def row_format(schema: Schema, variables: Variables) -> struct.Struct:
-    """A row in slots of 8 bytes: numbers, codes, target, weight and offset as doubles, then further roles."""
-    return struct.Struct(f"{len(variables.names) + 3}d{''.join(role.code for role in schema.roles[1:])}")
+    """A row in slots of 8 bytes: numbers, codes, target, weight and offset as doubles; roles; sources."""
+    roles, sources = "".join(role.code for role in schema.roles[1:]), len(schema.sources(variables).carried)
+    return struct.Struct(f"{len(variables.names) + 3}d{roles}{sources}d")
 
 
 def unpacked(data: bytes, schema: Schema, variables: Variables) -> Rows:
     """The rows that were packed into `data`."""
     numeric, width, further = len(variables.numeric), len(variables.names), schema.roles[1:]
-    table = np.frombuffer(data).reshape(-1, width + 3 + len(further)).T
+    carried = schema.sources(variables).carried
+    table = np.frombuffer(data).reshape(-1, width + 3 + len(further) + len(carried)).T
     y, weight, offset, *slots = table[width:].copy()
-    others = {role.name: slot.view(role.code) for role, slot in zip(further, slots, strict=True)}
+    others = {role.name: slot.view(role.code) for role, slot in zip(further, slots, strict=False)}
+    sources = dict(zip(carried, slots[len(further) :], strict=True))
     roles = Roles(weight, offset, others or None).simplified()
-    return Rows(table[:numeric], table[numeric:width].astype(np.int32), y, *roles)
+    return Rows(table[:numeric], table[numeric:width].astype(np.int32), y, *roles, sources or None)
 
 
 def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any]) -> tuple[Pack, Point]:

@@ -58,6 +58,7 @@ def read_table(
     roles["offset"] = _offset(reader, formula, offset)
     taken = {*schema.role_columns, *(name for name in (y, w, offset) if isinstance(name, str))}
     features = _features(reader, variables, [name for name in frame.names if name not in taken])
+    sources = {column: reader.sources[column] for column in schema.sources(variables).carried}
     _hold_kinds(reader, variables, learning=True)
 
     kept = reader.complete_rows()
@@ -72,7 +73,7 @@ def read_table(
         variables, values = _two_labels(schema, variables, target_name, target, kept)
     if variables is not before:
         schema.check_size(variables, n + count)
-    rows = Rows(features.vectors(variables, frame.length), (), values, *Roles.named(roles))
+    rows = Rows(features.vectors(variables, frame.length), (), values, *Roles.named(roles), sources or None)
     rows = rows if kept is None else rows[pick]
     return variables, replace(rows, codes=codes) if codes else rows, frame.length - count
 

@@ -21,6 +21,7 @@ from streaminfer.inference._diagnostics import finding
 from streaminfer.inference._drawing import interval_name
 from streaminfer.inference._effects._averaging import Population
 from streaminfer.inference._effects._lift import Lift, Lifting
+from streaminfer.inference._effects._marginal import TITLE, Margins
 from streaminfer.inference._effects._sample_ratio import SampleRatio, sample_ratio_findings
 from streaminfer.inference._effects._smooth import linearised
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
@@ -43,7 +44,7 @@ from streaminfer.inference._predicting._design import Design, NewRows, is_one_ro
 from streaminfer.inference._predicting._predictions import Predictor
 from streaminfer.inference._statistics._joint import joint_test
 from streaminfer.inference._statistics._statistics import Statistics
-from streaminfer.inference._table import COLUMNS, Table, frozen
+from streaminfer.inference._table import COLUMNS, Table, frozen, table_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -187,6 +188,25 @@ class Snapshot(ModelTable):
             raise ConfigurationError("Only a regression has arms to compare. Use contrast().")
         lifting = Lifting(self._fit, self._transform, self._link, self._pivot, self.level, self._population)
         return lifting.table(column, reference, self.warnings)
+
+    def marginal_effects(self) -> Table:
+        """How the prediction moves with each column, on the target's scale, averaged over all rows learned.
+
+        A number's effect is the derivative in the column as it came, through any transform, spline or
+        interaction. A level's effect is the difference from the reference level. Offsets stay as they are.
+
+        Returns
+        -------
+        Table
+            A row for each numeric column, such as `"age"`, and for each level, such as `"plan[T.pro]"`.
+        """
+        if self._population is not None:
+            return Margins(
+                self._fit, self._transform, self._link, self._pivot, self, self._population
+            ).table()
+        if self.terms:
+            raise ConfigurationError("Only a regression has marginal effects. Use contrast().")
+        return Table(**table_fields([], self.level, self.warnings, TITLE))
 
     def wald_test(self, hypotheses: Combination | Sequence[Combination]) -> WaldTest:
         """Test linear hypotheses jointly.
@@ -446,11 +466,19 @@ def make_snapshot(
     )
 
 
-def with_effects(snapshot: Snapshot, lifts: Sequence[str], contrasts: Sequence[str]) -> Snapshot:
+def with_effects(
+    snapshot: Snapshot, lifts: Sequence[str], contrasts: Sequence[str], marginal: bool = False
+) -> Snapshot:
     """A copy of `snapshot` that also shows these effects."""
-    if not snapshot.terms or not (lifts or contrasts):
+    if not snapshot.terms or not (lifts or contrasts or marginal):
         return snapshot
     shown, warnings = snapshot._shown.with_more(lifts, contrasts, snapshot.lift, snapshot.contrast)
+    if marginal:
+        try:
+            table = snapshot.marginal_effects()
+            shown, warnings = dataclasses.replace(shown, marginal=tuple(table)), [*warnings, *table.warnings]
+        except ConfigurationError as error:
+            warnings.append(ModelWarning("marginal-effects", str(error)))
     every = tuple(dict.fromkeys((*snapshot.warnings, *warnings)))
     return type(snapshot)(**vars(snapshot) | {"_shown": shown, "warnings": every})
 

@@ -183,6 +183,10 @@ class RowAlgorithm(BlockAlgorithm[State]):
         """The estimate alone, for predictions."""
         return self.fit(state, tail, problem).estimate
 
+    def rough(self, state: State, problem: Problem) -> Array | None:
+        """An estimate from the state's rows that is at hand without any work, if there is one."""
+        return None
+
     def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
         """The last position up to `n` at which predictions solve afresh, and the next."""
         return n, n + 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from dataclasses import dataclass
 
-from streaminfer._block import Array, Block
+from streaminfer._block import Array, Block, padded
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem, RowAlgorithm, State
 
@@ -27,6 +27,9 @@ class Guide(RowAlgorithm[State]):
     @abc.abstractmethod
     def centre(self, state: State) -> Array:
         """The estimate at the end of the last block."""
+
+    def rough(self, state: State, problem: Problem) -> Array:
+        return padded(self.centre(state), problem.width)
 
     @abc.abstractmethod
     def gradient(self, state: State) -> Array:

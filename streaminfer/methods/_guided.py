@@ -100,6 +100,9 @@ class GuidedAlgorithm(GuidedBlocks[Guided]):
         sums = guide.update(state.sums, block, problem)
         return self._after(dataclasses.replace(state, sums=sums), block, guide.centre(sums), problem)
 
+    def rough(self, state: Guided, problem: Problem) -> Array:
+        return guide_slope(state, problem)[0]
+
     def fit(self, state: Guided, tail: Block, problem: Problem) -> Fit:
         batch = default_on_rows(problem.setup).fit(state.sums, tail, problem)
         if batch.covariance is None:

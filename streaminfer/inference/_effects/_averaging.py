@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from streaminfer._block import Array, Matrix, dense
 from streaminfer._keyed._keys import grouped
+from streaminfer.families._links import Link
 
 # One column is matched to its exact sum for this many sampled rows, at most.
 _ROWS_A_COLUMN = 4
@@ -69,12 +71,41 @@ class Averaging:
             covariance += spare * (rest.T * self._stands_for[self._sampled]) @ rest
         return covariance
 
+    def sampling_error(self, values: Array) -> float:
+        """The standard deviation of the average of `values`, as an estimate of that over the rows learned.
+
+        It is the jackknife's, which allows for weights that the calibration has had to move far.
+        """
+        if not len(self._sampled):
+            return 0.0
+        rest = values[self._sampled] * self._root
+        rest = (rest - self._basis @ (rest @ self._basis)) / self._root
+        return float(np.linalg.norm(rest * self._jackknife))
+
+    @functools.cached_property
+    def _jackknife(self) -> Array:
+        leverage = np.einsum("ij,ij->i", self._basis, self._basis)
+        unsure = self._root / np.sqrt(self._stands_for[self._sampled])
+        return self.weights[self._sampled] * unsure / np.maximum(1 - leverage, 0.05)
+
 
 class Scenario(NamedTuple):
     """The rows of an `Averaging` in working columns. Their linear predictor is `x @ estimate + offset`."""
 
     x: Matrix
     offset: Array | float
+
+
+class Change(NamedTuple):
+    """A change to every sampled row. Its matrices, in working columns, are worked out on request."""
+
+    name: str
+    alone: bool
+    """Whether it moves one variable only, which is in no interaction."""
+    rows: Callable[[], Matrix]
+    """The rows after the change; without a `reference`, their derivative."""
+    reference: Callable[[], Matrix] | None = None
+    """The rows before it."""
 
 
 class Population(Protocol):
@@ -87,8 +118,21 @@ class Population(Protocol):
     def missing(self) -> int:
         """How many of the rows learned it knows nothing of, as those of a first-format checkpoint."""
 
+    @property
+    def unsampled(self) -> int:
+        """The same, even if setting one variable would make all rows alike."""
+
     def arms(self, column: str) -> tuple[str, dict[str, float]]:
         """The variable that holds `column`, and its value by level, the reference first."""
 
     def scenario(self, variable: str, value: float | Array) -> Scenario:
         """The rows with `variable` set to `value`: a number, or a category's code."""
+
+    def changes(self) -> Iterable[Change]:
+        """One for each numeric column that the terms read, and for each level but a reference."""
+
+    def observed(self) -> Scenario:
+        """The sampled rows as they came."""
+
+    def averagings(self, theta: Array, link: Link) -> Sequence[Averaging]:
+        """Ways to average over the sampled rows. One may be tuned to the link's slope at `theta`."""

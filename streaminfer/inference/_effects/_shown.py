@@ -16,6 +16,7 @@ from streaminfer.inference._parts import Estimate, ModelWarning
 class ShownEffects:
     lifts: tuple[Lift, ...] = ()
     contrasts: tuple[Estimate, ...] = ()
+    marginal: tuple[Estimate, ...] = ()
 
     def rows(self) -> list[Estimate]:
         """All of them, named so that they can stand among the terms."""
@@ -24,7 +25,8 @@ class ShownEffects:
             for lift in self.lifts
             for row in lift
         ]
-        return [*lifts, *self.contrasts]
+        marginal = [dataclasses.replace(row, term=f"marginal {row.term}") for row in self.marginal]
+        return [*lifts, *self.contrasts, *marginal]
 
     def to_dict(self) -> dict[str, Any]:
         lifts = [
@@ -37,7 +39,9 @@ class ShownEffects:
             for lift in self.lifts
         ]
         parts = {"effects": [dataclasses.asdict(row) for row in self.rows()], "lifts": lifts}
-        return parts if self.contrasts or self.lifts else {}
+        if self.marginal:
+            parts["marginal_effects"] = [dataclasses.asdict(row) for row in self.marginal]
+        return parts if self.contrasts or self.lifts or self.marginal else {}
 
     def with_more(
         self,
@@ -69,4 +73,4 @@ class ShownEffects:
             if math.isinf(contrasts[text].std_error):
                 message = f"{text!r} has no bounded interval: a divisor may be zero, or a term has none."
                 warnings.append(ModelWarning("contrast", message))
-        return ShownEffects(tuple(lifts.values()), tuple(contrasts.values())), warnings
+        return ShownEffects(tuple(lifts.values()), tuple(contrasts.values()), self.marginal), warnings

@@ -77,6 +77,9 @@ class ImplicitOnRows(RowAlgorithm[ImplicitRowState]):
         result = unless_decay_is_slow(run.fit(guide, settings, problem), settings.decay)
         return replace(result, goodness=guide.goodness if guide else None)
 
+    def rough(self, state: ImplicitRowState, problem: Problem) -> Array | None:
+        return None if state.guide is None else default_on_rows(problem.setup).rough(state.guide, problem)
+
     def estimate(self, state: ImplicitRowState, tail: Block, problem: Problem) -> Array:
         run = state.run.widened(problem.width)
         if not len(tail):

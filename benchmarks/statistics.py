@@ -143,10 +143,9 @@ def marginal():
             for each in tables
         ]
         unnamed = [[term not in named for term in tables[0].terms] for named in told]
+        silent = gaps[np.array(unnamed)].max(initial=0)
         print(f"{name}, {family}: {formula}")
-        print(
-            f"    largest gap {gaps.max():.3f} standard errors, {gaps[np.array(unnamed)].max(initial=0):.3f} unwarned;"
-        )
+        print(f"    largest gap {gaps.max():.3f} standard errors, {silent:.3f} unwarned;")
         print(f"    {sum(map(bool, told))} warned; standard errors {ratios.min():.3f} to {ratios.max():.3f}")
 
 

@@ -15,7 +15,7 @@ from streaminfer.inference._instruments import ConfidenceSet, FirstStage
 from streaminfer.inference._parts import ConstraintResult, SplineKnots, WaldTest, plain
 from streaminfer.inference._render import Page, describe_alarm, describe_clusters, number
 from streaminfer.inference._statistics._statistics import Statistics
-from streaminfer.inference._statistics._summary import Summary, summary_of
+from streaminfer.inference._summary import Summary, summary_of
 from streaminfer.inference._table import Table, bounds_header, table_cells, table_fields, warning_notes
 
 _ALARMS_SHOWN = 5

@@ -29,6 +29,7 @@ from streaminfer.inference._forest import draw_forest
 from streaminfer.inference._hypotheses import Combination, read_hypotheses
 from streaminfer.inference._instruments import anderson_rubin
 from streaminfer.inference._inversion import inverted, lacks_an_end
+from streaminfer.inference._joint_tests import joint_test
 from streaminfer.inference._model_table import ModelTable
 from streaminfer.inference._parts import (
     ConstraintResult,
@@ -42,7 +43,6 @@ from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals,
 from streaminfer.inference._predicting._curve_plot import draw_curve
 from streaminfer.inference._predicting._design import Design, NewRows, is_one_row
 from streaminfer.inference._predicting._predictions import Predictor
-from streaminfer.inference._statistics._joint import joint_test
 from streaminfer.inference._statistics._statistics import Statistics
 from streaminfer.inference._table import COLUMNS, Table, frozen, table_fields
 

@@ -1,1 +1,1 @@
-"""How well a model fits: R², the likelihood and its relatives, and a test of each category. Internal."""
+"""How well a model fits: R², the likelihood and its relatives. Internal."""

@@ -57,7 +57,8 @@ class Check(Kink):
         rows = state.sample.rows
         theta = state.theta + (start.identified(found.move) if constraints is None else found.move)
         residuals = rows.y - rows.x @ theta
-        on = np.minimum(found.share, 1 - found.share) > _INSIDE
+        converged = found.bounded and found.converged
+        on = (np.minimum(found.share, 1 - found.share) > _INSIDE) & converged
         # Rows that are merely very near the fit look the same to the dual, but do not vanish with the rest.
         on &= np.abs(residuals) <= 1e-4 * (typical(np.abs(residuals) * ~on) or np.inf)
         if constraints is None and on.any():
@@ -65,7 +66,6 @@ class Check(Kink):
             theta = theta + whiten(gram(x)).inverse @ (x.T @ residuals[on])
             residuals = rows.y - rows.x @ theta
         first = 1 - self.quantile - np.where(on, found.share, residuals > 0)
-        converged = found.bounded and found.converged
         return Solution(replace(state, theta=theta), residuals * ~on, first, start.folded, converged)
 
     def program(self, solution: Solution, constraints: BoundConstraints | None) -> Program:

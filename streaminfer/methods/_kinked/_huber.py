@@ -140,13 +140,43 @@ class HuberKink(Kink):
         return positive_part(solution.score_moment, solution.state.design)
 
     def precision(self, solution: Solution) -> Precision:
-        state, hessian = solution.state, self._hessian(solution)
-        inverse = solution.inverse(hessian)
+        state, filling, hessian = solution.state, self.filling(solution), self._hessian(solution)
+        sample, widths = state.sample, np.zeros(len(state.sample))
+        for _ in range(_MOST_ROUNDS):
+            inverse = solution.inverse(hessian)
+            covariance = inverse @ filling @ inverse
+            last, widths = widths, self._bandwidths(solution, covariance, slice(None))
+            if np.allclose(widths, last, rtol=0.02, atol=0.02 * state.scale):
+                break
+            inside = self._chance_inside(solution, widths, slice(None))
+            hessian = solution.folded.hessian + gram(sample.rows.x, sample.mass * inside)
         error = self._scale_slope(solution) * math.sqrt(state.squared_weight) / 2
-        return Precision(hessian, inverse @ self.filling(solution) @ inverse, error, state.n, state.weight)
+        return Precision(hessian, covariance, error, state.n, state.weight)
 
     def second(self, solution: Solution, precision: Precision, rows: slice) -> Array:
-        return self._inside(solution)[rows].astype(float)
+        return self._chance_inside(solution, self._bandwidths(solution, precision.covariance, rows), rows)
+
+    def _bandwidths(self, solution: Solution, covariance: Array, rows: slice) -> Array:
+        """What each row needs to widen the span between the kinks to two standard errors of the fit each way.
+
+        Mostly that is zero. But a group much noisier than the scale has only a few rows between the kinks,
+        and their count is too rough a Hessian. Its fit is like a median's, and needs a density too.
+        """
+        variances = quadratic_forms(solution.state.sample.rows.x[rows], covariance)
+        if self.has_no_scale(solution):
+            return np.zeros(len(variances))
+        widths = np.sqrt(np.maximum(4 * variances - (self.threshold * solution.state.scale) ** 2, 0.0))
+        return np.minimum(widths, np.abs(solution.residuals).max())
+
+    def _chance_inside(self, solution: Solution, widths: Array, rows: slice) -> Array:
+        """Each row's chance to lie between the kinks, if normal noise of these `widths` moved it."""
+        from scipy.special import ndtr
+
+        limit, sizes = self.threshold * solution.state.scale, np.abs(solution.residuals[rows])
+        chances, wide = (sizes <= limit).astype(float), widths > 0
+        sizes, widths = sizes[wide], widths[wide]
+        chances[wide] = ndtr((limit - sizes) / widths) - ndtr((-limit - sizes) / widths)
+        return chances
 
     def distances(self, solution: Solution, precision: Precision) -> Array:
         sizes, scale = np.abs(solution.residuals), solution.state.scale

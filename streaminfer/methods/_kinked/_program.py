@@ -18,7 +18,7 @@ from streaminfer._block import Array, Matrix, gram
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.methods._kinked._kink import typical
 
-_MOST_STEPS = 150
+_MOST_STEPS = 300
 # A step that moves a row this many times the largest residual, and lowers the loss, has no end.
 _RUNAWAY = 1e3
 
@@ -57,6 +57,8 @@ def minimum(program: Program, reach: Array | None = None) -> Minimum:
     least, limit = 200 + 20 * x.shape[1], _RUNAWAY * (float(sizes.max(initial=0.0)) or np.inf)
     # It is of all the rows, since those near the fit may leave out a whole group that has moved away.
     design = gram(x, program.weights)
+    if reach is None and program.constraints is None:
+        return _follow_path(program, design, limit, near=False)
     if reach is None or len(sizes) <= 2 * least:
         return _interior_point(program, design, limit)
     ratios = sizes / np.maximum(reach, 1e-200)

@@ -13,6 +13,7 @@ from streaminfer.covariance._remainders import Remainders
 from streaminfer.covariance._sample import Sample
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding, Fit
+from streaminfer.inference._inversion import Inversion
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import effective_rows
@@ -20,6 +21,7 @@ from streaminfer.methods._kinked import _tails, _warnings
 from streaminfer.methods._kinked._check import Check
 from streaminfer.methods._kinked._huber import HuberKink
 from streaminfer.methods._kinked._kink import Kink, Solution
+from streaminfer.methods._kinked._lines import LineInversion
 from streaminfer.methods._kinked._program import Program
 from streaminfer.methods._kinked._state import KinkedState, Precision
 from streaminfer.methods._kinked._update import solved
@@ -186,10 +188,16 @@ def _with_tails(
     shares = (problem.transform @ axes.moves) ** 2
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
     few, ties = terms & (shares @ (_FEW_BEYOND / axes.beyond) > 1), _warnings.ties(solution)
-    if len(axes.beyond) <= _tails.MOST_TERMS and not problem.setup.covariance.from_iterates:
+    if not problem.setup.covariance.from_iterates:
+        inversion: Inversion
+        if len(axes.beyond) <= _tails.MOST_TERMS:
+            inversion = _tails.ScoreInversion.of(program, solution.first, axes, answer.covariance, bool(ties))
+        else:
+            inversion = LineInversion(program, solution.first, axes)
+            few |= terms & (shares @ axes.crowding > 1 / _FEWEST_BEYOND)
         return replace(
             answer,
-            inversion=_tails.ScoreInversion.of(program, solution.first, axes, answer.covariance, bool(ties)),
+            inversion=inversion,
             findings=(*answer.findings, *checks.finding("sparse", _LOPSIDED, few), *ties),
         )
     lost = terms & (shares @ (axes.beyond < _FEWEST_BEYOND) > 0.25)

@@ -22,10 +22,10 @@ from streaminfer.methods._kinked._program import Program, minimum
 
 # With more rows than this beyond the fit, the symmetric interval covers as it should.
 ENOUGH_BEYOND = 300
-# Two programs are solved for each direction, which is too slow for more terms than this.
+# Two programs are solved for each direction, which is too slow for more terms than this: see `_lines`.
 MOST_TERMS = 50
 # The symmetric interval is doubted if the score at its end is under this share of the critical value.
-_SHORTFALL = 0.75
+SHORTFALL = 0.75
 
 UNBOUNDED = (
     "too few rows lie beyond the quantile to bound these terms, so their intervals are open on one side or "
@@ -46,6 +46,8 @@ class Directions:
     """That of the standardised score."""
     jump: Array
     """How much one row's changing sides moves the standardised score."""
+    crowding: Array
+    """How many terms there are for each row beyond the fit, among the rows that inform it."""
 
     @staticmethod
     def of(
@@ -57,7 +59,7 @@ class Directions:
         variances, vectors = np.linalg.eigh(basis.T @ filling @ basis)
         basis, variance = basis @ vectors, program.quantile * (1 - program.quantile)
         plain = np.sqrt(np.maximum(variance * quadratic_forms(basis.T, design), 1e-300))
-        thirds, sizes, fourths = np.zeros((3, basis.shape[1]))
+        thirds, sizes, fourths, crowding = np.zeros((4, basis.shape[1]))
         for start in range(0, len(weights), 2048):
             rows = slice(start, start + 2048)
             scores = (program.x[rows] @ (basis / plain)) * weights[rows, None]
@@ -65,15 +67,25 @@ class Directions:
             thirds += count @ cubes
             sizes += count @ np.abs(cubes)
             fourths += count @ (cubes * scores)
+            crowding += (count * np.vecdot(scores, scores)) @ (scores * scores)
         beyond, errors = 1 / np.maximum(fourths, 1e-300), np.sqrt(np.maximum(variances, 0.0))
         # A covariance made of observed scores sees no noise where no row has yet fallen beyond the fit.
         errors = np.maximum(errors, np.where(beyond < 20, 1.0, 1e-3) * plain)
-        return Directions(basis * errors, errors**2, beyond, (1 - 2 * program.quantile) * thirds, sizes)
+        skewness = (1 - 2 * program.quantile) * thirds
+        return Directions(basis * errors, errors**2, beyond, skewness, sizes, crowding)
 
     def critical(self, critical: float, sign: float) -> Array:
         """The score's own critical values, with Cornish and Fisher's term for skewness and half a jump."""
         skewed = critical + sign * self.skewness * (critical**2 - 1) / 6 + self.jump / 2
         return np.maximum(skewed, critical / 2)
+
+
+def ends_at(estimate: float, margins: Array, std_error: float, critical: float) -> Ends:
+    """The interval that reaches `margins` standard errors down and up."""
+    below, above = (std_error * margins).tolist()
+    # The statistic is taken to grow evenly from the estimate to the end that faces zero.
+    deviate = critical * estimate / max(below if estimate > 0 else above, 1e-9 * std_error)
+    return Ends(estimate - below, estimate + above, deviate)
 
 
 @dataclass(frozen=True)
@@ -105,10 +117,7 @@ class ScoreInversion:
         margins = self.margins(row[None], critical)
         if margins is None or not row @ self.covariance @ row > 0:
             return None
-        below, above = (std_error * margins[:, 0]).tolist()
-        # The statistic is taken to grow evenly from the estimate to the end that faces zero.
-        deviate = critical * estimate / max(below if estimate > 0 else above, 1e-9 * std_error)
-        return Ends(estimate - below, estimate + above, deviate)
+        return ends_at(estimate, margins[:, 0], std_error, critical)
 
     def margins(self, rows: Array, critical: float) -> Array | None:
         if critical not in self._solved:
@@ -154,6 +163,6 @@ class ScoreInversion:
         for size in (-critical, critical):
             change = (program.residuals < size * shifts) - program.quantile - self.first
             grown = (program.weights * change) @ shifts / size + program.hessian[k, k]
-            if grown < _SHORTFALL * self.directions.tilts[k]:
+            if grown < SHORTFALL * self.directions.tilts[k]:
                 return False
         return True

@@ -41,6 +41,8 @@ def open_source(source: object, **options: Any) -> Source:
         The columns to yield, found in any letter case. By default, all.
     text, numeric : sequence of str, optional
         The columns that are categories whatever they hold, and those that must not be.
+    verbatim : sequence of str, optional
+        The columns whose text is passed on as it is written, with nothing read as a number or as missing.
     target : str, optional
         The name of the column for the `y` of `(x, y)` pairs.
     input_format : {"csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow", "avro"}, optional
@@ -60,6 +62,8 @@ def open_source(source: object, **options: Any) -> Source:
         More spellings of a missing value, and usual ones that are not to count as such.
     on_error : {"stop", "skip"}, optional
         What to do at a malformed record. By default only a live source, one with no end, skips.
+    keep_malformed : bool, default False
+        In a text file or a pipe, yield a record that would be skipped, as nulls but for `verbatim` cells.
     follow : bool, default False
         Wait at the end of a file or Delta table for more. A pipe or an iterable then counts as live.
     olddir : str, optional

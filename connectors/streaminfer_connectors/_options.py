@@ -19,6 +19,7 @@ class Options:
     columns: Sequence[str] | None = None
     text: Sequence[str] = ()
     numeric: Sequence[str] = ()
+    verbatim: Sequence[str] = ()
     target: str | None = None
     input_format: str | None = None
     delimiter: str | None = None
@@ -31,6 +32,7 @@ class Options:
     na_values: Sequence[str] = ()
     keep_values: Sequence[str] = ()
     on_error: str | None = None
+    keep_malformed: bool = False
     follow: bool = False
     olddir: str | None = None
     s3_endpoint: str | None = field(default=None, repr=False)
@@ -47,7 +49,7 @@ class Options:
     def __post_init__(self) -> None:
         names = self.names.split(",") if isinstance(self.names, str) else self.names
         object.__setattr__(self, "names", tuple(str(name).strip() for name in names))
-        for name in ("columns", "text", "numeric", "na_values", "keep_values"):
+        for name in ("columns", "text", "numeric", "verbatim", "na_values", "keep_values"):
             if isinstance(value := getattr(self, name), str):
                 object.__setattr__(self, name, (value,))
         for name, allowed in (("input_format", FORMATS), ("decimal", ".,"), ("on_error", ("stop", "skip"))):

@@ -57,9 +57,7 @@ def run_predict(path: str, sources: tuple[str, ...], flags: dict[str, Any]) -> i
         score = functools.partial(predictors[None].table, offset=None, interval=interval)
 
     lines = Lines(flags["form"] or "csv", keep, next(iter(predictors.values())).names)
-    options = _hints(list(predictors.values()), (*by, *keep)) | _settings.source_options(
-        flags | {"where": ()}
-    )
+    options = _hints(list(predictors.values()), by, keep) | _settings.source_options(flags | {"where": ()})
     with (
         Screen(repeats=True, tables=False) as screen,
         open_source(sources[0] if len(sources) == 1 else list(sources), **options) as source,
@@ -70,15 +68,16 @@ def run_predict(path: str, sources: tuple[str, ...], flags: dict[str, Any]) -> i
         return _stream(source, score, lines, screen)
 
 
-def _hints(predictors: Sequence[Predictor], more: Sequence[str]) -> dict[str, Any]:
-    """For the source. Columns that only pass through are read as text, and so stay as they are."""
+def _hints(predictors: Sequence[Predictor], by: Sequence[str], keep: Sequence[str]) -> dict[str, Any]:
+    """What the source should know, so that it reads the model's columns as the fit did."""
     every, text, numeric = (
-        [name for names in kind for name in names]
+        list(dict.fromkeys(name for names in kind for name in names))
         for kind in zip(*(predictor.design.columns for predictor in predictors), strict=True)
     )
-    text += [name for name in more if name not in every]
-    columns, text, numeric = (list(dict.fromkeys(names)) for names in ([*every, *more], text, numeric))
-    return {"columns": columns or None, "text": text, "numeric": numeric}
+    by = [name for name in by if name not in every]
+    keep = [name for name in keep if name not in (*every, *by)]
+    hints = {"columns": [*every, *by, *keep] or None, "text": text + by, "numeric": numeric}
+    return hints | {"verbatim": keep, "keep_malformed": True}
 
 
 def _stream(source: Source, score: Callable[[Any], Predictions], lines: Lines, screen: Screen) -> int:

@@ -6,7 +6,7 @@ A snapshot or a prediction before then takes its knots from the rows so far, and
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._state import RegressionState
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
-from streaminfer.features._splines import SeenRange, Spline
+from streaminfer.features._splines import Basis, SeenRange, Spline
 from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._parts import SplineKnots
@@ -59,11 +59,13 @@ def settled(feeder: MethodFeeder, state: RegressionState, like: Variables | None
     return replace(state, variables=variables, track=feeder.pushed(Progress(), variables, rows))
 
 
-def check_same_knots(schema: Schema, left: Variables, right: Variables) -> None:
+def check_knots(
+    schema: Schema, left: Variables, right: Variables, agree: Callable[[Basis, Basis], bool]
+) -> None:
+    """Refuse to merge two models unless their bases `agree`."""
     for mine, theirs in zip(left.bases, right.bases, strict=True):
-        if not mine.same_as(theirs):
-            spline = schema.splines[mine.name]
-            call = replace(spline, centred=False).call(tuple(f"{knot:.10g}" for knot in mine.knots))
+        if not agree(mine, theirs):
+            call = schema.splines[mine.name].call(tuple(f"{knot:.10g}" for knot in mine.knots))
             raise MergeError(
                 f"Each model took the basis of {mine.name} from its own first rows, so their terms differ. "
                 f"Give the knots and both bounds in the formula, as in {call}."

@@ -19,7 +19,7 @@ from streaminfer.features._covariates import Covariates, recoded
 from streaminfer.features._labels import with_labels
 from streaminfer.features._layout import Layout
 from streaminfer.features._schema import Schema
-from streaminfer.features._splines import merged_ranges
+from streaminfer.features._splines import Basis, merged_ranges
 from streaminfer.features._variables import ABSENT, Variables
 from streaminfer.inference._statistics._targets import Targets
 from streaminfer.methods._base import LabelMerging, Merging
@@ -40,7 +40,7 @@ def merged(feeder: MethodFeeder, left: RegressionState, right: RegressionState) 
     ]
     variables, track = sides[0] if sides else (Variables(), Progress())
     if len(sides) == 2:
-        _knots.check_same_knots(feeder.schema, left.variables, right.variables)
+        _knots.check_knots(feeder.schema, left.variables, right.variables, Basis.spans)
         variables = _union(feeder.schema, left.variables, right.variables)
         feeder.schema.check_size(variables, left.track.n + right.track.n)
         feeder.check(variables)
@@ -151,9 +151,11 @@ def _translated(
 ) -> tuple[Record, Covariates]:
     """One side's state and its sample of covariates, in the working columns of `layout`."""
     schema = feeder.schema
-    old, new = track.layout.described(), layout.described()
-    forward, backward = express(new, old, track.layout.level_map), express(old, new, layout.level_map)
+    old, new = track.layout, layout
+    forward = express(new.described_in(old), old.described(), old.level_map)
+    backward = express(old.described_in(new), new.described(), new.level_map)
     if forward is None or backward is None or track.state is None:
+        _knots.check_knots(schema, variables, own, Basis.same_as)
         raise MergeError("Without an intercept, the models must have seen the same text columns.")
     swapped = _swapped(own, variables)
     sign = -1.0 if swapped else 1.0

@@ -118,6 +118,18 @@ class Column:
     lower: Lower = field(default_factory=dict)
 
 
+def substituted(column: Column, sums: Mapping[str, Lower]) -> Column:
+    """`column` with each variable that is in `sums` replaced by its sum of others."""
+    own = frozenset(column.piece.numeric)
+    total: Lower = {own: Fraction(-1)}
+    for product, weight in added(column.lower, {own: Fraction(1)}).items():
+        choices = [sums[name].items() for name in product if name in sums]
+        for choice in itertools.product(*choices):
+            key = product.difference(sums).union(*(names for names, _ in choice))
+            total = added(total, {key: math.prod((factor for _, factor in choice), start=weight)})
+    return replace(column, lower=total)
+
+
 _Key = tuple[frozenset[str], frozenset[tuple[str, str]]]
 
 

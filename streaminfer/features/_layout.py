@@ -20,7 +20,7 @@ import numpy as np
 from streaminfer._block import Array, Block, Matrix
 from streaminfer._records import later, record
 from streaminfer.features._centring import CentredProduct, centred_products
-from streaminfer.features._coding import Column, Piece
+from streaminfer.features._coding import Column, Lower, Piece, substituted
 from streaminfer.features._polynomials import added, polynomials_of, steps_of
 from streaminfer.features._rows import Rows, fill, joined, memory_order
 from streaminfer.features._splines import Basis, SeenRange
@@ -69,6 +69,19 @@ class Layout:
             for product, shift in zip_longest(self.products, self.shifts)
         ]
         return [Column(self.pieces[i], cell, lower[i]) for i, cell in self.columns]
+
+    def described_in(self, other: Layout) -> list[Column]:
+        """`described`, but in the columns of the splines of `other`, whose bases span these."""
+        sums: dict[str, Lower] = {}
+        for mine, theirs in zip(self.bases, other.bases, strict=True):
+            keys = [*(frozenset([name]) for name in theirs.columns), frozenset[str]()]
+            for name, weights in (
+                () if mine.same_as(theirs) else zip(mine.columns, mine.written_in(theirs), strict=True)
+            ):
+                sums[name] = {
+                    key: Fraction(weight) for key, weight in zip(keys, weights, strict=True) if weight
+                }
+        return [substituted(column, sums) for column in self.described()] if sums else self.described()
 
     def same_as(self, other: Layout) -> bool:
         mine, theirs = (

@@ -144,6 +144,19 @@ class Basis:
     def same_as(self, other: Basis) -> bool:
         return (self.knots, self.centre) == (other.knots, other.centre)
 
+    def spans(self, other: Basis) -> bool:
+        """Whether, with a constant, it makes the same curves. A B-spline's bounds change none of them."""
+        inner = slice(None) if self.natural else slice(1, -1)
+        return self.knots[inner] == other.knots[inner]
+
+    def written_in(self, other: Basis) -> Array:
+        """For each column, its weights on the columns of `other`, which `spans` it, and then on a constant."""
+        edges = np.unique(other.knots)
+        points = np.linspace(edges[:-1], edges[1:], self.degree + 3)[1:-1].ravel()
+        holds_constant = len(other.columns) == other.every(points).shape[1]
+        basis = np.column_stack([other.at(points).T, np.full(len(points), 1.0 - holds_constant)])
+        return np.linalg.lstsq(basis, self.at(points).T)[0].T
+
     @functools.cached_property
     def _curves(self) -> Callable[..., Array]:
         from scipy import interpolate

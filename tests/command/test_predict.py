@@ -125,3 +125,23 @@ def test_numbers_are_written_to_15_digits(write):
     texts = pa.Array.from_buffers(pa.string(), len(values), [None, *map(pa.py_buffer, write(values))])
     np.testing.assert_allclose(list(map(float, texts.to_pylist())), values, rtol=1e-14)
     assert texts.to_pylist()[-4:-1] == ["0", "120", "inf"]
+
+
+@pytest.mark.parametrize(
+    ("text", "ids"),
+    [
+        ("id,x\n007,1\nNA,abc\n9,2,3\n1.0,\nTRUE,4\n", ["007", "NA", "", "1.0", "TRUE"]),
+        (
+            '{"id": "NA", "x": 1}\n{"id": 8, "x": "abc"}\n{oops\n{"id": "b"}\n{"x": 4}\n',
+            ["NA", "8", "", "b", ""],
+        ),
+    ],
+)
+def test_a_malformed_row_stops_the_run_or_keeps_its_place(cli, rows, text, ids):
+    si.fit("y ~ x", rows, checkpoint="model")
+    Path("new").write_text(text)
+    assert cli("predict", "model", "new").code == 2
+    outcome = cli("predict", "model", "new", "--keep", "id", "--on-error", "skip")
+    found = list(csv.DictReader(io.StringIO(outcome.out)))
+    assert [line["id"] for line in found] == ids and "'abc'" in outcome.err
+    assert [bool(line["estimate"]) for line in found] == [True, False, False, False, True]

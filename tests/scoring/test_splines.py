@@ -155,6 +155,30 @@ def test_a_merge_of_first_rows_keeps_their_labels():
     np.testing.assert_allclose(left.merge(right).snapshot().estimate, whole.estimate, atol=1e-6)
 
 
+@pytest.mark.parametrize("order", ["g", "x"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "bs(x, knots=[3, 6]) * g",
+        "bs(x, knots=[3, 6]) * z",
+        "cr(x, knots=[3, 6], lower_bound=0, upper_bound=10, constraints='center') + g",
+    ],
+)
+def test_models_with_the_same_curves_merge_whatever_their_first_rows(terms, order):
+    table, formula = rows(12_000).sort_values(order), f"y ~ {terms}"
+    merged = learned(formula, table[:6000]).merge(learned(formula, table[6000:]))
+    fitted = smf.ols(formula, table).fit().fittedvalues
+    np.testing.assert_allclose(merged.predict_many(table), fitted, atol=1e-5)
+
+
+def test_marginal_effects_are_the_curves_average_slope():
+    table, formula = rows(2000), "won ~ bs(x, knots=[3, 6], lower_bound=-1, upper_bound=11) + g"
+    batch = smf.logit(formula, table.assign(won=1 * (table.won == "yes"))).fit(disp=False)
+    above, below = (batch.predict(table.assign(x=table.x + step)).mean() for step in (1e-4, -1e-4))
+    found = si.fit(formula, table, "logistic").marginal_effects()["x"]
+    assert found.estimate == pytest.approx((above - below) / 2e-4, abs=0.01 * found.std_error)
+
+
 def test_models_with_knots_of_their_own_refuse_to_merge():
     left, right = (learned("y ~ bs(x, df=5)", rows(4000, seed)) for seed in (0, 1))
     with pytest.raises(MergeError, match=r"as in bs\(x, knots=\["):

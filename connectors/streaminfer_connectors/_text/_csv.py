@@ -102,7 +102,7 @@ class Csv:
             if kind == NUMBER and marks[name] in (mark, None) and not self._columns.units.get(name):
                 # As integers, a column whose mark is not known fails at the first value that has one.
                 typed[index] = pa.float64() if marks[name] else pa.int64()
-            elif kind not in (NUMBER, DATE):
+            elif kind not in (NUMBER, DATE) and name not in self._options.verbatim:
                 texts[index] = LEVELS
         return functools.partial(self._parse, [texts | typed, texts] if typed else [texts], mark)
 

@@ -12,6 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from .._base import Cursor, SourceError
 from .._bytes import _stream
@@ -20,7 +21,8 @@ from .._bytes._identity import HEAD
 from .._bytes._origin import Origin
 from .._bytes._stream import Stream
 from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
-from .._values._arrays import EMPTY, mask_of
+from .._values._arrays import EMPTY, batch_of, mask_of
+from .._values._columns import Columns
 from .._values._date_columns import OpenOrderError
 from ._csv import Csv
 from ._csv_layout import Layout
@@ -209,6 +211,10 @@ class TextReader:
             faults = rows.bad_lines | {rows.lines[row]: reason for row, reason in rows.bad_rows.items()}
             if faults and self._totals:
                 faults = self._totals.without_unreadable(faults, work.text, place)
+            if faults and self._skips and source.options.keep_malformed:
+                more = f" (and {len(faults) - 1:,} more)" * (len(faults) > 1)
+                source.notify(f"Cannot read {place(min(faults))}{more}: {faults[min(faults)]}")
+                rows, faults = _with_malformed(rows, faults, source.columns), {}
             stop = min(faults) if faults and not self._skips else None
             keep = None
             if rows.bad_rows or stop is not None:
@@ -256,3 +262,15 @@ class TextReader:
             return found | ({"sums": sums(taken)} if sums else {})
 
         return LocatedBatch(rows.batch, cursor, lambda row: place(rows.lines[row]))
+
+
+def _with_malformed(rows: Rows, faults: dict[int, str], columns: Columns) -> Rows:
+    """`rows` with a row for each line of `faults`. It is null, but for any verbatim cells that were read."""
+    read = {line: row for row, line in enumerate(rows.lines) if row not in rows.bad_rows or line in faults}
+    lines = sorted(read.keys() | faults.keys())
+    every = pa.array([read.get(line) for line in lines], pa.int64())
+    sound = pa.array([None if line in faults else read[line] for line in lines], pa.int64())
+    arrays = {name: pa.nulls(len(lines)) for name in columns.wanted or rows.batch.schema.names or [""]}
+    for name in rows.batch.schema.names if len(rows.batch) else ():
+        arrays[name] = rows.batch[name].take(every if name in columns.options.verbatim else sound)
+    return rows._replace(batch=batch_of(arrays), lines=lines, bad_rows={}, bad_lines={})

@@ -43,7 +43,7 @@ class Columns:
     def __init__(self, options: Options, notify: Callable[[str], None], warn: Callable[..., None]) -> None:
         self.options, self.warn = options, warn
         self.wanted = None if options.columns is None else list(dict.fromkeys(options.columns))
-        self.declared = frozenset(options.text)
+        self.declared = frozenset((*options.text, *options.verbatim))
         self.kinds: dict[str, str] = {}
         self.units: dict[str, str] = {}
         self.orders: dict[str, list[str]] = {}

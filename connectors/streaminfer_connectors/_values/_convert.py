@@ -51,6 +51,8 @@ class Converter:
 
     def convert(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
         """`array` as its column's kind. A bad cell's row is added to `faults`."""
+        if name in self.columns.options.verbatim:
+            return array
         if array.type in (pa.int64(), pa.float64()):
             return self.numbers.from_numbers(name, array, faults)
         kind = self.columns.kind(name) or self._decide(name, array)

@@ -196,7 +196,8 @@ class Records:
             )
         if kind == TEXT:
             if held == TEXT:
-                return None if value and value in cells.missing else str.__str__(value)
+                gap = value and value in cells.missing and name not in self._columns.options.verbatim
+                return None if gap else str.__str__(value)
             if not self._from_json and name not in self._columns.declared:
                 raise misfit(value, name, "text, as its other values are")
             if isinstance(value, decimal.Decimal) and value.is_finite() and abs(value.adjusted()) < 60:

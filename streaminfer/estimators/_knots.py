@@ -82,19 +82,16 @@ def described(variables: Variables, track: Progress, fixed: bool) -> dict[str, S
     }
 
 
-def spline_findings(
-    schema: Schema, variables: Variables, track: Progress, terms: Sequence[str], fit: Fit
-) -> Iterator[Finding]:
+def spline_findings(schema: Schema, variables: Variables, track: Progress, fit: Fit) -> Iterator[Finding]:
     """`track` has counted every row."""
     for basis, seen in zip(variables.bases, track.ranges, strict=False):
         name, spline = basis.name, schema.splines[basis.name]
-        own = tuple(k for k, term in enumerate(terms) if f"{name}[" in term)
         if seen.outside:
             how = "as a straight line" if basis.natural else "as its outermost piece"
             message = (
-                f"Rows outside the range of the knots, {basis.knots[0]:.7g} to {basis.knots[-1]:.7g}: "
-                f"{seen.outside:,} of {track.n:,}. They reach from {seen.lowest:.7g} to {seen.highest:.7g}. "
-                f"They are learned, and the curve goes on there {how}."
+                f"{name}: {seen.outside:,} of {track.n:,} rows lie outside the range of the knots, which is "
+                f"{basis.knots[0]:.7g} to {basis.knots[-1]:.7g}; the rows' is {seen.lowest:.7g} to "
+                f"{seen.highest:.7g}. They are learned, and the curve goes on there {how}."
             )
             if spline.needs_rows and seen.outside > _MANY_OUTSIDE * track.n:
                 message += (
@@ -102,7 +99,7 @@ def spline_findings(
                     "shape of the later ones, whatever its intervals say. "
                     f"Fit again with {_over_all_rows(spline, variables.positions[name], track, seen)}."
                 )
-            yield Finding("outside-knots", message, own)
+            yield Finding("outside-knots", message)
         if spline.spans_constant and fit.null is not None and fit.null.size and track.layout.constant == 0:
             cure = "add constraints='center'" if basis.natural else "leave out include_intercept"
             yield Finding(

@@ -88,7 +88,7 @@ def snapshot_of(
             sampled,
             {name: (found.lowest, found.highest) for name, found in splines.items()},
         )
-        findings += _knots.spline_findings(schema, variables, track, terms, fit)
+        findings += _knots.spline_findings(schema, variables, track, fit)
     statistics, categories = Statistics(), {}
     if fit and inputs:
         categories = _categories(schema, variables, inputs.layout, terms)

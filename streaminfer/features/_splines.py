@@ -150,7 +150,7 @@ class Basis:
         return self.knots[inner] == other.knots[inner]
 
     def written_in(self, other: Basis) -> Array:
-        """For each column, its weights on the columns of `other`, which `spans` it, and then on a constant."""
+        """Each column's weights on the columns of `other`, which `spans` it, and then on a constant."""
         edges = np.unique(other.knots)
         points = np.linspace(edges[:-1], edges[1:], self.degree + 3)[1:-1].ravel()
         holds_constant = len(other.columns) == other.every(points).shape[1]

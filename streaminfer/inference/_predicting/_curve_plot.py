@@ -43,7 +43,7 @@ def draw_curve(
     caption = f"Band: {band} at each point." + " Ticks: knots." * bool(len(knots))
     caption += " Dashed: outside the knots' range." * bool(outside.any())
     caption += f" At {textwrap.shorten(held, 160)}." * bool(held and label is None)
-    ax.set_title(_plain(textwrap.fill(caption, 95)), loc="left", fontsize=9, color=GREY)
+    ax.set_title(_plain(textwrap.fill(caption, 85)), loc="left", fontsize=9, color=GREY)
     ax.set_xlabel(_plain(shortened(curve.name)))
     ax.set_ylabel(_plain(shortened(curve.target)))
     ax.grid(color=RULE)

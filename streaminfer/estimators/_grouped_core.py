@@ -116,7 +116,7 @@ class GroupedCore:
 
     def snapshot(self, level: float, anytime: bool | int) -> Groups:
         snapshots = {name: member.snapshot(level, anytime) for name, member in self.sorted().items()}
-        return Groups(self.by, self.ungrouped, snapshots)
+        return Groups(self.by, self.ungrouped, snapshots, self.routes.strays)
 
     def reject(self, count: int, reason: str) -> None:
         self.ungrouped += count

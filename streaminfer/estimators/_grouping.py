@@ -28,12 +28,13 @@ class Groups(dict[str, Any]):
 
     With several columns, a tuple of values finds it: `groups["FR", 7]` is `groups["FR, 7"]`.
 
-    `ungrouped` counts the skipped rows that belong to no group.
+    `ungrouped` counts the skipped rows that belong to no group, and `waiting_labels` a monitor's labels that
+    have none until their prediction comes.
     """
 
-    def __init__(self, by: By, ungrouped: int, items: Mapping[str, Any]) -> None:
+    def __init__(self, by: By, ungrouped: int, items: Mapping[str, Any], waiting_labels: int = 0) -> None:
         super().__init__(items)
-        self.by, self.ungrouped = by, ungrouped
+        self.by, self.ungrouped, self.waiting_labels = by, ungrouped, waiting_labels
 
     def __missing__(self, value: Any) -> Any:
         if (name := GroupNames(self.by).of(value)) is None or name not in self:

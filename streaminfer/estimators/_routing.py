@@ -40,6 +40,11 @@ class Routes:
     words: tuple[Any, ...] = ()
     """The labels that are not numbers. A stray waits as its `label_code`."""
 
+    @property
+    def strays(self) -> int:
+        """How many wait for their prediction."""
+        return sum(int(((run.status == LABEL) & (run.rows.y != _GROUPED)).sum()) for run in self.waiting.runs)
+
     def route(
         self, plan: Plan, frame: Frame, codes: Array, names: Sequence[str]
     ) -> tuple[Routes, Array, list[str], Array | None, int]:
@@ -79,11 +84,7 @@ class Routes:
         return Routes(waiting, tuple(groups), words), codes, groups, written, int(early.sum())
 
     def merge(self, other: Routes, plan: Plan) -> Routes:
-        if any(
-            ((run.status == LABEL) & (run.rows.y != _GROUPED)).any()
-            for side in (self, other)
-            for run in side.waiting.runs
-        ):
+        if self.strays or other.strays:
             raise MergeError(
                 "Some labels came without the grouping column and still wait for their prediction, which may "
                 "be in the other shard. Read the rows in one stream, or give the labels' rows their group."

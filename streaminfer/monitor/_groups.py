@@ -22,15 +22,15 @@ def by_group(result: Result) -> dict[str | None, Snapshot]:
 
 
 class Grouping(NamedTuple):
-    """What the groups are by, and the skipped rows that belong to none of them."""
+    """What the groups are by, the skipped rows that are in none, and the labels that are in none yet."""
 
     by: str | None = None
     ungrouped: int = 0
+    waiting_labels: int = 0
 
 
 def grouping_of(result: Result) -> Grouping:
-    """A dict that was put together by hand tells neither."""
+    """A dict that was put together by hand tells none of it."""
     by = getattr(result, "by", None)
-    return Grouping(
-        by if by is None or isinstance(by, str) else ", ".join(by), getattr(result, "ungrouped", 0)
-    )
+    title = by if by is None or isinstance(by, str) else ", ".join(by)
+    return Grouping(title, getattr(result, "ungrouped", 0), getattr(result, "waiting_labels", 0))

@@ -9,6 +9,7 @@ from typing import Any
 from streaminfer.inference._monitor_snapshot import MonitorSnapshot
 from streaminfer.inference._snapshot import Snapshot
 from streaminfer.inference._table import Table
+from streaminfer.monitor._groups import Grouping
 from streaminfer.monitor._liveness import Pulse, Status
 from streaminfer.monitor._track import seconds
 
@@ -57,10 +58,15 @@ class _Metrics:
         return generate_latest(collector)
 
 
-def exposition(groups: dict[str | None, Snapshot], pulses: Mapping[str | None, Pulse]) -> bytes:
+def exposition(
+    groups: dict[str | None, Snapshot], pulses: Mapping[str | None, Pulse], grouping: Grouping | None = None
+) -> bytes:
     """The metrics that change only with the snapshots."""
     metrics = _Metrics()
     add = metrics.add
+    if grouping and grouping.by:
+        add("ungrouped_rows", "Skipped rows that are in no group.", grouping.ungrouped, True)
+        add("ungrouped_waiting_labels", "Labels that wait for their group.", grouping.waiting_labels)
     for name, snapshot in groups.items():
         metrics.group, alarm = name, snapshot.alarms[-1] if snapshot.alarms else None
         add("rows", "Rows learned.", snapshot.n, True)

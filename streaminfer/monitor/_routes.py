@@ -6,6 +6,7 @@ import gzip
 import hashlib
 import ipaddress
 import json
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -26,6 +27,7 @@ from streaminfer.monitor._view import view
 _JSON, _TEXT, _HTML = "application/json", "text/plain; charset=utf-8", "text/html; charset=utf-8"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 _PACKED_FROM = 1000
+_TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))")
 # Answers share the interpreter with the stream. One that took longer than `_CHEAP_SECONDS` to build is
 # served again until `_REST` times as long has passed, which caps its share of the processor.
 _CHEAP_SECONDS = 0.002
@@ -63,7 +65,8 @@ class Routes:
 
     def publish(self, result: Result) -> None:
         groups, last = by_group(result), self._published.groups
-        if groups.keys() != last.keys() or any(one is not last[name] for name, one in groups.items()):
+        changed = groups.keys() != last.keys() or any(one is not last[name] for name, one in groups.items())
+        if changed or grouping_of(result) != self._published.grouping:
             self.history.add(result)
             self._published = _Published(groups, self.liveness.hear(groups), grouping_of(result))
         self.liveness.published(sum(map(rows_read, groups.values())))
@@ -82,8 +85,8 @@ class Routes:
             if environ.get("HTTP_IF_NONE_MATCH") == headers["ETag"]:
                 start_response("304 Not Modified", list(headers.items()))
                 return []
-            if len(body) > _PACKED_FROM and "gzip" in environ.get("HTTP_ACCEPT_ENCODING", ""):
-                headers["Content-Encoding"], body = "gzip", gzip.compress(body, 2)
+        if len(body) > _PACKED_FROM and _TAKES_GZIP.search(environ.get("HTTP_ACCEPT_ENCODING", "")):
+            headers["Content-Encoding"], body = "gzip", gzip.compress(body, 2)
         start_response(status, [*headers.items(), ("Content-Length", str(len(body)))])
         return [] if environ["REQUEST_METHOD"] == "HEAD" else [body]
 
@@ -101,7 +104,7 @@ class Routes:
             case "/status":
                 return "200 OK", _JSON, _encoded(self.liveness.status()._asdict())
             case "/metrics":
-                body = self._cached(("metrics",), lambda p: exposition(p.groups, p.pulses))
+                body = self._cached(("metrics",), lambda p: exposition(p.groups, p.pulses, p.grouping))
                 return "200 OK", _METRICS, body + status_exposition(self.liveness.status())
             case "/snapshot" if self.liveness.updated is None:
                 return "503 Service Unavailable", _JSON, b'{"error": "No snapshot has been published yet."}\n'

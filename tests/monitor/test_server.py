@@ -175,3 +175,14 @@ def test_the_page_of_a_thousand_groups_is_small_and_is_not_sent_twice(live, thou
     everything = json.loads(request(live, "/view")[1])
     assert len(everything["groups"]) == 1000
     assert everything.keys() >= {"rate", "time"}
+
+
+def test_what_belongs_to_no_group_or_to_all_is_told_once(live):
+    model = si.Grouped(si.ModelMonitor("y", "p", id="id"), by="g")
+    model.learn_many({"id": [1, 2, 3], "p": [0.2, 0.7, 0.5], "g": ["a", "b", None]})
+    model.learn_many({"id": [8, 9], "y": [0, 1]})
+    live.publish(model.snapshot())
+    overview = json.loads(request(live, "/overview")[1])
+    assert (overview["ungrouped"], overview["waiting_labels"], overview["shared"]) == (1, 2, ["no-data"])
+    assert [line["flags"] for line in overview["groups"]] == [[], []]
+    assert (value(live, "ungrouped_rows_total"), value(live, "ungrouped_waiting_labels")) == (1, 2)

@@ -1,0 +1,46 @@
+"""The live page and the report of a running command."""
+
+import contextlib
+import json
+import signal
+import time
+import urllib.request
+
+import pytest
+
+SECRET = "hunter2-hunter2"
+OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def fetch(url):
+    with OPENER.open(url, timeout=20) as reply:
+        return reply.read().decode()
+
+
+def test_a_monitor_of_a_topic_is_served_and_reported_without_its_passwords(start, tmp_path):
+    pytest.importorskip("confluent_kafka")
+    from tests.connectors.brokers import MockCluster, free_port
+
+    rows = [{"y": k % 2, "p": (k % 7 + 1) / 9, "g": "ab"[k % 3 > 0], "ts": 1.7e9 + k} for k in range(60)]
+    with contextlib.closing(MockCluster()) as cluster:
+        address = cluster.send(
+            "scores", [b"{broken", *(json.dumps(row).encode() for row in rows)], partitions=1
+        )
+        secrets = ["--kafka-option", f"sasl.password={SECRET}"]
+        secrets += ["--schema-registry", f"http://me:{SECRET}@127.0.0.1:{free_port()}"]
+        flags = ["--label", "y", "--prediction", "p", "--by", "g", "--time", "ts"]
+        process = start("watch", address, *flags, *secrets, "--serve", 0, "--report", "r.html")
+        url, deadline = process.stderr.readline().split()[-1], time.monotonic() + 60
+        while 'predictions_total{group="b"} 40' not in fetch(f"{url}/metrics"):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        shown = {
+            path: fetch(f"{url}/{path}") for path in ("", "view", "overview", "snapshot", "metrics", "status")
+        }
+        process.send_signal(signal.SIGTERM)
+        process.wait(30)
+    shown["report"] = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert json.loads(shown["status"])["last_row"] == pytest.approx(time.time(), abs=120)
+    # The warning about the broken message is how a source's name gets there.
+    assert "scores[0]" in shown["view"] and "scores[0]" in shown["report"]
+    assert [path for path, text in shown.items() if SECRET in text] == []

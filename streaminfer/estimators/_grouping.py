@@ -28,8 +28,8 @@ class Groups(dict[str, Any]):
 
     With several columns, a tuple of values finds it: `groups["FR", 7]` is `groups["FR, 7"]`.
 
-    `ungrouped` counts the skipped rows that belong to no group, and `waiting_labels` a monitor's labels that
-    have none until their prediction comes.
+    `ungrouped` counts the skipped rows that belong to no group, and `waiting_labels` those of them that are
+    a monitor's labels, and will get a group when their prediction comes.
     """
 
     def __init__(self, by: By, ungrouped: int, items: Mapping[str, Any], waiting_labels: int = 0) -> None:

@@ -22,7 +22,7 @@ def by_group(result: Result) -> dict[str | None, Snapshot]:
 
 
 class Grouping(NamedTuple):
-    """What the groups are by, the skipped rows that are in none, and the labels that are in none yet."""
+    """What the groups are by, the rows that are in none, and the labels among those that wait for one."""
 
     by: str | None = None
     ungrouped: int = 0

@@ -65,8 +65,8 @@ def exposition(
     metrics = _Metrics()
     add = metrics.add
     if grouping and grouping.by:
-        add("ungrouped_rows", "Skipped rows that are in no group.", grouping.ungrouped, True)
-        add("ungrouped_waiting_labels", "Labels that wait for their group.", grouping.waiting_labels)
+        add("ungrouped_rows", "Rows that are in no group.", grouping.ungrouped)
+        add("ungrouped_waiting_labels", "Those that are labels, and wait for it.", grouping.waiting_labels)
     for name, snapshot in groups.items():
         metrics.group, alarm = name, snapshot.alarms[-1] if snapshot.alarms else None
         add("rows", "Rows learned.", snapshot.n, True)

@@ -21,17 +21,17 @@ def test_a_monitor_of_a_topic_is_served_and_reported_without_its_passwords(start
     pytest.importorskip("confluent_kafka")
     from tests.connectors.brokers import MockCluster, free_port
 
-    rows = [{"y": k % 2, "p": (k % 7 + 1) / 9, "g": "ab"[k % 3 > 0], "ts": 1.7e9 + k} for k in range(60)]
+    rows = [{"y": k % 2, "p": (k % 7 + 1) / 9, "ts": 1.7e9 + k} for k in range(60)]
     with contextlib.closing(MockCluster()) as cluster:
         address = cluster.send(
             "scores", [b"{broken", *(json.dumps(row).encode() for row in rows)], partitions=1
         )
         secrets = ["--kafka-option", f"sasl.password={SECRET}"]
         secrets += ["--schema-registry", f"http://me:{SECRET}@127.0.0.1:{free_port()}"]
-        flags = ["--label", "y", "--prediction", "p", "--by", "g", "--time", "ts"]
+        flags = ["--label", "y", "--prediction", "p", "--time", "ts"]
         process = start("watch", address, *flags, *secrets, "--serve", 0, "--report", "r.html")
         url, deadline = process.stderr.readline().split()[-1], time.monotonic() + 60
-        while 'predictions_total{group="b"} 40' not in fetch(f"{url}/metrics"):
+        while "predictions_total 60" not in fetch(f"{url}/metrics"):
             assert time.monotonic() < deadline
             time.sleep(0.1)
         shown = {

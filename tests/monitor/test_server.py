@@ -183,6 +183,6 @@ def test_what_belongs_to_no_group_or_to_all_is_told_once(live):
     model.learn_many({"id": [8, 9], "y": [0, 1]})
     live.publish(model.snapshot())
     overview = json.loads(request(live, "/overview")[1])
-    assert (overview["ungrouped"], overview["waiting_labels"], overview["shared"]) == (1, 2, ["no-data"])
+    assert (overview["ungrouped"], overview["waiting_labels"], overview["shared"]) == (3, 2, ["no-data"])
     assert [line["flags"] for line in overview["groups"]] == [[], []]
-    assert (value(live, "ungrouped_rows_total"), value(live, "ungrouped_waiting_labels")) == (1, 2)
+    assert (value(live, "ungrouped_rows"), value(live, "ungrouped_waiting_labels")) == (3, 2)

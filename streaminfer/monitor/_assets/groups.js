@@ -39,8 +39,8 @@ function summaryOfGroups(lines) {
     [having((codes) => codes.some((code) => !["alarm", "quiet"].includes(code))), "with warnings of their own"],
   ].filter(([n]) => n).map(([n, what]) => `${count(n)} ${what}`);
   const rows = lines.reduce((sum, line) => sum + line.n, 0);
-  const others = overview.ungrouped ? `, and ${count(overview.ungrouped)} skipped that are in no group` : "";
-  const strays = overview.waiting_labels ? ` Labels that wait for their prediction and its group: ${count(overview.waiting_labels)}.` : "";
+  const others = overview.ungrouped ? `, and ${count(overview.ungrouped)} that are in no group` : "";
+  const strays = overview.waiting_labels ? ` Of those, labels that wait for their prediction: ${count(overview.waiting_labels)}.` : "";
   const shared = overview.shared.length ? ` Warnings that all groups have: ${overview.shared.join(", ")}.` : "";
   return `${count(rows)} rows in all${others}.${strays}${shared} ${parts.length ? `Groups: ${parts.join(", ")}.` : "No group has an alarm or a warning of its own."}`;
 }

@@ -55,7 +55,10 @@ def run_fit(
         **_settings.look(flags),
         **options,
     )
-    with screen, Watch(flags["report"], flags["serve"], flags["host"], screen.say) as watch:
+    with (
+        screen,
+        Watch(flags["report"], flags["serve"], flags["host"], screen.say, flags["time"] is not None) as watch,
+    ):
         return _Session(job, formatter, screen, watch, flags).run()
 
 

@@ -30,10 +30,12 @@ _FORGETTING_CLOSER = 3
 
 class Watch:
     def __init__(
-        self, report: str | None, port: int | None, host: str | None, say: Callable[[str], None]
+        self, report: str | None, port: int | None, host: str | None, say: Callable[[str], None], timed: bool
     ) -> None:
         self._report, self._port, self._host, self._say = report, port, host, say
         self._history = si.History() if report else None
+        # A page in event time needs its points by rows too: a backlog of months may be read in a second.
+        self._by_rows = bool(report) or (timed and port is not None)
         self._page: Any = None
         self._stack = contextlib.ExitStack()
         self._allowance = _MOST_ALLOWANCE_SECONDS
@@ -76,7 +78,7 @@ class Watch:
         self._clock = now
         n, idle = job.model.n, self._idle
         timed = now >= self._next_time and (self._allowance > 0 or idle)
-        marked = self._history is not None and n >= self._next_rows
+        marked = self._by_rows and n >= self._next_rows
         if timed or marked:
             self._take(job, result)
             self._next_time = now + _PERIOD_SECONDS
@@ -99,7 +101,7 @@ class Watch:
                 self._allowance, self._spent = self._allowance - min(spent, self._spent), spent
         elif result is not None and self._history is not None:
             self._history.add(result)
-        if self._history is not None:
+        if self._by_rows:
             job.pause_at = self._next_rows
 
     def _take(self, job: Job, result: Any) -> None:

@@ -17,6 +17,19 @@ def fetch(url):
         return reply.read().decode()
 
 
+def test_the_backlog_of_a_followed_file_is_drawn_over_its_event_time(start, tmp_path):
+    lines = (f"{k % 5},{k % 3},{1_700_000_000 + 60 * k}\n" for k in range(5000))
+    (tmp_path / "log.csv").write_text("y,x,ts\n" + "".join(lines))
+    process = start("fit", "log.csv", "--follow", "-f", "y ~ x", "--time", "ts", "--serve", 0)
+    url, deadline = process.stderr.readline().split()[-1], time.monotonic() + 60
+    while [group["n"] for group in json.loads(view := fetch(f"{url}/view"))["groups"]] != [5000]:
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    (group,) = json.loads(view)["groups"]
+    assert len(group["rows"]) > 4
+    assert group["times"] == [1_700_000_000 + 60 * (rows - 1) for rows in group["rows"]]
+
+
 def test_a_monitor_of_a_topic_is_served_and_reported_without_its_passwords(start, tmp_path):
     pytest.importorskip("confluent_kafka")
     from tests.connectors.brokers import MockCluster, free_port

@@ -83,7 +83,8 @@ function showLabels({ labels }) {
 
 function showFeatures({ features, feature_count: total, moved, moved_count: movedTotal }) {
   find("#features").hidden = !total;
-  const charted = (group.charts ?? []).filter((chart) => chart.feature).map((chart) => chart.term);
+  const charted = (group.charts ?? []).filter((chart) => chart.feature).map((chart) => chart.term)
+    .filter((term) => !moved.length || moved.some((move) => move.term === term) || group.alarms.some((alarm) => alarm.terms.includes(term)));
   const order = (term) => (moved.findIndex((move) => move.term === term) + 1) || Infinity;
   const drawn = showCharts("#features .charts", charted.sort((a, b) => order(a) - order(b) || 0).slice(0, 6).map((term) => ({ terms: [term], rule: null })));
   if (!total) return;
@@ -107,7 +108,7 @@ function showFeatures({ features, feature_count: total, moved, moved_count: move
   find("#smaller").hidden = lines.length <= MOST_MOVES;
   find("#smaller summary").textContent = `${count(movedTotal - MOST_MOVES)} smaller moves`;
   showTable("#smaller table", names, lines.slice(MOST_MOVES));
-  const size = moved.length ? "A move's size is in standard deviations (SD) of one row's value. " : "None has been seen to move. ";
+  const size = moved.length ? "A move's size is in standard deviations (SD) of one row's value. " : "No lasting move has been seen. ";
   find("#features .note").textContent = size + (drawn ? chartNote("Each term", "the predictions read") : "");
   find("#every-feature summary").textContent = `Means, shares and missing rates (${features.length < total ? `${count(features.length)} of ` : ""}${count(total)})`;
   showTable("#every-feature table", ["Term", "Estimate", group.interval], features.map((row) => element("tr", "",

@@ -22,7 +22,7 @@ def test_the_backlog_of_a_followed_file_is_drawn_over_its_event_time(start, tmp_
     (tmp_path / "log.csv").write_text("y,x,ts\n" + "".join(lines))
     process = start("fit", "log.csv", "--follow", "-f", "y ~ x", "--time", "ts", "--serve", 0)
     url, deadline = process.stderr.readline().split()[-1], time.monotonic() + 60
-    while [group["n"] for group in json.loads(view := fetch(f"{url}/view"))["groups"]] != [5000]:
+    while '"n":5000' not in (view := fetch(f"{url}/view")):
         assert time.monotonic() < deadline
         time.sleep(0.1)
     (group,) = json.loads(view)["groups"]

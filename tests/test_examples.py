@@ -28,7 +28,7 @@ def test_an_example_prints_its_results(example, tmp_path):
     assert re.search(r"\d", output_of(example, cwd=tmp_path))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md", "docs/watching.md"])
 def test_a_page_s_first_command_prints_what_the_page_shows(page):
     text = text_of(ROOT / page)
     command = re.search(r"^(?:scripts/|\$ )streaminfer (.*)$", text, re.MULTILINE)[1]

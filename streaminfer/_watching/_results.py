@@ -65,6 +65,9 @@ class Results:
         worth, few = self._worth(), self._few()
         if anytime or few.any():
             guard = (self._guard() + sums.unseen_clusters(gradients)) * (few | anytime)
+        elif not self.scored.ranks:
+            # Squared errors have so long a tail that most samples lack their share of it.
+            guard = self._guard() * np.isin(self.names, ("rmse", "r2"))
         if anytime and not self.scored.ranks:
             fit = replace(fit, unbounded=tuple({*fit.unbounded, *np.flatnonzero(guard == 0).tolist()}))
         fit = replace(fit, findings=(*fit.findings, *self._findings(few)))

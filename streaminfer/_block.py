@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streaminfer._loops import narrow_sums
 from streaminfer._records import later, record
-from streaminfer._roles import Roles, joined_roles
+from streaminfer._roles import COPIES, Roles, joined_roles
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
@@ -47,6 +47,25 @@ class Block:
     @property
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def has_copies(self) -> bool:
+        return self.others is not None and COPIES in self.others
+
+    @property
+    def copies(self) -> Array:
+        """How many identical rows each stands for."""
+        return self.others[COPIES] if self.others and self.has_copies else np.ones(len(self))
+
+    @property
+    def own_weights(self) -> Array:
+        """The weight of one copy of each row."""
+        return self.weights / self.copies if self.has_copies else self.weights
+
+    @property
+    def mean_weight(self) -> float:
+        """Of one copy of a row; 0 if there is no row."""
+        return float(self.weights.sum() / (self.copies.sum() if self.has_copies else max(len(self), 1)))
 
     @property
     def offsets(self) -> Array:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 CLUSTER_ROLES = ("cluster0", "cluster1")
 """The names of the roles that hold the keys of a model's cluster columns."""
+COPIES = "copies"
+"""The role that says how many identical rows each stands for. Its weight is then that of them all."""
 
 
 class Roles(NamedTuple):

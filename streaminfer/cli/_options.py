@@ -88,7 +88,9 @@ def given(flags: dict[str, Any], section: list[Flag]) -> dict[str, Any]:
 
 _flag = _section("Model")
 _SHARED = [
-    _flag("--weights", "COLUMN", "The column of row weights."),
+    _flag("--weights", "COLUMN", "The column of row weights, which say how precise each row is."),
+    _flag("--frequency", "COLUMN", "Each row stands for this many identical ones."),
+    _flag("--trials", "COLUMN", "For --model logistic. The target counts successes out of this many."),
     _flag(
         "--missing", "skip|raise", "A row with a null. Default: skip.", type=click.Choice(["skip", "raise"])
     ),

@@ -34,7 +34,9 @@ class Classical(Covariance):
 
     @classmethod
     def start(cls, family: Family, width: int) -> Classical | None:
-        return None if family.information(np.zeros(1)) is None else cls(np.zeros((width, width)))
+        return (
+            None if family.joint or family.information(np.zeros(1)) is None else cls(np.zeros((width, width)))
+        )
 
     def add(self, expansion: Expansion) -> Classical:
         rows, family = expansion.rows, expansion.family

@@ -23,6 +23,8 @@ class Expansion:
         self.rows, self.eta, self.first, self.second, self.family = rows, eta, first, second, family
         self.score = first if rows.weight is None else rows.weight * first
         self.squared_score = self.score * self.score
+        if rows.has_copies:
+            self.squared_score /= rows.copies
 
     @functools.cached_property
     def gradient(self) -> Array:

@@ -51,6 +51,15 @@ class HC2(_Corrected):
     name = "hc2"
     power: ClassVar[int] = 1
 
+    @classmethod
+    def check(cls, family: Family) -> None:
+        super().check(family)
+        if family.joint:
+            raise ConfigurationError(
+                f"The {cls.name} covariance needs one leverage a row, and this {family.name} model has "
+                'several predictors a row: use "hc1".'
+            )
+
     def result(self, solved: Solved) -> Sandwich:
         bread, filling, _ = super().result(solved)
         rows = solved.sample

@@ -13,6 +13,7 @@ from streaminfer._block import Array, Block, no_rows
 from streaminfer._clock import TIME, Clock, stamped
 from streaminfer._records import Record, later, record
 from streaminfer.estimators._experiment import Experiment
+from streaminfer.estimators._joint import with_predictors
 from streaminfer.expressions._expression import check_names
 from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
 
 _MOST_PARTS = 16
+# A table of counts is seldom longer, and up to this length its fit is exact.
+_COUNTED_BLOCK = 32_000
 
 A = TypeVar("A", bound=BlockAlgorithm[Any])
 
@@ -100,7 +103,7 @@ class BlockFeeder(Generic[A]):
         """How many more rows complete the unfinished block."""
         layout = track.layout
         size = self.algorithm.block_size(track.done, layout.width, layout.sparse)
-        return size - (track.n - track.done)
+        return max(size, _COUNTED_BLOCK * self.setup.copies) - (track.n - track.done)
 
     def problem(self, layout: Layout, variables: Variables) -> tuple[tuple[str, ...], Problem]:
         """The reported terms of `layout`, and the problem in its working columns."""
@@ -112,6 +115,8 @@ class BlockFeeder(Generic[A]):
         if self.constraints is not None:
             bound = self.constraints.bind(terms, transform, self.schema.references(layout, variables))
         problem = Problem(self.setup, layout.width, transform, layout.constant, bound)
+        if (joint := problem.family.joint) is not None:
+            terms, problem = with_predictors(joint, self.schema, layout, variables, terms, problem)
         if sign < 0:
             problem = replace(problem, setup=replace(self.setup, loss=problem.family.mirrored()))
         if parts := parts_of(self.schema, layout, variables):

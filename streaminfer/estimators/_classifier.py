@@ -6,10 +6,10 @@ import functools
 import math
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from river import base
 
 from streaminfer.estimators._locking import takes_lock
+from streaminfer.estimators._multiclass import likeliest
 from streaminfer.estimators._regression import Regression
 from streaminfer.features._frames import frame_like, series_like
 from streaminfer.features._labels import outcomes
@@ -116,9 +116,4 @@ class Classifier(Regression, base.MiniBatchClassifier):
         column
             The likelier labels, as the kind of column that goes with `X`.
         """
-        columns = self._probabilities(X, offset)
-        probabilities = np.array(list(columns.values()))
-        gaps = np.isnan(probabilities[0])
-        plain = not gaps.any() and not any(isinstance(label, str) for label in columns)
-        labels = np.array(list(columns), dtype=None if plain else object)[probabilities.argmax(axis=0)]
-        return series_like(X, labels if plain else np.where(gaps, np.array(None), labels))
+        return series_like(X, likeliest(self._probabilities(X, offset)))

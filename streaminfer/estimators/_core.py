@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from streaminfer._model import Needs
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
-from streaminfer.estimators import _clustering, _knots, _merging
+from streaminfer.estimators import _clustering, _counting, _knots, _merging
 from streaminfer.estimators._alarming import AlarmFeeder
 from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._predictor import Predictor
 from streaminfer.estimators._reporting import snapshot_of
 from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
+from streaminfer.features._counts import copies_in, expanded
 from streaminfer.features._row_reader import read_row
 from streaminfer.features._rows import Rows
 from streaminfer.features._shortcut import NO_SHORTCUT, make_shortcut, row_format, unpacked
@@ -44,6 +48,11 @@ class RegressionCore:
 
     @property
     def n(self) -> int:
+        return self.fed - self.state.surplus
+
+    @property
+    def fed(self) -> int:
+        """The rows that the method has been given. With counts, they are not the rows that were read."""
         return self.state.track.n + len(self.staged) // self._format.size
 
     @property
@@ -92,6 +101,7 @@ class RegressionCore:
         state = self.state
         # The staged rows never complete a block, so they only join those that wait for one.
         for rows in self.staged_rows():
+            state = replace(state, weights=_counting.kind_of_weights(state.weights, self.schema, [rows]))
             state = replace(state, clusters=_clustering.with_rows(state.clusters, self.schema, [rows]))
             if self._waits_for_knots:
                 return replace(state, track=_knots.waiting(state.track, [rows]))
@@ -111,7 +121,7 @@ class RegressionCore:
             room = wanted - state.track.n
         elif self.watcher is not None:
             room = min(room, self.watcher.room(state.watch))
-        room = min(room, _clustering.spare(state.clusters, self.schema) + 1)
+        room = 1 if self.schema.has_counts else min(room, _clustering.spare(state.clusters, self.schema) + 1)
         self._format = row_format(self.schema, state.variables)
         if state.variables is not self._shortcut_for:
             (self.pack, self.point), self._shortcut_for = NO_SHORTCUT, None
@@ -130,8 +140,11 @@ class RegressionCore:
             )
         return snapshot_of(self.feeder, self.state, self.staged_rows(), self.method, level, anytime)
 
-    def skip(self, count: int) -> None:
-        self.state = replace(self.state, skipped=self.state.skipped + count)
+    def skip(self, count: int, empty: int = 0) -> None:
+        """Count rows with a missing value, and `empty` ones, which were read but have a count of zero."""
+        self.state = replace(
+            self.state, skipped=self.state.skipped + count, surplus=self.state.surplus - empty
+        )
 
     def reject(self, count: int, reason: str) -> None:
         state = self.state
@@ -145,9 +158,9 @@ class RegressionCore:
     def learn_row(self, x: Any, y: Any, w: Any, offset: Any) -> None:
         """Learn one row that the shortcut did not take, or that completes a block."""
         schema, variables = self.schema, self.state.variables
-        row = read_row(schema, variables, self.n, x, y, w, offset)
-        if row is None:
-            self.skip(1)
+        row = read_row(schema, variables, self.fed, x, y, w, offset)
+        if row is None or row.empty:
+            self.skip(int(row is None), int(row is not None))
             return
         data = row_format(schema, row.variables).pack(
             *row.numbers, *row.codes, row.y, row.weight, row.offset, *row.others
@@ -160,7 +173,7 @@ class RegressionCore:
             self.learn(variables, [unpacked(b"".join([self.staged, data]), schema, variables)])
         self.prepare_shortcut(x)
 
-    def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0) -> None:
+    def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0, empty: int = 0) -> None:
         """Learn `parts`, which begin with the staged rows. `variables` include what they bring."""
         state, schema, watcher = self.state, self.schema, self.watcher
         if variables is not state.variables:
@@ -172,17 +185,19 @@ class RegressionCore:
                 )
         clusters = _clustering.with_rows(state.clusters, schema, parts)
         track, watch, start = state.track, state.watch, state.watch_start
+        fed: Iterator[Rows] = iter(parts)
+        if schema.has_counts:
+            fed = (piece for rows in parts for piece in expanded(rows, schema.repeats))
         if wanted := _knots.rows_wanted(schema, variables):
-            track, parts = _knots.waiting(track, parts), []
+            while track.n < wanted and (rows := next(fed, None)) is not None:
+                track = _knots.waiting(track, [rows])
             if track.n >= wanted:
                 variables = _knots.with_knots(schema, variables, track.pending[0])
                 # Rows from before a merge are not watched.
-                track, parts = (
-                    Progress(),
-                    [part for part in (track.pending[0][:start], track.pending[0][start:]) if len(part)],
-                )
+                waited = filter(len, (track.pending[0][:start], track.pending[0][start:]))
+                track, fed = Progress(), itertools.chain(waited, fed)
         raised: list[Alarm] = []
-        for rows in parts:
+        for rows in fed:
             track = self.feeder.pushed(track, variables, rows)
             if watcher is not None and track.n > start:
                 watch, found = watcher.watched(watch, variables, rows, track.n - len(rows) - start)
@@ -199,6 +214,10 @@ class RegressionCore:
                 alarms=alarms,
                 clusters=clusters,
                 skipped=state.skipped + skipped,
+                surplus=state.surplus + track.n - state.track.n - sum(map(len, parts)) - empty,
+                copies=state.copies
+                + sum(float(np.sum(copies_in(p.others or {}))) for p in parts if schema.has_counts),
+                weights=_counting.kind_of_weights(state.weights, schema, parts),
             )
         )
         if watcher is not None and (callback := watcher.algorithm.settings.on_alarm) is not None:
@@ -263,5 +282,5 @@ class RegressionCore:
                 + ("" if same else ", with other columns or levels")
             )
         track = _merging.unpinned(self.feeder, self.feeder.closed(theirs.track, theirs.variables))
-        start = self.n if self._waits_for_knots else mine.watch_start
+        start = self.fed if self._waits_for_knots else mine.watch_start
         self.restore(replace(mine, track=track, watch_start=start))

@@ -14,6 +14,7 @@ from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._state import RegressionState
 from streaminfer.features._arms import ArmCounts
+from streaminfer.features._classes import with_classes
 from streaminfer.features._coding import express
 from streaminfer.features._covariates import Covariates, recoded
 from streaminfer.features._labels import with_labels
@@ -87,6 +88,8 @@ def _still_waiting(
     if any(label is not None for label in right.variables.labels):
         codes = [0 if label is None else variables.labels.index(label) for label in right.variables.labels]
         rows = replace(rows, y=np.array(codes, dtype=float)[rows.y.astype(int)])
+    elif right.variables.classes:
+        rows = replace(rows, y=1.0 * with_classes(variables, right.variables.classes)[1][rows.y.astype(int)])
     state = RegressionState(variables, _knots.waiting(left.track, [rows]))
     state = _knots.settled(feeder, state) if state.track.n >= _knots.KNOT_ROWS else state
     return state.variables, state.track
@@ -103,6 +106,9 @@ def _joined(
         rejection=left.rejection or right.rejection,
         skipped=left.skipped + right.skipped,
         drift=left.drift or right.drift,
+        surplus=left.surplus + right.surplus,
+        copies=left.copies + right.copies,
+        weights=max(left.weights, right.weights),
     )
 
 
@@ -131,6 +137,7 @@ def _union(schema: Schema, left: Variables, right: Variables) -> Variables:
     mine, theirs = (side.dated(schema.factors(side)) for side in (left, right))
     if odd := [name for name, dated in mine.items() if theirs.get(name, dated) != dated]:
         raise MergeError(f"{odd[0]!r} holds dates in one model and numbers in the other.")
+    both = with_classes(both, right.classes)[0]
     return replace(both, labels=labels).noting(right.dates, right.declared, right.unaligned)
 
 
@@ -167,6 +174,8 @@ def _translated(
     state = (merging := _merging(feeder)).mapped(track.state, forward, backward)
     if swapped and isinstance(merging, LabelMerging):
         state = merging.relabelled(state, np.array([1, 0]), 2)
+    elif own.classes and isinstance(merging, LabelMerging):
+        state = merging.relabelled(state, with_classes(variables, own.classes)[1], layout.classes)
     return state, sample
 
 

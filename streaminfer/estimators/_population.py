@@ -62,7 +62,8 @@ class LearnedRows:
         own = weights_of(rows)
         stands_for, sums = np.maximum(own, kept.threshold), padded(kept.sums, self.layout.width)
         clusters = [keys for name, keys in (rows.others or {}).items() if name in CLUSTER_ROLES]
-        return rows, Averaging(self.layout.block(rows).x, own, stands_for, kept.total, sums, clusters)
+        block = self.layout.block(rows)
+        return rows, Averaging(block.x, own, stands_for, kept.total, sums, clusters, block.copies)
 
     @functools.cached_property
     def averaging(self) -> Averaging:

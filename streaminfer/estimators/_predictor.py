@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -93,17 +94,21 @@ class Predictor:
         ]
         return self._layout.vector(values, codes)
 
-    def at(self, data: bytes) -> float:
-        """At one row's numbers and codes, packed. A level never learned counts as the reference."""
-        return self._sign * (
-            self._at(data, 0) if self._direct else float(self._working(data, 0) @ self._theta)
-        )
+    def at(self, data: bytes) -> Any:
+        """At one row's numbers and codes, packed. A level never learned counts as the reference.
+
+        It is a float, or for a target of many labels an array by label.
+        """
+        if self._direct:
+            return self._sign * self._at(data, 0)
+        eta = self._working(data, 0) @ self._theta
+        return eta if eta.ndim else self._sign * float(eta)
 
     def over(self, rows: Rows) -> Array:
         """At each of `rows`, as `at`."""
         codes = tuple(np.where(c < 0, r, c) for c, r in zip(rows.codes, self._references, strict=True))
         rows, step = replace(rows, codes=codes), max(1, 2**20 // max(self._layout.width, 1))
-        eta = np.empty(len(rows))
+        eta = np.empty((len(rows), *self._theta.shape[1:]))
         with np.errstate(invalid="ignore", over="ignore"):
             for start in range(0, len(rows), step):
                 eta[start : start + step] = self._layout.block(rows[start : start + step]).x @ self._theta

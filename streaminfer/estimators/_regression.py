@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from numbers import Integral
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ from streaminfer.estimators._alarming import AlarmFeeder
 from streaminfer.estimators._blocks import BlockFeeder
 from streaminfer.estimators._clustering import cluster_columns, cluster_roles, clustered, rows_covariance
 from streaminfer.estimators._core import RegressionCore
+from streaminfer.estimators._counting import check_counts, count_roles, must_repeat
 from streaminfer.estimators._estimator import TableEstimator
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._locking import takes_lock
@@ -33,7 +35,7 @@ from streaminfer.features._schema import Schema
 from streaminfer.features._table_reader import read_features, read_table
 from streaminfer.features._times import Time
 from streaminfer.inference._snapshot import Snapshot
-from streaminfer.methods._base import Method, on_rows
+from streaminfer.methods._base import Method, joint_refusal, on_rows
 from streaminfer.methods._drift._alarms import DriftAlarms, settings_of
 from streaminfer.methods._drift._watcher import DriftWatcher
 
@@ -69,7 +71,11 @@ class Regression(TableEstimator[RegressionCore]):
     missing
         `"skip"` counts and leaves out a row with a null or NaN; `"raise"` refuses it.
     weights
-        The name of the column that holds each row's weight.
+        The name of the column that holds each row's weight. A weight says how precise a row is.
+    frequency
+        The name of a column of whole numbers: each row stands for that many identical ones.
+    trials
+        For a logistic model, the name of the column of trials. The target then counts their successes.
     reference
         The reference level by column, where it should not be the first in sorted order.
     lift, contrasts
@@ -112,6 +118,8 @@ class Regression(TableEstimator[RegressionCore]):
         cluster: str | Sequence[str] | None = None,
         missing: str = "skip",
         weights: str | None = None,
+        frequency: str | None = None,
+        trials: str | None = None,
         reference: Mapping[str, Any] | None = None,
         lift: str | Sequence[str] | None = None,
         contrasts: str | Sequence[str] | None = None,
@@ -135,6 +143,8 @@ class Regression(TableEstimator[RegressionCore]):
         self.cluster = cluster if cluster_columns(cluster) else None
         self.missing = missing
         self.weights = weights
+        self.frequency = frequency
+        self.trials = trials
         self.reference = reference
         self.lift = None if isinstance(lift, tuple) and not lift else lift
         self.contrasts = None if isinstance(contrasts, tuple) and not contrasts else contrasts
@@ -158,6 +168,14 @@ class Regression(TableEstimator[RegressionCore]):
             _panels.check(panel, bool(columns), chosen, setup, alarms)
         setup = clustered(setup, columns, alarms)
         algorithm = _panels.panel_algorithm(panel, schema, setup) if panel else on_rows(chosen, setup)
+        watched = alarms is not None and alarms is not False
+        if watched and self._loss.joint:
+            raise joint_refusal(self._loss, "alarms")
+        if lift and self._loss.many_labels:
+            raise joint_refusal(self._loss, "lift: see marginal_effects()")
+        if schema.has_counts:
+            schema = replace(schema, repeats=must_repeat(algorithm, setup, watched))
+            setup = replace(setup, copies=not schema.repeats)
         feeder = BlockFeeder(
             schema,
             algorithm,
@@ -165,11 +183,9 @@ class Regression(TableEstimator[RegressionCore]):
             parsed,
             Experiment.read(lift, contrasts, split, schema, marginal_effects),
         )
-        watcher = (
-            None
-            if alarms is None or alarms is False
-            else AlarmFeeder(schema, DriftWatcher(settings_of(alarms)), setup, None)
-        )
+        watcher = None
+        if alarms is not None and alarms is not False:
+            watcher = AlarmFeeder(schema, DriftWatcher(settings_of(alarms)), setup, None)
         self._core = RegressionCore(chosen.name, feeder, watcher)
 
     def _cluster_columns(self) -> tuple[str, ...]:
@@ -180,13 +196,15 @@ class Regression(TableEstimator[RegressionCore]):
         clusters = self._cluster_columns()
         ids = *cluster_roles(clusters), *_panels.absorbed_roles(self.formula, clusters)
         times = () if self.time is None else (Time(TIME, self.time),)
-        return (Weight("weight", self.weights), *times, *ids)
+        return (Weight("weight", self.weights), *times, *ids, *count_roles(self.frequency, self.trials))
 
     def _make_schema(self) -> Schema:
         check_choice("missing", self.missing, ("skip", "raise"))
         kinds = {
             "formula": (str, "text"),
             "weights": (str, "a column's name"),
+            "frequency": (str, "a column's name"),
+            "trials": (str, "a column's name"),
             "time": (str, "a column's name"),
             "reference": (Mapping, "a dict"),
         }
@@ -201,6 +219,11 @@ class Regression(TableEstimator[RegressionCore]):
         ):
             if not isinstance(value := getattr(self, name), Integral) or value < 1:
                 raise ConfigurationError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+        family = self._loss
+        check_counts(family, self.weights, self.frequency, self.trials)
+        target = family.target_rule, family.target_range, family.two_labels
+        if self.trials is not None:
+            target = "a count of successes, zero or more", (0.0, math.inf), False
         return Schema(
             self.formula,
             bool(self.intercept or _panels.absorbed_roles(self.formula, ())),
@@ -209,10 +232,9 @@ class Regression(TableEstimator[RegressionCore]):
             self.missing == "skip",
             self.max_terms,
             self.max_levels,
-            self._loss.target_rule,
-            self._loss.target_range,
-            self._loss.two_labels,
-            getattr(self._loss, "event", None),
+            *target,
+            getattr(family, "event", None),
+            many_labels=family.many_labels,
             max_clusters=self.max_clusters,
             max_cells=self.max_cells,
         )
@@ -249,11 +271,13 @@ class Regression(TableEstimator[RegressionCore]):
             As for `learn_one`. Each holds a value a row, matched by position, or names a column of `X`.
         """
         core = self._core
-        variables, rows, skipped = read_table(core.schema, core.state.variables, core.n, X, y, w, offset)
+        variables, rows, skipped, empty = read_table(
+            core.schema, core.state.variables, core.fed, X, y, w, offset
+        )
         if rows is None:
-            core.skip(skipped)
+            core.skip(skipped, empty)
         else:
-            core.learn(variables, [*core.staged_rows(), rows], skipped)
+            core.learn(variables, [*core.staged_rows(), rows], skipped, empty)
 
     def snapshot(self, level: float = 0.95, anytime: bool | int = False) -> Snapshot:
         """Compute the estimates and their intervals from all rows so far. It changes nothing.
@@ -277,7 +301,7 @@ class Regression(TableEstimator[RegressionCore]):
         core = self._core
         data = core.point(x)
         if data is None:
-            if not core.n:
+            if not core.fed:
                 return offset
             row = read_point(for_predictions(core.schema), core.state.variables, x, offset)
             if row is None:
@@ -293,13 +317,13 @@ class Regression(TableEstimator[RegressionCore]):
 
     def _predictor_many(self, X: Any, offset: Any) -> Array:
         core = self._core
-        if not core.n:
+        if not core.fed:
             return np.zeros(read_frame(X).length)
         rows, gaps = read_features(for_predictions(core.schema), core.state.variables, X, offset)
         eta = core.current_predictor().over(rows) + (0.0 if rows.offset is None else rows.offset)
         if effects := core.current_predictor().effects:
             eta += _panels.effects_over(effects, core.schema, X)
-        return np.where(gaps, np.nan, eta)
+        return np.where(gaps, np.nan, eta.T).T
 
 
 class Regressor(Regression, base.MiniBatchRegressor):

@@ -5,12 +5,14 @@ from __future__ import annotations
 import types
 
 from streaminfer.estimators._classifier import Classifier
+from streaminfer.estimators._multiclass import MulticlassClassifier
 from streaminfer.estimators._regression import REGRESSIONS, Regression, Regressor
 from streaminfer.families._base import Family
 from streaminfer.families._gamma import Gamma
 from streaminfer.families._huber import Huber
 from streaminfer.families._linear import Linear
 from streaminfer.families._logistic import Logistic
+from streaminfer.families._multinomial import Multinomial
 from streaminfer.families._negative_binomial import NegativeBinomial
 from streaminfer.families._poisson import Poisson
 from streaminfer.families._quantile import Quantile
@@ -61,6 +63,26 @@ class LogisticRegression(Classifier, family=Logistic):
     """
 
     link: str
+
+
+class MultinomialRegression(MulticlassClassifier, family=Multinomial):
+    """Multinomial logistic regression of any number of labels, which may first appear at any point.
+
+    A term such as `pro:age` is the effect of age on the log odds of the label `pro` against the reference
+    label. That is the first in sorted order, unless `reference` names another for the target's column.
+
+    Examples
+    --------
+    >>> import streaminfer as si
+    >>> model = si.MultinomialRegression("plan ~ arm")
+    >>> plans = ["free", "pro", "team", "free", "pro", "pro", "team"]
+    >>> model.learn_many({"plan": plans, "arm": list("aaabbbb")})
+    >>> snap = model.snapshot()
+    >>> snap.terms
+    ('pro:Intercept', 'pro:arm[T.b]', 'team:Intercept', 'team:arm[T.b]')
+    >>> round(snap.odds_ratios()["pro:arm[T.b]"].estimate, 6), model.predict_one({"arm": "b"})
+    (2.0, 'pro')
+    """
 
 
 class PoissonRegression(Regressor, family=Poisson):

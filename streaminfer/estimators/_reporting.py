@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from streaminfer._clock import Clock, iso
 from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder
 from streaminfer.estimators._design import RegressionDesign, residuals_in
+from streaminfer.estimators._counting import kind_of_weights, weight_findings
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._population import LearnedRows
 from streaminfer.estimators._references import with_rare_references
@@ -51,7 +53,9 @@ def snapshot_of(
     clock = inputs.clock if inputs and inputs.clock else Clock()
     if feeder.setup.timed:
         findings += [Finding(*found) for found in clock.findings]
-    if inputs and inputs.layout.width:
+    if inputs and inputs.layout.classes == 1:
+        findings.append(Finding("no-data", f"Every row so far has the label {variables.classes[0]!r}."))
+    elif inputs and inputs.layout.width:
         fit = feeder.algorithm.fit(inputs.state, inputs.tail, inputs.problem)
         references = schema.references(inputs.layout, variables)
         sampled = residuals_in(fit, weighted) if feeder.algorithm.samples_rows else None
@@ -98,11 +102,15 @@ def snapshot_of(
     population = LearnedRows(
         schema, variables, track.layout, track.covariates or Covariates(), n, track.had_offsets
     )
+    findings += weight_findings(kind_of_weights(learned.weights, schema, staged), schema)
+    if fit and schema.has_counts:
+        units = learned.copies if fit.anytime_units is None else fit.anytime_units
+        fit = replace(fit, anytime_units=units, effective_n=fit.effective_n or learned.copies)
     snapshot = make_snapshot(
         fit,
         terms=terms,
         transform=transform,
-        n=n,
+        n=n - learned.surplus,
         skipped=skipped,
         level=level,
         anytime=anytime,

@@ -26,3 +26,9 @@ class RegressionState:
     """The clusters so far, for the limit on their number."""
     drift: str = later(2, "")
     """The `drift` warning of the first pass, if `passes="auto"` has read the rows again since."""
+    surplus: int = later(2, 0)
+    """How many more rows `track` has been given than were read, since rows with counts were expanded."""
+    copies: float = later(2, 0.0)
+    """How many rows those with counts stand for."""
+    weights: int = later(2, 0)
+    """The kind of weights so far: see `_counting`."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+from streaminfer.families._joint import JointLoss
 from streaminfer.families._links import IDENTITY, Link
 from streaminfer.families._numpy import Array, np
 
@@ -65,6 +66,8 @@ class Family(abc.ABC):
     """The least and the greatest valid target."""
     two_labels: ClassVar[bool] = False
     """Whether the target is any two labels, of which the setting `event` names the one that counts as 1."""
+    many_labels: ClassVar[bool] = False
+    """Whether the target is any number of labels, each with a predictor. Such a family is `joint`."""
     quadratic: ClassVar[bool] = False
     counts: ClassVar[bool] = False
     """Whether targets are events: a term can then be separated, as by a level that has none."""
@@ -100,6 +103,11 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
         """`derivatives` for one row, given `parameters`. Uses `math` alone, so that numba can compile it."""
+
+    @property
+    def joint(self) -> JointLoss | None:
+        """The loss to minimise, if a row has several predictors. Only the default method fits such a loss."""
+        return None
 
     def information(self, eta: Array) -> Array | None:
         """The expected second derivative, given `eta`. None if the second derivative is free of `y`."""

@@ -155,5 +155,18 @@ class LogLog(Probability):
         return CLOGLOG.slope(-eta)
 
 
+class Softmax(Link):
+    """From a predictor for each label, along the last axis, to the labels' probabilities."""
+
+    def mean(self, eta: Array) -> Array:
+        odds = np.exp(eta - eta.max(axis=-1, keepdims=True))
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def slope(self, eta: Array) -> Array:
+        """Of each label's probability in its own predictor."""
+        return self.mean(eta) * (1 - self.mean(eta))
+
+
+SOFTMAX = Softmax()
 IDENTITY, LOG, LOGIT = Identity(), Log(), Logit()
 PROBIT, CLOGLOG, LOGLOG = NormalQuantile(), ComplementaryLogLog(), LogLog()

@@ -7,8 +7,40 @@ from dataclasses import dataclass
 
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family, setting
+from streaminfer.families._dispersion import rising_logs, scaled_log
+from streaminfer.families._joint import JointLoss, Local
 from streaminfer.families._links import LARGEST_LOG, LOG, bounded_exp, extended_exp
 from streaminfer.families._numpy import Array, np
+
+# The mean's third power times the target must stay finite.
+_LARGEST_LOG_MEAN = 100.0
+
+
+class _WithAlpha(JointLoss):
+    """The predictors are the mean's logarithm and `alpha`."""
+
+    dispersion = "alpha"
+
+    def local(self, eta: Array, y: Array) -> Local:
+        alpha = max(float(eta[0, 1]), 0.0) if len(y) else 0.0
+        beyond = np.maximum(eta[:, 0] - _LARGEST_LOG_MEAN, 0.0)
+        mean = np.exp(eta[:, 0] - beyond)
+        shrink = 1.0 / (1.0 + alpha * mean)
+        scaled, rising, damped = scaled_log(mean, alpha), rising_logs(y, alpha), mean * shrink
+        slope, cross = (mean - y) * shrink, (y - mean) * shrink * damped
+        return Local(
+            scaled[0] + y * (np.log1p(alpha * mean) - eta[:, 0] + beyond) - rising[0] + slope * beyond,
+            np.column_stack([slope, scaled[1] + y * damped - rising[1]]),
+            np.column_stack(
+                [damped * (1.0 + alpha * y) * shrink - cross, scaled[2] - y * damped**2 - rising[2] - cross]
+            ),
+            cross,
+            np.ones((len(y), 2)),
+        )
+
+    def pattern(self, eta: Array, y: Array, spent: float) -> Local:
+        informs = np.repeat(1.0 * ((y > 0) | (np.abs(self.local(eta, y).value) >= spent))[:, None], 2, axis=1)
+        return Local(np.zeros(len(y)), 0 * informs, informs, np.zeros(len(y)), 0 * informs)
 
 
 @dataclass(frozen=True)
@@ -29,6 +61,13 @@ class NegativeBinomial(Family):
         alpha = self.alpha
         if alpha is not None and not (isinstance(alpha, int | float | np.number) and 0 <= alpha < 1e50):
             raise ConfigurationError(f"alpha must be zero or more, or None to estimate it, not {alpha!r}.")
+
+    @property
+    def joint(self) -> JointLoss | None:
+        return _WithAlpha() if self.alpha is None else None
+
+    def at(self, scale: float) -> Family:
+        return NegativeBinomial(scale)
 
     def value(self, eta: Array, y: Array) -> Array:
         if not (alpha := self.parameters[0]):
@@ -51,8 +90,6 @@ class NegativeBinomial(Family):
 
     def saturated(self, y: Array) -> Array:
         from scipy.special import gammaln
-
-        from streaminfer.families._dispersion import rising_logs
 
         return rising_logs(y, self.parameters[0])[0] - gammaln(y + 1) - self.least(y)
 

@@ -7,6 +7,7 @@ from streaminfer.families._gamma import Gamma
 from streaminfer.families._huber import Huber
 from streaminfer.families._linear import Linear
 from streaminfer.families._logistic import Logistic
+from streaminfer.families._multinomial import Multinomial
 from streaminfer.families._negative_binomial import NegativeBinomial
 from streaminfer.families._poisson import Poisson
 from streaminfer.families._quantile import Quantile
@@ -36,6 +37,7 @@ def estimator_name(family: type[Family]) -> str:
 
 register(Linear)
 register(Logistic)
+register(Multinomial)
 register(Poisson)
 register(Gamma)
 register(NegativeBinomial)

@@ -13,7 +13,7 @@ import numpy as np
 from streaminfer._block import Array, dense
 from streaminfer._keyed._sums import KeyedSums
 from streaminfer._records import record
-from streaminfer._roles import CLUSTER_ROLES
+from streaminfer._roles import CLUSTER_ROLES, COPIES
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError
 from streaminfer.features._rows import Rows
@@ -104,12 +104,15 @@ class Split:
         arms = np.concatenate([self._arms(schema, variables, rows) for rows in parts])
         used = np.concatenate([np.ones(len(p), bool) if p.weight is None else p.weight > 0 for p in parts])
         width = len(self.shares) + 1
-        total = np.bincount(arms[used], minlength=width) + (counts.rows if counts else 0)
+        copies = np.concatenate([(p.others or {}).get(COPIES, np.ones(len(p))) for p in parts])[used]
+        total = np.bincount(arms[used], copies, minlength=width) + (counts.rows if counts else 0)
         if (role := CLUSTER_ROLES[0]) not in (parts[0].others or {}):
             return ArmCounts(total)
         keys = np.concatenate([(rows.others or {})[role] for rows in parts])
         table = counts.clusters if counts and counts.clusters else KeyedSums()
-        return ArmCounts(total, table.add(keys[used], np.eye(width, dtype=np.float32)[arms[used]]))
+        return ArmCounts(
+            total, table.add(keys[used], (np.eye(width)[arms[used]] * copies[:, None]).astype(np.float32))
+        )
 
     def _arms(self, schema: Schema, variables: Variables, rows: Rows) -> Array:
         """Each row's place among the arms, with one more place for any other value."""

@@ -46,6 +46,8 @@ class Layout:
     """What stands in for each piece's numeric product, before its shift. Empty if nothing does."""
     bases: tuple[Basis, ...] = later(2, ())
     """Of the numeric variables that are the arguments of splines. Pieces name their columns."""
+    classes: int = later(2, 0)
+    """How many of `Variables.classes` its rows have met."""
 
     @property
     def width(self) -> int:
@@ -85,7 +87,7 @@ class Layout:
 
     def same_as(self, other: Layout) -> bool:
         mine, theirs = (
-            (x.columns, x.shifts, x.levels, [p and vars(p) for p in (*x.pieces, *x.products)])
+            (x.columns, x.shifts, x.levels, x.classes, [p and vars(p) for p in (*x.pieces, *x.products)])
             for x in (self, other)
         )
         return mine == theirs
@@ -93,6 +95,7 @@ class Layout:
     def covers(self, rows: Rows) -> bool:
         return (
             bool(self.pieces)
+            and not (self.classes and rows.y.max() >= self.classes)
             and len(rows.numbers) <= len(self.numeric)
             and len(rows.codes) <= len(self.categories)
             and all(codes.max() < len(levels) for codes, levels in zip(rows.codes, self.levels, strict=False))
@@ -108,7 +111,8 @@ class Layout:
         met = {*variables.numeric[: max(len(self.numeric), len(rows.numbers))], *categories}
         levels = tuple(levels[:count] for levels, count in zip(variables.levels, counts, strict=False))
         names = tuple(name for name in variables.names if name in met)
-        return Variables(names, categories, levels, dot=variables.dot, bases=variables.bases)
+        classes = variables.classes and variables.classes[: max(self.classes, int(rows.y.max()) + 1)]
+        return Variables(names, categories, levels, dot=variables.dot, classes=classes, bases=variables.bases)
 
     def extended(self, variables: Variables, pieces: Sequence[Piece]) -> Layout:
         """With columns appended for what is new in `variables`, whose pieces are `pieces`."""
@@ -129,6 +133,7 @@ class Layout:
             tuple(dict.fromkeys([*self.columns, *cells])),
             self.products,
             variables.bases,
+            len(variables.classes),
         )
 
     def centred_on(self, rows: Rows, factors: Mapping[str, Factor]) -> Layout:

@@ -12,6 +12,8 @@ from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import DataError, FormulaError
 from streaminfer.features import _values as words
 from streaminfer.features._arithmetic import exactly, jumps
+from streaminfer.features._classes import with_classes
+from streaminfer.features._counts import TRIALS, are_bad_successes, bad_successes, copies_in
 from streaminfer.features._labels import plain, with_labels
 from streaminfer.features._rows import LARGEST_VALUE
 from streaminfer.features._schema import Schema
@@ -32,6 +34,8 @@ class Row(NamedTuple):
     offset: float
     others: Sequence[float] = ()
     """The values of the schema's further roles, and then of the sources that it carries."""
+    empty: bool = False
+    """Whether it has a count of zero. It then brings nothing, and its features are left out."""
 
 
 def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: Any, offset: Any) -> Row | None:
@@ -91,9 +95,20 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
         labels = with_labels(variables.labels, [y], schema.event)
         variables = variables if labels == variables.labels else replace(variables, labels=labels)
         y = float(plain(y) == labels[1])
+    elif schema.many_labels:
+        if isinstance(y, float | np.floating):
+            as_number(name, y)
+        variables, (code,) = with_classes(variables, [y])
+        y = float(code)
     elif not schema.target_range[0] <= (y := as_number(name, y)) <= schema.target_range[1]:
         raise DataError(words.bad_target(name, schema.target_rule, y))
     w, *others = (role.read_value(name, value) for role, name, value in roles)
+    if schema.has_counts:
+        named = {role.name: value for role, value in zip(schema.roles[1:], others, strict=True)}
+        if TRIALS in named and are_bad_successes(y, named[TRIALS]):
+            raise DataError(bad_successes(name, y, named[TRIALS]))
+        if not copies_in(named):
+            return Row(before, [], [], y, w, 0.0, others, empty=True)
     others += [as_number(column, read[column]) for column in schema.sources(variables).carried]
     if variables is not before:
         schema.check_size(variables, n + 1)

@@ -12,7 +12,9 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError, FormulaError, LimitError
+from streaminfer.features._classes import class_order
 from streaminfer.features._coding import Piece, express, pieces_of
+from streaminfer.features._counts import FREQUENCY, TRIALS
 from streaminfer.features._formula import parse_formula
 from streaminfer.features._labels import mirrored
 from streaminfer.features._layout import Layout, reported_columns
@@ -59,14 +61,19 @@ class Schema:
     event: Any = None
     max_clusters: int = 5_000_000
     max_cells: int | None = None
+    many_labels: bool = False
+    repeats: bool = False
+    """Whether a row with a count is learned as so many rows in turn, and not once with its copies."""
 
     def __post_init__(self) -> None:
         formula = self.formula(Variables())
         if formula and not (formula.terms or formula.has_dot or (formula.intercept and self.intercept)):
             raise FormulaError(f"The formula {self.text!r} has no term to estimate.")
+        if formula and formula.offsets and self.many_labels:
+            raise FormulaError("A multinomial model takes no offset: it cannot say which label it favours.")
         if formula and not formula.has_dot:
             for column in self.reference:
-                if column not in formula.columns:
+                if column not in formula.columns and not (self.many_labels and column == self._labels_name):
                     hint = did_you_mean(column, formula.columns)
                     raise ConfigurationError(
                         f"reference names {column!r}, which the formula does not read.{hint}"
@@ -98,6 +105,19 @@ class Schema:
     def role_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(role.column for role in self.roles if role.column is not None))
 
+    @functools.cached_property
+    def has_counts(self) -> bool:
+        return any(role.name in (FREQUENCY, TRIALS) for role in self.roles)
+
+    @property
+    def _labels_name(self) -> str:
+        """What `reference` calls the target."""
+        return self.target_column or "y"
+
+    def class_order(self, variables: Variables, count: int | None = None) -> list[int]:
+        """The codes of the first `count` labels as they are reported, with the reference first."""
+        return class_order(variables.classes[:count], self.reference.get(self._labels_name))
+
     @property
     def target_column(self) -> str | None:
         formula = self.formula(Variables())
@@ -108,7 +128,11 @@ class Schema:
         formula = self.formula(Variables())
         factors = [factor for term in formula.terms for factor in term] if formula else []
         numbers = [factor for factor in factors if factor.compute] + list(formula.offsets if formula else ())
-        if formula and formula.target and (formula.target.compute or not self.two_labels):
+        if (
+            formula
+            and formula.target
+            and (formula.target.compute or not (self.two_labels or self.many_labels))
+        ):
             numbers.append(formula.target)
         text = [factor.columns[0] for factor in factors if factor.categorical]
         numeric = [column for factor in numbers for column in factor.columns]
@@ -162,15 +186,22 @@ class Schema:
         counts = {name: len(codes) for name, codes in variables.codes.items()}
         for name, count in counts.items():
             self.check_levels(name, count, rows)
+        if len(variables.classes) > max(self.max_levels // 10, 2):
+            raise LimitError(
+                f"The target has {len(variables.classes):,} labels in {rows:,} rows, and may have a tenth of "
+                f"max_levels (--max-levels), which is {self.max_levels:,}. Is it a number, or an ID?"
+            )
+        each = max(len(variables.classes) - 1, 1)
         if self.text is None:
             if self.intercept and "Intercept" in variables.numeric:
                 raise FormulaError("A column is named 'Intercept': rename it, or pass intercept=False.")
-            if len(variables.names) + sum(counts.values()) < self.max_terms:
+            if each * (len(variables.names) + sum(counts.values()) + 1) <= self.max_terms:
                 return
-        widths = {piece.factors: piece.width(counts) for piece in self.pieces(variables)}
+        widths = {piece.factors: each * piece.width(counts) for piece in self.pieces(variables)}
         if sum(widths.values()) > self.max_terms:
             widest = max(widths, key=widths.__getitem__)
-            cause = f", {widths[widest]:,} of them from {':'.join(widest)}" if widths[widest] > 1 else ""
+            cause = f", {widths[widest]:,} of them from {':'.join(widest)}" if widths[widest] > each else ""
+            cause += f", over {each + 1} labels" * (each > 1)
             raise LimitError(
                 f"The model would have {sum(widths.values()):,} terms{cause}. The limit is "
                 f"{self.max_terms:,}: use fewer columns or levels, or raise max_terms (--max-terms)."

@@ -60,7 +60,11 @@ def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any])
         column = factors[name].columns[0] if name in factors else name
         return own.get(column, column)
 
-    labels = {label: float(code) for code, label in enumerate(variables.labels) if label is not None}
+    labels = {
+        label: float(code)
+        for code, label in enumerate(variables.classes or variables.labels)
+        if label is not None
+    }
     weight, *further = schema.roles
     pack, point = readers(
         Plan(
@@ -72,7 +76,7 @@ def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any])
             ),
             -1 if formula else len(variables.names) + len(schema.role_columns),
             key(target.columns[0]) if target else None,
-            labels if schema.two_labels else None,
+            labels if schema.two_labels or schema.many_labels else None,
             None if weight.column is None else key(weight.column),
             float(schema.target_range[0]),
             float(schema.target_range[1]),
@@ -80,6 +84,8 @@ def make_shortcut(schema: Schema, variables: Variables, example: dict[Any, Any])
             LARGEST_WEIGHT,
         )
     )
+    if schema.has_counts:
+        return _never, point
     return _with_roles(pack, [(role, own.get(str(role.column), role.column)) for role in further]), point
 
 

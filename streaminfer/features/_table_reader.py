@@ -13,7 +13,9 @@ from streaminfer._block import Array
 from streaminfer._roles import Roles
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
+from streaminfer.features._classes import with_classes
 from streaminfer.features._column_reader import ColumnReader, all_within_limit
+from streaminfer.features._counts import TRIALS, are_bad_successes, bad_successes, copies_in
 from streaminfer.features._frames import read_frame
 from streaminfer.features._labels import plain, with_labels
 from streaminfer.features._rows import Rows
@@ -42,11 +44,14 @@ class _Features:
 
 def read_table(
     schema: Schema, variables: Variables, n: int, table: Any, y: Any, w: Any, offset: Any
-) -> tuple[Variables, Rows | None, int]:
-    """The variables after `table`, its complete rows, and how many were skipped. `n` rows came before."""
+) -> tuple[Variables, Rows | None, int, int]:
+    """The variables after `table`, its complete rows, and how many others were skipped or had a count of 0.
+
+    `n` rows came before.
+    """
     before, frame = variables, read_frame(table)
     if not frame.length:
-        return before, None, 0
+        return before, None, 0, 0
     reader = ColumnReader(schema, frame)
     variables = schema.with_dot(variables, frame.names, y if isinstance(y, str) else None)
     formula = schema.formula(variables)
@@ -61,21 +66,29 @@ def read_table(
     sources = {column: reader.sources[column] for column in schema.sources(variables).carried}
     _hold_kinds(reader, variables, learning=True)
 
+    if (trials := roles.get(TRIALS)) is not None:
+        bad = are_bad_successes(target.values, trials)
+        reader.fault(bad, lambda i: bad_successes(target_name, target.values[i], trials[i]))
     kept = reader.complete_rows()
+    complete = frame.length if kept is None else int(kept.sum())
+    if schema.has_counts:
+        kept = (copies_in(roles) > 0) & (True if kept is None else kept)
     count = frame.length if kept is None else int(kept.sum())
     if not count:
-        return before, None, frame.length
+        return before, None, frame.length - complete, complete
     pick = slice(None) if kept is None else np.flatnonzero(kept)
     variables, codes = _registered(schema, variables, features, pick, n, count)
     variables = variables.noting(reader.dates, reader.declared, reader.unaligned)
     values = target.values
     if schema.two_labels:
         variables, values = _two_labels(schema, variables, target_name, target, kept)
+    elif schema.many_labels:
+        variables, values = _many_labels(variables, target, pick)
     if variables is not before:
         schema.check_size(variables, n + count)
     rows = Rows(features.vectors(variables, frame.length), (), values, *Roles.named(roles), sources or None)
     rows = rows if kept is None else rows[pick]
-    return variables, replace(rows, codes=codes) if codes else rows, frame.length - count
+    return variables, replace(rows, codes=codes) if codes else rows, frame.length - complete, complete - count
 
 
 def read_features(schema: Schema, variables: Variables, table: Any, offset: Any) -> tuple[Rows, Array]:
@@ -177,7 +190,7 @@ def _target(reader: ColumnReader, formula: Formula | None, y: Any) -> tuple[str,
         name, series = factor.name, Series(reader.computed(factor))
     else:
         name, series = reader.argument(factor.columns[0] if y is None and factor else y, "y")
-    if schema.two_labels:
+    if schema.two_labels or schema.many_labels:
         if series.kind in ("number", "bool") and ((series.values == 0) | (series.values == 1)).all():
             labels = [False, True] if series.kind == "bool" else [0, 1]
             return name, Series(series.values.astype(np.int8), "text", labels)
@@ -212,6 +225,15 @@ def _two_labels(
     return variables if labels == variables.labels else replace(variables, labels=labels), ones.astype(
         np.float64
     )
+
+
+def _many_labels(variables: Variables, series: Series, pick: slice | Array) -> tuple[Variables, Array]:
+    """`variables` with the new labels of the picked rows, in order of appearance, and the target as codes."""
+    present, first = np.unique(series.values[pick], return_index=True)
+    present = present[np.argsort(first)]
+    codes = np.zeros(len(series.labels))
+    variables, codes[present] = with_classes(variables, [series.labels[code] for code in present])
+    return variables, codes[series.values]
 
 
 def _offset(reader: ColumnReader, formula: Formula | None, offset: Any) -> Array | None:

@@ -41,6 +41,8 @@ class Variables:
     """The categories that came with an order of their own, each with its levels in that order."""
     unaligned: tuple[str, ...] = later(2, ())
     """The columns and arguments that came with another pandas index than their table's."""
+    classes: tuple[Any, ...] = later(2, ())
+    """The labels of a target that may have any number of them."""
     bases: tuple[Basis, ...] = later(2, ())
     """One for each of the formula's splines, once their knots are fixed."""
 

@@ -20,9 +20,11 @@ from streaminfer._clock import Clock
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._robust import Robust
+from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family, SampleLoss
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Fit
+from streaminfer.methods._predictors import Predictors
 
 State = TypeVar("State")
 
@@ -41,6 +43,8 @@ class Setup:
     """The cluster columns. Their keys come with the rows, as the `CLUSTER_ROLES`."""
     timed: bool = False
     """Whether `half_life` is in seconds of the rows' times, and not in rows. See `_forgetting`."""
+    copies: bool = False
+    """Whether the rows come with their `COPIES`."""
 
     @property
     def constrained(self) -> bool:
@@ -71,6 +75,8 @@ class Problem:
     """The reported terms that the instruments stand in for."""
     clock: Clock | None = None
     """If the setup is `timed`, the clock after the rows that come with this problem."""
+    predictors: Predictors | None = None
+    """For a `joint` loss, how the `width` coefficients come from the rows' columns."""
 
     @property
     def family(self) -> Family:
@@ -87,8 +93,8 @@ class Tracker(Protocol):
 
     theta: Array
 
-    def at(self, data: bytes | bytearray, start: int, /) -> float:
-        """The predictor of the row at byte `start`."""
+    def at(self, data: bytes | bytearray, start: int, /) -> Any:
+        """The predictor of the row at byte `start`: a float, or an array of one for each label."""
 
     def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
         """Take in the row at byte `start`. False if that takes a new tracker."""
@@ -174,6 +180,8 @@ class RowAlgorithm(BlockAlgorithm[State]):
     """A method on a regression. Results are asked for with the rows of the unfinished block as `tail`."""
 
     merging: Merging[State] | None = None
+    takes_copies = False
+    """Whether it learns a row that has `COPIES` as it would so many rows, in the time of one."""
 
     @abc.abstractmethod
     def fit(self, state: State, tail: Block, problem: Problem) -> Fit:
@@ -234,6 +242,10 @@ class Method(base.Base, abc.ABC):
     def _on_rows(self, setup: Setup) -> RowAlgorithm[Any]:
         """The algorithm for a regression."""
 
+    def _on_joint_rows(self, setup: Setup) -> RowAlgorithm[Any]:
+        """The algorithm for a regression with several predictors a row."""
+        raise joint_refusal(setup.loss, f"the method {self.name}")
+
     @abc.abstractmethod
     def _on_samples(self, setup: Setup) -> SampleAlgorithm[Any]:
         """The algorithm for a loss given as callables."""
@@ -242,7 +254,19 @@ class Method(base.Base, abc.ABC):
 def on_rows(method: Method, setup: Setup) -> RowAlgorithm[Any]:
     """The method's algorithm for a regression, if it supports `setup`."""
     method._check(setup)
+    if isinstance(setup.loss, Family) and setup.loss.joint:
+        return method._on_joint_rows(setup)
     return method._on_rows(setup)
+
+
+def joint_refusal(family: Any, what: str) -> ConfigurationError:
+    """That `what` does not go with a family whose loss is `joint`."""
+    if family.many_labels:
+        return ConfigurationError(
+            f"A multinomial model has a predictor for each label, and cannot use {what}."
+        )
+    name = family.joint.dispersion
+    return ConfigurationError(f"A {family.name} model can use {what} only if {name} is given (--{name}).")
 
 
 def on_samples(method: Method, setup: Setup) -> SampleAlgorithm[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family
-from streaminfer.methods._base import Method, Setup
+from streaminfer.methods._base import Method, RowAlgorithm, Setup, joint_refusal
 from streaminfer.methods._guide import Guide
 from streaminfer.methods._newton._method import NEWTON_ON_ROWS, NEWTON_ON_SAMPLES, NewtonOnSamples
 
@@ -48,6 +48,13 @@ class ProxNewton(Method):
 
     def _on_rows(self, setup: Setup) -> Guide[Any]:
         return default_on_rows(setup)
+
+    def _on_joint_rows(self, setup: Setup) -> RowAlgorithm[Any]:
+        from streaminfer.methods._joint._method import JointOnRows
+
+        if setup.constrained:
+            raise joint_refusal(setup.loss, "constraints")
+        return JointOnRows()
 
     def _on_samples(self, setup: Setup) -> NewtonOnSamples:
         return NEWTON_ON_SAMPLES

@@ -24,12 +24,20 @@ class Averaging:
     only what is not linear in them has a sampling error.
 
     A row's `own` weight is the one that it was learned with, and it `stands_for` at least that much.
-    `clusters` holds the rows' keys for each way of clustering.
+    `clusters` holds the rows' keys for each way of clustering. A row's weight is that of all its `copies`.
     """
 
     def __init__(
-        self, x: Matrix, own: Array, stands_for: Array, total: float, sums: Array, clusters: Sequence[Array]
+        self,
+        x: Matrix,
+        own: Array,
+        stands_for: Array,
+        total: float,
+        sums: Array,
+        clusters: Sequence[Array],
+        copies: Array | float = 1.0,
     ) -> None:
+        self._copies = copies
         self._own, self._stands_for, self._total, self._clusters = own, stands_for, total, clusters
         self.uncalibrated = self.weights = stands_for / stands_for.sum()
         self._sampled = np.flatnonzero(stands_for > own)
@@ -57,12 +65,13 @@ class Averaging:
         It has two parts: the rows learned are themselves a sample, and only some of them were kept.
         """
         centred = (values - self.weights @ values) / self._total
-        covariance = (centred.T * (self._stands_for * self._own)) @ centred
+        covariance = (centred.T * (self._stands_for * self._own / self._copies)) @ centred
+        among_copies = (centred.T * (self._stands_for * self._own)) @ centred - covariance
         totals = centred * self._stands_for[:, None]
         for keys in self._clusters:
             # The products of different rows of one cluster. Few pairs may be kept, so they can only add.
             sums = dense(grouped(keys).sums(totals))
-            sizes, axes = np.linalg.eigh(sums.T @ sums - totals.T @ totals)
+            sizes, axes = np.linalg.eigh(sums.T @ sums - totals.T @ totals + among_copies)
             covariance += (axes * np.maximum(sizes, 0.0)) @ axes.T
         if len(self._sampled):
             rest = centred[self._sampled] * self._root[:, None]

@@ -8,17 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from streaminfer._block import Array, gram, scale_rows
+from streaminfer._block import Array, Block, gram, scale_rows
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.methods._newton._estimate import Estimate
 
 # The bound, in standard deviations of the sampling error.
-_DEVIATIONS = 3.0
+DEVIATIONS = 3.0
 # The draws are spread evenly along the stream, so only differences between neighbours in the reservoir are
 # left to chance. Unequal priorities undo some of that: this share of the variance is of independent draws.
 _INDEPENDENT_SHARE = 0.25
 # The sampling error that may be left in a variance, as a share of it.
-_VARIANCE_NOISE = 0.08
+VARIANCE_NOISE = 0.08
 
 
 def batch_gap(result: Estimate, first: Array, inverse: Array, covariance: Array, transform: Array) -> Array:
@@ -32,27 +32,27 @@ def batch_gap(result: Estimate, first: Array, inverse: Array, covariance: Array,
     first, directions = first[: len(kept)], transform @ inverse
     with np.errstate(all="ignore"):
         expanded = kept.first + kept.second * (kept.rows.predictor(result.solution.theta) - kept.eta)
-        noise = _sampling_variances(result, first - expanded, directions)
-        if (alone := _by_sample_alone(result, directions, transform)).any():
-            noise[alone] += _sampling_variances(result, first, directions[alone])
-        return _DEVIATIONS * np.sqrt(np.abs(noise) / checks.variances(transform, covariance))
+        share = result.objective.stands_for[: len(kept)]
+        noise = sampling_variances(kept.rows, share, first - expanded, directions)
+        if (alone := by_sample_alone(result.sample_only, directions, transform)).any():
+            noise[alone] += sampling_variances(kept.rows, share, first, directions[alone])
+        return DEVIATIONS * np.sqrt(np.abs(noise) / checks.variances(transform, covariance))
 
 
-def _sampling_variances(result: Estimate, scores: Array, directions: Array) -> Array:
+def sampling_variances(kept: Block, stands_for: Array, scores: Array, directions: Array) -> Array:
     """Of the reservoir's estimate of the sum of `scores * x` over all folded rows, along each direction."""
-    objective = result.objective
-    drawn = np.flatnonzero(objective.stands_for[: objective.sampled] > 1)
-    share, rows = objective.stands_for[drawn], objective.rows[drawn]
+    drawn = np.flatnonzero(stands_for > 1)
+    share, rows = stands_for[drawn], kept[drawn]
     parts = scale_rows(rows.x, np.sqrt(share * (share - 1)) * rows.weights * scores[drawn])
     steps = gram(parts[1:] - parts[:-1]) / 2
     return checks.variances(directions, _INDEPENDENT_SHARE * gram(parts) + (1 - _INDEPENDENT_SHARE) * steps)
 
 
-def _by_sample_alone(result: Estimate, directions: Array, transform: Array) -> Array:
+def by_sample_alone(sample_only: Array | None, directions: Array, transform: Array) -> Array:
     """The terms that owe a part of their variance to directions along which the sums were of no use."""
-    if result.sample_only is None:
+    if sample_only is None:
         return np.zeros(len(transform), dtype=bool)
-    part = ((transform @ result.sample_only) ** 2).sum(axis=1)
+    part = ((transform @ sample_only) ** 2).sum(axis=1)
     return part > 0.05 * np.einsum("ij,ij->i", directions, transform)
 
 
@@ -65,13 +65,13 @@ def has_rough_variance(
         return np.zeros(len(directions), dtype=bool)
     share = result.objective.stands_for[: len(kept)]
     with np.errstate(over="ignore", invalid="ignore"):
-        change = kept.rows.weights**2 * (first[: len(kept)] ** 2 - kept.first**2)
+        change = kept.rows.weights * kept.rows.own_weights * (first[: len(kept)] ** 2 - kept.first**2)
         _, (squares,) = checks.influence_sums(
             kept.rows.x,
             directions.T / np.sqrt(np.maximum(np.abs(variances), 1e-300)),
             np.zeros((0, len(kept))),
             (share * np.maximum(share - 1, 0.0) * change**2)[None],
         )
-    return ~((squares < _VARIANCE_NOISE**2) & (variances >= 0)) | _by_sample_alone(
-        result, directions, transform
+    return ~((squares < VARIANCE_NOISE**2) & (variances >= 0)) | by_sample_alone(
+        result.sample_only, directions, transform
     )

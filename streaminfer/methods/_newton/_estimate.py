@@ -81,7 +81,7 @@ def _past_separated_rows(result: Estimate) -> Array:
     left_out = weights * objective.stands_for * (objective.counted == 0)
     for share in (0.0, *np.geomspace(0.01, 1.0, 20)):
         point = theta + share * result.outward
-        if left_out @ np.abs(result.derivatives(point)[0]) < 0.3 * weights.mean():
+        if left_out @ np.abs(result.derivatives(point)[0]) < 0.3 * objective.rows.mean_weight:
             break
     return point
 
@@ -115,7 +115,7 @@ def _perfectly_fitted(result: Estimate, theta: Array) -> Array:
     perfect = (np.abs(first) < 1e-6) & (second < 1e-6)
     if perfect.any():
         inverse = regular_inverse(result.objective.hessian_of_rows(second), 1e-14 * len(theta))
-        perfect &= quadratic_forms(rows.x, inverse) * rows.weights.mean() > 1e4
+        perfect &= quadratic_forms(rows.x, inverse) * rows.mean_weight > 1e4
     return perfect
 
 

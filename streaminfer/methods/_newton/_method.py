@@ -24,6 +24,7 @@ class _NewtonMerging:
 class NewtonOnRows(Guide[NewtonState]):
     merging = _NewtonMerging()
     samples_rows = True
+    takes_copies = True
     init = staticmethod(_state.init)
     update = staticmethod(_update.update)
     fit = staticmethod(_result.fit)

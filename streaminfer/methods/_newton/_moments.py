@@ -44,8 +44,10 @@ def moments_at(result: Estimate, problem: Problem) -> Moments:
         pearson[:old] -= pearson_squares(result.loss, kept.eta, kept.first)
     pearson *= objective.stands_for * weights
     lacking *= objective.stands_for * weights
-    new = weights[old:]
-    totals = Totals(*map(float, (new.sum(), new @ new, new @ second[old:], pearson.sum(), lacking @ weights)))
+    new, own = weights[old:], rows.own_weights
+    totals = Totals(
+        *map(float, (new.sum(), new @ own[old:], new @ second[old:], pearson.sum(), lacking @ own))
+    )
     tail, state = result.tail, result.state
     if len(tail):
         newest = Expansion(
@@ -55,7 +57,7 @@ def moments_at(result: Estimate, problem: Problem) -> Moments:
     return Moments(
         objective.quadratic.hessian + objective.hessian_of_rows(second),
         objective.quadratic.slope(theta) + rows.x.T @ (weights * objective.counted * first),
-        sums.score_moment + gram(rows.x, lacking * weights),
+        sums.score_moment + gram(rows.x, lacking * own),
         sums.totals + totals,
         state.batches,
         covariance_of(state, problem),

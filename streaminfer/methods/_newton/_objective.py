@@ -95,6 +95,11 @@ def _calibrated(kept: Kept, stands_for: Array, hessian: Array) -> Array:
 def concave_directions(objective: Objective, second: Array, limit: float) -> tuple[Array, Array]:
     """Where the quadratic takes away more than `limit` of the rows' own curvature, and that curvature."""
     own = objective.hessian_of_rows(second)
+    return concave_against(objective.quadratic, own, limit), own
+
+
+def concave_against(quadratic: Quadratic, own: Array, limit: float) -> Array:
+    """The directions along which `quadratic` takes away more than `limit` of the curvature `own`."""
     basis = whiten(own).basis
-    values, vectors = np.linalg.eigh(basis.T @ objective.quadratic.hessian @ basis)
-    return basis @ vectors[:, values < -limit], own
+    values, vectors = np.linalg.eigh(basis.T @ quadratic.hessian @ basis)
+    return basis @ vectors[:, values < -limit]

@@ -21,7 +21,9 @@ from streaminfer.methods._newton._goodness import goodness_at
 from streaminfer.methods._newton._moments import Moments, moments_at
 from streaminfer.methods._newton._sandwich import guarded, solved_at
 from streaminfer.methods._newton._solver import restricted
-from streaminfer.methods._newton._state import NewtonState
+from streaminfer.methods._newton._state import NewtonState, observations
+
+NOT_CONVERGED = Finding("not-converged", "The solver did not settle, so no interval can be given.")
 
 
 def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
@@ -29,7 +31,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     result = estimate(state, tail, problem)
     moments = moments_at(result, problem)
     whitening = _whitening(result, moments)
-    solved, counted = solved_at(result, moments, whitening, n, problem), n - result.state.weightless
+    solved, counted = solved_at(result, moments, whitening, n, problem), observations(result.state, n)
     kind = moments.covariance.settled(solved)
     hessian, middle, freedom = kind.result(solved)
     if problem.constraints is None:
@@ -65,7 +67,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         if freedom is not None and freedom < 1:
             unbounded = free
     if not result.solution.converged:
-        findings.append(Finding("not-converged", "The solver did not settle, so no interval can be given."))
+        findings.append(NOT_CONVERGED)
         unbounded = free
     noiseless = any(found.code == "perfect-fit" for found in findings)
     answer = replace(
@@ -79,9 +81,9 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         effective_n=None if setup.half_life is None else effective_rows(n, problem),
         findings=tuple(findings),
         goodness=None if result.loss.scaled else partial(goodness_at, result, answer, problem),
-        sample=(result.objective.rows, result.objective.stands_for),
+        sample=(result.objective.rows, result.objective.stands_for * result.objective.rows.copies),
     )
-    return with_clusters(answer, kind, setup.clusters, free, moments.batches)
+    return with_clusters(answer, kind, setup.clusters, free, None if setup.copies else moments.batches)
 
 
 def _whitening(result: Estimate, moments: Moments) -> Whitening:
@@ -92,7 +94,7 @@ def _whitening(result: Estimate, moments: Moments) -> Whitening:
     return whiten(moments.hessian * np.outer(own > 0, own > 0))
 
 
-def _lost_terms(result: Estimate, known: Array, n: int, problem: Problem) -> list[Finding]:
+def _lost_terms(result: Estimate, known: Array, n: float, problem: Problem) -> list[Finding]:
     lost = ~known
     if not lost.any():
         return []

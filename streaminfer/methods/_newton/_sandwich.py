@@ -13,6 +13,7 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._moments import Moments
+from streaminfer.methods._newton._state import observations
 
 
 def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, problem: Problem) -> Solved:
@@ -26,7 +27,7 @@ def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, 
         pearson += rows.weights[new] @ moments.first[new] ** 2
     return Solved(
         result.loss,
-        effective_rows(n, problem) * (n - result.state.weightless) / max(n, 1),
+        effective_rows(n, problem) * observations(result.state, n) / max(n, 1),
         theta,
         moments.hessian,
         whitening.basis,
@@ -35,10 +36,10 @@ def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, 
         sampled=objective.kept is not None,
         sample=Sample(
             rows.x,
-            rows.weights,
+            rows.own_weights,
             moments.first,
             moments.second,
-            objective.stands_for,
+            objective.stands_for * rows.copies,
             rows.y,
             rows.predictor(theta),
         ),

@@ -83,7 +83,7 @@ def starting_point(loss: Family, rows: Block) -> Array:
     """Least squares on the link of a tempered target: within a few Newton steps of the answer."""
     weights, target = rows.weights, rows.y
     if loss.link != IDENTITY:
-        mean = (weights @ target + 1e-3 * loss.counts * weights.mean()) / max(weights.sum(), 1e-300)
+        mean = (weights @ target + 1e-3 * loss.counts * rows.mean_weight) / max(weights.sum(), 1e-300)
         if isinstance(loss.link, Probability):
             target = np.full(len(rows), loss.link.predictor(min(max(mean, 1e-4), 1 - 1e-4)))
         else:
@@ -110,7 +110,11 @@ def minimise(
     """
     theta, weights = _tamed(loss, rows, quadratic, start), rows.weights
     unit = loss.parameters[1] if loss.scaled else 1.0
-    negligible = 1e-10 * weights.mean() if len(rows) and loss.counts and not bounded else 0.0
+    negligible = (
+        max(1e-10 * rows.mean_weight, 1e-15 * weights.sum())
+        if len(rows) and loss.counts and not bounded
+        else 0.0
+    )
     hessian, first_gain, may_release = None, None, bounded and loss.counts
     for count in range(_MOST_STEPS):
         eta = rows.predictor(theta)
@@ -122,7 +126,11 @@ def minimise(
         gradient = slope + rows.x.T @ (weights * first)
         if hessian is None or not loss.quadratic:
             hessian = quadratic.hessian + gram(rows.x, rows.weight if loss.quadratic else weights * second)
-        step = _newton_step(hessian, gradient, theta, constraints)
+        step = (
+            newton_step(hessian, gradient)
+            if constraints is None
+            else _constrained_step(hessian, gradient, theta, constraints)
+        )
         if step is None:
             free = minimise(loss, rows, quadratic, start, bounded=bounded, tolerance=tolerance)
             return Solution(free.theta, free.converged, feasible=False)
@@ -142,7 +150,7 @@ def minimise(
 
         change = rows.x @ step
         largest = float(np.abs(change).max(initial=0.0)) / unit
-        if may_release and largest > 0.3 and gain < _SPENT * weights.mean():
+        if may_release and largest > 0.3 and gain < _SPENT * rows.mean_weight:
             may_release = False
             if solution := _without_spent_rows(loss, rows, quadratic, theta, constraints, tolerance):
                 return solution
@@ -218,21 +226,22 @@ def _tamed(loss: Family, rows: Block, quadratic: Quadratic, theta: Array) -> Arr
     return theta
 
 
-def _newton_step(
-    hessian: Array, gradient: Array, theta: Array, constraints: BoundConstraints | None
+def newton_step(hessian: Array, gradient: Array) -> Array:
+    unit, scale = _conditioned(hessian, 1e-13 * len(hessian))
+    if (factor := _large_factor(unit)) is not None:
+        from scipy.linalg import lapack
+
+        return -lapack.dpotrs(factor, gradient / scale, lower=True)[0] / scale
+    try:
+        return -np.linalg.solve(unit, gradient / scale) / scale
+    except np.linalg.LinAlgError:
+        return np.full(len(gradient), np.nan)
+
+
+def _constrained_step(
+    hessian: Array, gradient: Array, theta: Array, constraints: BoundConstraints
 ) -> Array | None:
     """None if the constraints cannot hold."""
-    if constraints is None:
-        unit, scale = _conditioned(hessian, 1e-13 * len(hessian))
-        if (factor := _large_factor(unit)) is not None:
-            from scipy.linalg import lapack
-
-            return -lapack.dpotrs(factor, gradient / scale, lower=True)[0] / scale
-        try:
-            return -np.linalg.solve(unit, gradient / scale) / scale
-        except np.linalg.LinAlgError:
-            return np.full(len(theta), np.nan)
-
     from streaminfer.constraints._solve import minimise_quadratic
 
     unit, scale = _conditioned(hessian, 1e-11)

@@ -63,6 +63,13 @@ class NewtonState:
     """How many of the rows had a weight of zero."""
     losses: Losses | None = later(2)
     """None for least squares, and if a version 1 checkpoint brought rows whose loss it had not recorded."""
+    copies: float = later(2, 0.0)
+    """How many more rows those of some weight stand for, as their copies."""
+
+
+def observations(state: NewtonState, n: int) -> float:
+    """How many rows of some weight the `n` so far stand for."""
+    return n - state.weightless + state.copies
 
 
 def losses_of(state: NewtonState) -> Losses | None:
@@ -120,6 +127,8 @@ def advanced(state: NewtonState, block: Block, problem: Problem) -> tuple[Newton
     state = widened_state(state, problem.width)
     if block.weight is not None and not block.weight.all():
         state = replace(state, weightless=state.weightless + int((block.weight == 0).sum()))
+    if block.has_copies:
+        state = replace(state, copies=state.copies + float((block.copies - 1) @ (block.weights > 0)))
     if problem.setup.half_life is None or not len(block):
         return state, block
     factor, block = aged(block, problem.setup)
@@ -169,6 +178,7 @@ def joined(left: NewtonState, right: NewtonState, width: int) -> NewtonState:
         careful_until=2 * (left.n + right.n),
         shared_exposure=left.shared_exposure + right.shared_exposure,
         covariance=left.covariance and right.covariance and left.covariance.merge(right.covariance),
+        copies=left.copies + right.copies,
         weightless=left.weightless + right.weightless,
         losses=mine and theirs and mine.merge(theirs),
     )

@@ -101,13 +101,13 @@ class FoldedSums:
     def of_rows(self, expanded: Expansion) -> FoldedSums:
         """The sums of rows that were expanded at `centre`, on their own."""
         rows, score, first, curvature = expanded.rows, expanded.score, expanded.first, expanded.curvature
-        count, weight, squared_score = len(rows), rows.weight, float(score @ score)
+        count, weight, squared_score = len(rows), rows.weight, float(expanded.squared_score.sum())
         pearson = squared_score if weight is None else float(score @ first)
         if expanded.family is not None and expanded.family.dispersed:
             pearson = float(rows.weights @ pearson_squares(expanded.family, expanded.eta, first))
         totals = Totals(
             count if weight is None else float(weight.sum()),
-            count if weight is None else float(weight @ weight),
+            count if weight is None else float(weight @ rows.own_weights),
             count if curvature is None else float(curvature.sum()),
             pearson,
             squared_score,

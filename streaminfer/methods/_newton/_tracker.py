@@ -37,7 +37,7 @@ def anchor_at(state: NewtonState, rows: Block, problem: Problem) -> SizedAnchor:
     state, rows = advanced(state, rows, problem)
     state, theta = proximal_step(state, rows, problem, 1e-5)
     second = problem.family.derivatives(rows.predictor(theta), rows.y)[1]
-    weight = float(rows.weights.mean()) if len(rows) else state.sums.totals.mean_weight
+    weight = rows.mean_weight if len(rows) else state.sums.totals.mean_weight
     hessian = (
         state.sums.hessian + gram(rows.x, rows.weights * second) + np.diag(ridge_of(state, problem, weight))
     )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._losses import Losses
 from streaminfer.methods._newton._reservoir import priorities
-from streaminfer.methods._newton._solver import minimise, regular_inverse, starting_point
+from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
 from streaminfer.methods._newton._state import (
     NewtonState,
     advanced,
@@ -46,10 +48,14 @@ def ridge_of(state: NewtonState, problem: Problem, weight: float, theta: Array |
 
 
 def with_sizes(state: NewtonState, block: Block) -> NewtonState:
-    """The state with a size, the geometric mean, for each column that `block` is the first to fill."""
-    new = np.flatnonzero(state.sizes == 0)
+    return state if state.sizes.all() else replace(state, sizes=column_sizes(state.sizes, block))
+
+
+def column_sizes(sizes: Array, block: Block) -> Array:
+    """`sizes` with one, the geometric mean, for each column that `block` is the first to fill."""
+    new = np.flatnonzero(sizes == 0)
     if not len(new):
-        return state
+        return sizes
     x = block.x[::16][:, new]
     if not (isinstance(x, np.ndarray) and len(x) > 100 and x.any(axis=0).all()):
         x = block.x[:, new]
@@ -59,33 +65,44 @@ def with_sizes(state: NewtonState, block: Block) -> NewtonState:
     else:
         columns, values = x.indices[x.data > 0], x.data[x.data > 0]
         counts, logs = (np.bincount(columns, w, len(new)) for w in (None, np.log(values)))
-    sizes = state.sizes.copy()
+    sizes = sizes.copy()
     sizes[new] = np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), 0.0)
-    return replace(state, sizes=sizes)
+    return sizes
 
 
 def proximal_step(
     state: NewtonState, block: Block, problem: Problem, tolerance: float = 1e-2
 ) -> tuple[NewtonState, Array]:
     """The minimiser of the sums plus the exact loss of `block`, which must be `advanced` with the state."""
-    state = with_sizes(state, block)
-    loss, sums = problem.family, state.sums
-    if state.pilot is not None:
-        sums += state.pilot.widened(problem.width).moved(sums.centre)
+    state, loss = with_sizes(state, block), problem.family
     start = (
-        sums.centre
+        state.sums.centre
         if state.n or state.pinned or state.pilot or loss.quadratic
         else starting_point(loss, block)
     )
-    weight = sums.totals.mean_weight if sums.totals.weight or not len(block) else float(block.weights.mean())
+    solve = partial(minimise, loss, block, constraints=problem.constraints, tolerance=tolerance)
+    return state, ridged_minimum(state, block, problem, start, solve)
+
+
+def ridged_minimum(
+    state: NewtonState,
+    block: Block,
+    problem: Problem,
+    start: Array,
+    solve: Callable[[Quadratic, Array], Solution],
+) -> Array:
+    """`solve` minimises the loss of `block` plus a quadratic, which is the sums and the ridge."""
+    sums = state.sums
+    if state.pilot is not None:
+        sums += state.pilot.widened(problem.width).moved(sums.centre)
+    weight = sums.totals.mean_weight if sums.totals.weight or not len(block) else block.mean_weight
     ridge = ridge_of(state, problem, weight)
     for _ in range(10):
-        quadratic = sums.quadratic.with_ridge(ridge)
-        solution = minimise(loss, block, quadratic, start, problem.constraints, tolerance=tolerance)
+        solution = solve(sums.quadratic.with_ridge(ridge), start)
         start, used, ridge = solution.theta, ridge, ridge_of(state, problem, weight, solution.theta)
         if not (ridge < 0.8 * used).any():
             break
-    return state, start
+    return start
 
 
 def update(state: NewtonState, block: Block, problem: Problem) -> NewtonState:
@@ -160,17 +177,24 @@ def _recorded(
         return replace(state, sums=sums, n=n)
     careful = state.n < state.careful_until or problem.setup.covariance.needs_leverage
     priority, uneven = priorities(expanded, part, sums, inverse, careful)
-    pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
-    exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
     family = problem.family
     losses = None if family.quadratic or family.scaled else losses_of(state)
     return replace(
-        state,
+        exposed(state, part, sums, basis),
         sums=sums,
         losses=losses and losses.merge(Losses.of(expanded, family, part.centre)),
         reservoir=state.reservoir.offered(expanded, priority, state.n),
         n=n,
-        exposure=state.exposure + exposure,
         careful_until=2 * n if uneven else state.careful_until,
+    )
+
+
+def exposed(state: NewtonState, part: FoldedSums, sums: FoldedSums, basis: FoldedSums) -> NewtonState:
+    """The state with the exposure of `part`; the arguments are those of `_recorded`."""
+    pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
+    exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
+    return replace(
+        state,
+        exposure=state.exposure + exposure,
         shared_exposure=state.shared_exposure + exposure * pilot / (sums.totals.weight + pilot),
     )

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._dependence import dependence_findings
@@ -14,6 +17,8 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._accuracy import has_rough_variance
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._moments import Moments
+from streaminfer.methods._newton._state import NewtonState
+from streaminfer.methods._newton._sums import Totals
 
 # Chance alone passes the drift limit in fewer than exp(-6) of streams.
 DRIFT_EXPONENT = 6.0
@@ -24,7 +29,7 @@ DRIFT = (
     "The estimate moved along the stream by more than chance allows: the rows are sorted, the process "
     "changes, or merged shards differ. To follow a change, set half_life (--half-life)."
 )
-_ROUGH = (
+ROUGH = (
     "many rows were learned while these terms were still uncertain, so their standard errors are rough. "
     "On a file, a second pass (--passes 2) gives the batch fit's."
 )
@@ -39,40 +44,56 @@ def review(
     result: Estimate, moments: Moments, inverse: Array, terms: Array, n: int, problem: Problem
 ) -> tuple[list[Finding], Array]:
     """The findings on the reported terms marked in `terms`, and which of those can have no interval."""
-    setup, transform, rows, totals = problem.setup, problem.transform, result.objective.rows, moments.totals
+    transform, rows, totals = problem.transform, result.objective.rows, moments.totals
     directions = transform @ inverse
     variances = checks.variances(directions, moments.score_moment)
 
     event_size = totals.dispersion if result.loss.dispersed else totals.mean_weight
     event_weight = event_size if result.loss.counts else None
     few, unbounded = checks.support(
-        rows.x, rows.weights * moments.second, result.objective.stands_for, inverse, transform, event_weight
+        rows.x,
+        rows.own_weights * moments.second,
+        result.objective.stands_for * rows.copies,
+        inverse,
+        transform,
+        event_weight,
     )
-    few, unbounded = few & terms, unbounded & terms
-    if setup.covariance.model_based:
-        # It pools the noise of all rows, so only too few events can mislead it.
-        few, unbounded = (few | unbounded) & (result.loss.link != IDENTITY), np.zeros_like(terms)
-    findings = []
-    if setup.half_life is not None:
-        # The ratio of the sandwich to the inverse Hessian is the mean weight of the rows behind a term.
-        stale = terms & (variances < 1e-3 * totals.dispersion * checks.variances(transform, inverse))
-        findings += checks.finding("stale", STALE, stale)
-        terms = terms & ~stale
-        few, unbounded = few & terms, unbounded | stale
-    findings += checks.support_findings(few, unbounded & terms)
+    findings, few, unbounded = support_review(
+        few & terms, unbounded & terms, terms, variances, inverse, totals, problem
+    )
     terms = terms & ~unbounded
 
     if terms.any() and _fits_exactly(result):
         return [*findings, Finding("perfect-fit", PERFECT)], unbounded
     rough = has_rough_variance(result, moments.first, directions, variances, transform)
-    findings += checks.finding("sparse", _ROUGH, terms & rough & ~few)
-    if setup.half_life is None and _has_drifted(result, moments, inverse, n, problem):
-        findings.append(Finding("drift", DRIFT))
-    folded = checks.variances(directions, result.state.sums.score_moment)
-    findings += dependence_findings(
-        moments.batches, setup.covariance, directions, variances, folded, terms & ~few
+    findings += checks.finding("sparse", ROUGH, terms & rough & ~few)
+    order = Order(
+        result.state, result.solution.theta, result.separated, moments.score_moment, moments.batches
     )
-    return findings, unbounded
+    return findings + order.findings(inverse, variances, terms & ~few, n, problem), unbounded
+
+
+def support_review(
+    few: Array,
+    unbounded: Array,
+    terms: Array,
+    variances: Array,
+    inverse: Array,
+    totals: Totals,
+    problem: Problem,
+) -> tuple[list[Finding], Array, Array]:
+    """The findings on terms that rest on `few` rows, on single ones or on faded ones; and both marks anew."""
+    if problem.setup.covariance.model_based:
+        # It pools the noise of all rows, so only too few events can mislead it.
+        few, unbounded = (few | unbounded) & (problem.family.link != IDENTITY), np.zeros_like(terms)
+    findings = []
+    if problem.setup.half_life is not None:
+        # The ratio of the sandwich to the inverse Hessian is the mean weight of the rows behind a term.
+        stale = terms & (variances < 1e-3 * totals.dispersion * checks.variances(problem.transform, inverse))
+        findings += checks.finding("stale", STALE, stale)
+        terms = terms & ~stale
+        few, unbounded = few & terms, unbounded | stale
+    return findings + checks.support_findings(few, unbounded & terms), few, unbounded
 
 
 def _fits_exactly(result: Estimate) -> bool:
@@ -81,33 +102,55 @@ def _fits_exactly(result: Estimate) -> bool:
     return bool(np.abs(residuals).max() <= (1e-12 if loss.link == IDENTITY else 1e-7) * np.abs(rows.y).max())
 
 
-def _has_drifted(result: Estimate, moments: Moments, inverse: Array, n: int, problem: Problem) -> bool:
-    """Whether the rows were folded in farther from the final estimate than on a steady stream.
+@dataclass(frozen=True)
+class Order:
+    """What shows whether the order of the rows matters, at the estimate `theta`."""
 
-    On a steady stream the lag is a weighted sum of chi-squares, bounded as by Laurent and Massart.
-    """
-    state = result.state
-    if not state.n:
-        return False
-    sums = state.sums.moved(result.solution.theta)
-    lag = sums.lag
-    if (away := result.separated) is not None:
-        # Along a separated direction the estimate keeps moving on any stream. So the lag is taken where it
-        # is least along those directions, and what is left of their share is allowed for.
-        basis = away @ whiten(away.T @ sums.hessian @ away).basis
-        lag -= (
-            np.sum((sums.lag_slope @ basis) ** 2) + _SEPARATED_LAG * basis.shape[1] * sums.totals.mean_weight
+    state: NewtonState
+    theta: Array
+    separated: Array | None
+    score_moment: Array
+    batches: BatchMeans
+
+    def findings(
+        self, inverse: Array, variances: Array, terms: Array, n: int, problem: Problem
+    ) -> list[Finding]:
+        setup, directions = problem.setup, problem.transform @ inverse
+        if setup.copies:
+            return []  # Counting has thrown away the order in which the rows came.
+        drifted = setup.half_life is None and self._has_drifted(inverse, n, problem)
+        folded = checks.variances(directions, self.state.sums.score_moment)
+        found = dependence_findings(self.batches, setup.covariance, directions, variances, folded, terms)
+        return [Finding("drift", DRIFT)] * drifted + found
+
+    def _has_drifted(self, inverse: Array, n: int, problem: Problem) -> bool:
+        """Whether the rows were folded in farther from the final estimate than on a steady stream.
+
+        On a steady stream the lag is a weighted sum of chi-squares, bounded as by Laurent and Massart.
+        """
+        state = self.state
+        if not state.n:
+            return False
+        sums = state.sums.moved(self.theta)
+        lag = sums.lag
+        if (away := self.separated) is not None:
+            # Along a separated direction the estimate keeps moving on any stream. So the lag is taken where
+            # it is least along those directions, and what is left of their share is allowed for.
+            basis = away @ whiten(away.T @ sums.hessian @ away).basis
+            lag -= (
+                np.sum((sums.lag_slope @ basis) ** 2)
+                + _SEPARATED_LAG * basis.shape[1] * sums.totals.mean_weight
+            )
+        noise = inverse @ self.score_moment
+        if problem.setup.covariance.allows_dependence:
+            deviations = self.batches.deviations()
+            noise = inverse @ deviations.T @ deviations
+        exposure = max(state.exposure - state.n / n, 1.0)
+        mean = exposure * abs(float(np.trace(noise)))
+        # The fourth root of the trace of the fourth power bounds the largest eigenvalue closely.
+        unit = noise / max(mean, 1e-300)
+        square = unit @ unit
+        largest = (
+            min(exposure, 4.0 + state.shared_exposure) * mean * abs(float(np.sum(square * square.T))) ** 0.25
         )
-    noise = inverse @ moments.score_moment
-    if problem.setup.covariance.allows_dependence:
-        deviations = moments.batches.deviations()
-        noise = inverse @ deviations.T @ deviations
-    exposure = max(state.exposure - state.n / n, 1.0)
-    mean = exposure * abs(float(np.trace(noise)))
-    # The fourth root of the trace of the fourth power bounds the largest eigenvalue closely.
-    unit = noise / max(mean, 1e-300)
-    square = unit @ unit
-    largest = (
-        min(exposure, 4.0 + state.shared_exposure) * mean * abs(float(np.sum(square * square.T))) ** 0.25
-    )
-    return bool(lag > mean + 2 * np.sqrt(DRIFT_EXPONENT * largest * mean) + 2 * DRIFT_EXPONENT * largest)
+        return bool(lag > mean + 2 * np.sqrt(DRIFT_EXPONENT * largest * mean) + 2 * DRIFT_EXPONENT * largest)

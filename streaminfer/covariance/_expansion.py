@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import functools
 
-import numpy as np
-
 from streaminfer._block import Array, Block
 from streaminfer.families._base import Family
 
@@ -47,9 +45,3 @@ def expand(loss: Family, rows: Block, theta: Array) -> Expansion:
     if loss.quadratic:
         return Expansion(rows, eta, eta - rows.y, None)
     return Expansion(rows, eta, *loss.derivatives(eta, rows.y), loss)
-
-
-def pearson_squares(family: Family | None, eta: Array, first: Array) -> Array:
-    """Each row's squared residual over its variance, if the family has a dispersion to estimate."""
-    expected = family.information(eta) if family is not None and family.dispersed else None
-    return first * first if expected is None else first * first / np.maximum(expected, 1e-100)

@@ -141,12 +141,14 @@ def _categories(
     splines = {column: basis.name for basis in variables.bases for column in basis.columns}
     if not (layout.categories or splines):
         return {}
-    places = {term: k for k, term in enumerate(terms)}
+    # With many labels, each but the reference has all the terms in turn.
+    own = schema.report(layout, variables)[0] if layout.classes else terms
+    places = {term: range(k, len(terms), len(own)) for k, term in enumerate(own)}
     found: dict[str, list[int]] = {}
     for column in reported_columns(layout.pieces, schema.ordered_levels(layout, variables)):
         piece, term = column.piece, column.piece.name(column.cell)
         if term in places and (piece.categories or not splines.keys().isdisjoint(piece.factors)):
-            found.setdefault(":".join(splines.get(name, name) for name in piece.factors), []).append(
+            found.setdefault(":".join(splines.get(name, name) for name in piece.factors), []).extend(
                 places[term]
             )
     return found

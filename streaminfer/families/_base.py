@@ -48,6 +48,8 @@ class LikelihoodSums(NamedTuple):
     """Pearson's estimate: the sum of `Family.pearson` over the residual degrees of freedom."""
     over_weights: Callable[[Callable[[Array], Array]], float]
     """Given a smooth function of a row's weight, its plain sum over the rows."""
+    over_summarised: Callable[[Callable[[Array], Array]], float]
+    """Given a smooth function of the numbers of `Family.summarised`, its sum."""
 
 
 @dataclass(frozen=True)
@@ -147,9 +149,16 @@ class Family(abc.ABC):
         """
         return None
 
-    def pearson(self, eta: Array, y: Array) -> Array:
-        """Each row's squared residual over its variance at a dispersion of 1. Asked only if `dispersed`."""
-        return self.derivatives(eta, y)[0] ** 2
+    def pearson(self, eta: Array, first: Array, second: Array | float) -> tuple[Array, Array]:
+        """Each row's squared residual over its variance at a dispersion of 1, and the slope of that in `eta`.
+
+        `first` and `second` are the loss's derivatives. It has a meaning only if the family is `dispersed`.
+        """
+        return first * first, 2 * first * second
+
+    def summarised(self, y: Array, weights: Array) -> tuple[Array, Array] | None:
+        """Numbers, and how much each counts, of which the likelihood needs a sum that the estimate decides."""
+        return None
 
     def log_likelihood(self, sums: LikelihoodSums) -> float:
         """That of all rows, as statsmodels defines it. A `dispersed` family overrides this."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import abc
+import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 from streaminfer.families._numpy import Array, np
@@ -51,3 +53,12 @@ class JointLoss(abc.ABC):
 
         An outcome whose probability is below `spent` informs nothing: it is on its way to being impossible.
         """
+
+    def null_loss(
+        self, weight: float, total: float, over: Callable[[Callable[[Array], Array]], float]
+    ) -> float:
+        """Minus the greatest log likelihood of a model with an intercept alone; NaN if these sums do not give it.
+
+        They are of the rows' weights, of their targets, and `over` the numbers of `Family.summarised`.
+        """
+        return math.nan

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family, setting
@@ -42,6 +44,29 @@ class _WithAlpha(JointLoss):
         informs = np.repeat(1.0 * ((y > 0) | (np.abs(self.local(eta, y).value) >= spent))[:, None], 2, axis=1)
         return Local(np.zeros(len(y)), 0 * informs, informs, np.zeros(len(y)), 0 * informs)
 
+    def null_loss(
+        self, weight: float, total: float, over: Callable[[Callable[[Array], Array]], float]
+    ) -> float:
+        from scipy.optimize import minimize_scalar
+        from scipy.special import gammaln
+
+        def loss(log_alpha: float) -> float:
+            alpha = math.exp(log_alpha)
+
+            def by_target(logs: Array) -> Array:
+                y = np.exp(logs)
+                return (
+                    gammaln(y + 1)
+                    - rising_logs(y, alpha)[0]
+                    + y * math.log1p(1 / (alpha * mean))
+                    + y * log_alpha
+                )
+
+            return weight * math.log1p(alpha * mean) / alpha + over(by_target)
+
+        mean = total / weight
+        return float(minimize_scalar(loss, bounds=(-30, 20), method="bounded").fun) if mean else math.nan
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
@@ -62,9 +87,9 @@ class NegativeBinomial(Family):
         if alpha is not None and not (isinstance(alpha, int | float | np.number) and 0 <= alpha < 1e50):
             raise ConfigurationError(f"alpha must be zero or more, or None to estimate it, not {alpha!r}.")
 
-    @property
-    def joint(self) -> JointLoss | None:
-        return _WithAlpha() if self.alpha is None else None
+    @classmethod
+    def of(cls, **settings: Any) -> Family:
+        return _Estimated() if settings.get("alpha") is None else cls(**settings)
 
     def at(self, scale: float) -> Family:
         return NegativeBinomial(scale)
@@ -106,3 +131,26 @@ class NegativeBinomial(Family):
     @staticmethod
     def simulate(eta: Array, generator: np.random.Generator) -> Array:
         return 1.0 * generator.poisson(np.exp(eta) * generator.gamma(2.0, 0.5, len(eta)))
+
+
+class _Estimated(NegativeBinomial):
+    """With `alpha` among the coefficients. Its loss less `least` is minus the log likelihood."""
+
+    @property
+    def joint(self) -> JointLoss:
+        return _WithAlpha()
+
+    @property
+    def other_parameters(self) -> int:
+        return 1
+
+    def least(self, y: Array) -> Array:
+        from scipy.special import gammaln
+
+        return -gammaln(y + 1)
+
+    def saturated(self, y: Array) -> Array:
+        return np.zeros(len(y))
+
+    def summarised(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        return np.log(np.where(y > 0, y, 1.0)), weights * (y > 0)

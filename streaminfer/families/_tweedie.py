@@ -6,9 +6,32 @@ import math
 from dataclasses import dataclass
 
 from streaminfer.errors import ConfigurationError
-from streaminfer.families._base import Family, setting
+from streaminfer.families._base import Family, LikelihoodSums, setting
 from streaminfer.families._links import LARGEST_LOG, LOG, bounded_exp, extended_exp
 from streaminfer.families._numpy import Array, np
+
+# Nearer to a power of 1, the density is a comb of sharp peaks, which no summary of the targets can follow.
+_SMOOTH = 1.1
+_SADDLEPOINT = 100.0
+
+
+def _log_peak(precision: Array, power: float) -> Array:
+    """`log(y f(y))` for the density `f` whose mean is `y`, where `precision` is `y**2` over its variance.
+
+    It is the series of Dunn and Smyth (2005), or where that is long, the corrected saddlepoint approximation.
+    """
+    from scipy.special import gammaln, logsumexp
+
+    result = 0.5 * np.log(precision / (2 * math.pi)) + power * (power - 3) / (24 * precision)
+    low, shape = precision[precision < _SADDLEPOINT, None], (2 - power) / (power - 1)
+    # The largest term is near the expected number of claims, and the others fall off as a normal density.
+    claims = low / (2 - power)
+    stride = np.maximum(np.floor(np.sqrt(claims * (power - 1)) / 2), 1.0)
+    counts = np.maximum(np.floor(claims) - 40 * stride, 1.0) + stride * np.arange(81)
+    each = np.log(low) / (power - 1) - shape * math.log(power - 1) - math.log(2 - power)
+    terms = counts * each - gammaln(counts + 1) - gammaln(counts * shape) + np.log(stride)
+    result[precision < _SADDLEPOINT] = logsumexp(terms, axis=1) - claims[:, 0] / (power - 1)
+    return result
 
 
 def _integral(rate: float, eta: Array) -> Array:
@@ -49,8 +72,21 @@ class Tweedie(Family):
     def information(self, eta: Array) -> Array:
         return bounded_exp((2 - self.power) * eta)
 
-    def pearson(self, eta: Array, y: Array) -> Array:
-        return (y - bounded_exp(eta)) ** 2 * bounded_exp(-self.power * eta)
+    def pearson(self, eta: Array, first: Array, second: Array | float) -> tuple[Array, Array]:
+        ratio = first / np.maximum(self.information(eta), 1e-100)
+        return ratio * first, ratio * (2 * second - (2 - self.power) * first)
+
+    def saturated(self, y: Array) -> Array | None:
+        return -np.log(np.where(y > 0, y, 1.0)) if self.power >= _SMOOTH else None
+
+    def summarised(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        return np.log(weights) + (2 - self.power) * np.log(np.where(y > 0, y, 1.0)), 1.0 * (y > 0)
+
+    def log_likelihood(self, sums: LikelihoodSums) -> float:
+        if self.power < _SMOOTH or not sums.dispersion > 0:
+            return math.nan
+        peaks = sums.over_summarised(lambda logs: _log_peak(np.exp(logs) / sums.dispersion, self.power))
+        return sums.plain_saturated + peaks - sums.deviance / (2 * sums.dispersion)
 
     def least(self, y: Array) -> Array:
         return np.where(y > 0, self.value(np.log(np.where(y > 0, y, 1.0)), y), -1 / (2 - self.power))

@@ -9,7 +9,7 @@ import streaminfer as si
 from streaminfer.errors import ConfigurationError, DataError
 from streaminfer.families._logistic import Logistic
 from streaminfer.families._negative_binomial import NegativeBinomial
-from streaminfer.families._tweedie import Tweedie
+from streaminfer.families._tweedie import Tweedie, _log_peak
 from tests.families.tables import FORMULA, assert_matches, covariates, learned
 from tests.warned import warned
 
@@ -126,3 +126,29 @@ def test_bad_settings_and_targets_are_refused_with_the_cause():
         learned(ours("probit"), table("probit", 100)).snapshot().odds_ratios()
     with pytest.raises(si.errors.MergeError, match="differ in link"):
         ours("probit").merge(ours("cloglog"))
+
+
+@pytest.mark.parametrize("case", ["probit", "cloglog", "tweedie", "negative-binomial"])
+@pytest.mark.parametrize(("n", "gap"), [(900, 0.01), (20_000, 0.5)])
+def test_the_statistics_are_those_of_statsmodels(case, n, gap):
+    rows = table(case, n)
+    fit = smf.glm(FORMULA, rows, family=CASES[case][2], var_weights=rows.w).fit(tol=1e-12)
+    statistics = learned(ours(case, weights="w"), rows).snapshot().statistics
+    assert statistics["log_likelihood"] == pytest.approx(fit.llf, abs=gap)
+    assert statistics["aic"] == pytest.approx(fit.aic, abs=2 * gap)
+    assert (statistics["deviance"], statistics["null_deviance"]) == pytest.approx(
+        (fit.deviance, fit.null_deviance), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("power", [1.1, 1.5, 1.99])
+def test_the_tweedie_density_has_all_the_probability(power):
+    """At a mean of 1, the zeros and the density of the positive targets add up to 1."""
+    loss, logs = Tweedie(power), np.linspace(-60, 4, 20_001)
+    y = np.exp(logs)
+    for dispersion in (0.005, 0.3, 1.5):
+        peaks = _log_peak(y ** (2 - power) / dispersion, power)
+        density = np.exp(peaks - loss.deviance(0 * y, y) / (2 * dispersion))
+        assert np.trapezoid(density, logs) + np.exp(-1 / (dispersion * (2 - power))) == pytest.approx(
+            1, abs=1e-5
+        )

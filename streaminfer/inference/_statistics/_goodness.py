@@ -24,3 +24,7 @@ class Goodness(NamedTuple):
     """What the absorbed effects alone leave of `total`."""
     likelihood: bool = True
     """False if the estimate does not aim at the least loss, as with instruments."""
+    predictors: int = 1
+    """How many linear predictors a row has, each with an intercept of its own."""
+    null_loss: float | None = None
+    """That of a model with intercepts alone, if it is the method that knows it."""

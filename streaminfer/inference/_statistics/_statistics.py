@@ -106,7 +106,10 @@ def statistics_of(
     if "log_likelihood" in values:
         counted, twice = goodness.parameters + family.other_parameters, 2 * values["log_likelihood"]
         values |= {"aic": 2 * counted - twice, "bic": math.log(rows) * counted - twice}
-    values |= {"df_model": goodness.parameters - goodness.centred, "df_resid": rows - goodness.parameters}
+    values |= {
+        "df_model": goodness.parameters - goodness.centred * goodness.predictors,
+        "df_resid": rows - goodness.parameters,
+    }
     values = {name: float(value) for name, value in values.items()}
     return Statistics(values, errors, {name: why for name, why in reasons.items() if name in values})
 
@@ -132,9 +135,8 @@ def _least_squares(goodness: Goodness, targets: Targets, rows: float, effective_
 def _likelihood(
     family: Family, goodness: Goodness, targets: Targets
 ) -> tuple[Values, Values, dict[str, str]]:
-    deviance, null = (
-        max(2 * (loss - targets.least), 0.0) for loss in (goodness.loss, targets.null_loss(family))
-    )
+    null_loss = targets.null_loss(family) if goodness.null_loss is None else goodness.null_loss
+    deviance, null = (max(2 * (loss - targets.least), 0.0) for loss in (goodness.loss, null_loss))
     slack = float(2 * goodness.loss_error + 1e-15 * abs(targets.least))
     freedom = targets.rows - goodness.parameters
 
@@ -145,6 +147,7 @@ def _likelihood(
             targets.plain_saturated,
             pearson / freedom if freedom > 0 and pearson > 0 else math.nan,
             lambda function: targets.log_weights.total(lambda logs: function(np.exp(logs)), targets.rows),
+            targets.over_summarised,
         )
         return np.float64(family.log_likelihood(sums))
 
@@ -170,4 +173,7 @@ def _likelihood(
         errors |= {"deviance": slack, "pseudo_r2": float(error / abs(plain))}
         errors["cox_snell_r2"] = float(2 * error / targets.rows * (1 - values["cox_snell_r2"]))
         lost += ("deviance", "pseudo_r2", "cox_snell_r2") * bool(slack > _USELESS_SHARE * deviance)
+    if family.joint and family.joint.dispersion:
+        # A deviance compares models of one dispersion, and the model with an intercept alone has its own.
+        del values["deviance"], values["null_deviance"]
     return values, errors, dict.fromkeys(lost, _ONE_PASS)

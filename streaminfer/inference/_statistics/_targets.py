@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +41,9 @@ class Targets:
     """The offsets again, each weighted by its row's target too."""
     wild_offsets: float = 0.0
     """The weight of the rows whose offsets were too large to keep."""
+    summarised: Binned = Binned()
+    """Of `Family.summarised`."""
+    summarised_count: float = 0.0
 
     @staticmethod
     def of(block: Block, family: Family, shares: Array | None = None) -> Targets:
@@ -50,16 +54,22 @@ class Targets:
             block, shares = block[used], None if shares is None else shares[used]
         if family.scaled or not len(block):
             return Targets(count)
-        own = block.weight
-        sums: dict[str, Any] = {"rows": float(len(block) if shares is None else shares.sum())}
+        own, copies = (block.own_weights, block.copies) if block.has_copies else (block.weight, None)
+        counts = shares if copies is None else copies
+        sums: dict[str, Any] = {"rows": float(len(block) if counts is None else counts.sum())}
         if own is not None and family.quadratic:
-            sums["log_weight"] = float(np.log(own).sum())
+            sums["log_weight"] = _sum(np.log(own), copies)
         elif own is not None and family.dispersed:
-            (sums["log_weights"],) = Binned.of(np.log(own), None)
+            (sums["log_weights"],) = Binned.of(np.log(own), copies)
         if family.quadratic:
             return Targets(count, **sums)
-        weights = own if shares is None else block.weights * shares
+        weights = block.weight if shares is None else block.weights * shares
         sums |= _over_targets(block.y, weights, family)
+        if copies is not None:
+            sums["plain_saturated"] = _sum(family.saturated(block.y), copies)
+        if (numbers := family.summarised(block.y, block.own_weights)) is not None:
+            counted = numbers[1] if counts is None else numbers[1] * counts
+            (sums["summarised"],), sums["summarised_count"] = Binned.of(numbers[0], counted), _sum(counted)
         if block.offset is not None and np.abs(block.offset).max() > _LARGEST_OFFSET:
             sums["wild_offsets"] = sums["weight"]
         elif block.offset is not None:
@@ -83,10 +93,20 @@ class Targets:
             target_offsets=(self.offsets + self.target_offsets * -1.0).negated(),
         )
 
+    def over_summarised(self, function: Callable[[Array], Array]) -> float:
+        return self.summarised.total(function, self.summarised_count) if self.summarised_count else 0.0
+
     def null_loss(self, family: Family) -> float:
         """The least loss of a model with an intercept and the offsets alone; NaN if it is not known."""
         if self.wild_offsets > 1e-12 * self.weight or math.isnan(self.least):
             return math.nan
+        if (joint := family.joint) is not None:
+            plain = not self.offsets.moments.size
+            return (
+                joint.null_loss(self.weight, self.total, self.over_summarised) + self.least
+                if plain
+                else math.nan
+            )
         if not self.offsets.moments.size:
             return self.weight * _sum(family.least(np.array([self.total / self.weight])))
         from scipy.optimize import minimize_scalar

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -14,13 +15,15 @@ from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._cluster_checks import with_clusters
 from streaminfer.inference._fit import Finding, Fit
 from streaminfer.inference._rank import Whitening, estimable, whiten
+from streaminfer.inference._statistics._goodness import Goodness
 from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._joint._estimate import Estimate, estimate
 from streaminfer.methods._joint._review import Moments, batch_gap, review
 from streaminfer.methods._joint._rows import added, sample_of, score_rows
-from streaminfer.methods._joint._state import JointState, parts_of, unpacked
+from streaminfer.methods._joint._state import JointState, parts_of, unpacked, with_labels
 from streaminfer.methods._joint._update import sums_of, with_plain_dispersion
+from streaminfer.methods._newton._goodness import sampled_total
 from streaminfer.methods._newton._result import NOT_CONVERGED
 from streaminfer.methods._newton._sandwich import guarded
 from streaminfer.methods._newton._state import covariance_of, observations
@@ -83,6 +86,7 @@ def fit(state: JointState, tail: Block, problem: Problem) -> Fit:
         effective_n=None if setup.half_life is None else effective_rows(n, problem),
         findings=tuple(findings),
         batch_gap=gap,
+        goodness=partial(_goodness, result, 0.0 if gap is None else float(np.nanmax(gap))),
     )
     return with_clusters(answer, kind, setup.clusters, known, None if setup.copies else moments.state.batches)
 
@@ -104,6 +108,30 @@ def _moments(result: Estimate) -> Moments:
         state = added(state, shape, scores[new], result.tail, result.finite, local.at(new))
     hessian = objective.quadratic.hessian + shape.hessian(rows.x, local, objective.exact.weights)
     return Moments(state, hessian, score_moment, state.sums.totals + part.totals, scores, before, remainders)
+
+
+def _goodness(result: Estimate, gap: float, theta: Array) -> Goodness:
+    """At the estimate, which the reservoir may have put `gap` standard errors from the batch fit."""
+    state, objective, finite = result.state, result.objective, result.finite
+    shape, kept, sums = state.shape, objective.kept, state.newton.sums.moved(finite)
+    values, new = objective.rows.weights * result.local.value, slice(objective.sampled, None)
+    loss = state.constant + (sums.gradient - sums.lag_slope) @ finite + sums.lag / 2 + values[new].sum()
+    error = math.inf if result.sample_only.size else gap**2 / 2
+    if kept is not None:
+        then, step, weights = unpacked(kept), shape.at(kept.rows, finite) - kept.eta, kept.rows.weights
+        lags = weights * np.vecdot(step, then.bent(step))
+        missed = values[: len(kept)] - weights * (then.value + np.vecdot(step, then.first)) - lags / 2
+        more, slack = sampled_total(missed, objective.stands_for[: len(kept)], lags, sums.lag)
+        loss, error = loss + more, error + slack
+    labels = with_labels(state, result.tail)
+    labels = labels[labels > 0]
+    return Goodness(
+        float(loss),
+        result.design.basis.shape[1] - shape.dispersion,
+        error,
+        predictors=shape.linear,
+        null_loss=float(-labels @ np.log(labels / labels.sum())) if len(labels) else None,
+    )
 
 
 def _whitening(hessian: Array, informed: Whitening) -> Whitening:

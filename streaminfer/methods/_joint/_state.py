@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import field, replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block
+from streaminfer._block import Array, Block, padded
 from streaminfer._records import record
 from streaminfer.families._joint import JointLoss, Local
 from streaminfer.methods._base import Problem
@@ -23,11 +23,19 @@ class JointState:
     newton: NewtonState
     constant: float = 0.0
     """The sum of each folded row's loss, less its gradient times the estimate at which it was folded in."""
+    labels: Array = field(default_factory=lambda: np.zeros(0))
+    """The weight of the folded rows of each label."""
 
 
 def parts_of(problem: Problem) -> tuple[JointLoss, Predictors]:
     assert problem.family.joint is not None and problem.predictors is not None
     return problem.family.joint, problem.predictors
+
+
+def with_labels(state: JointState, rows: Block) -> Array:
+    """`state.labels` with the weights of `rows`."""
+    count = state.shape.labels
+    return state.labels + np.bincount(rows.y.astype(np.intp), rows.weights, count) if count else state.labels
 
 
 def packed(local: Local) -> Array:
@@ -56,7 +64,7 @@ def advanced(state: JointState, block: Block, problem: Problem) -> tuple[JointSt
         state = relabelled(state, np.arange(old.labels), new.labels)
     factor = aged(block, problem.setup)[0]
     inner, block = newton.advanced(state.newton, block, problem)
-    return JointState(new, inner, state.constant * factor), block
+    return JointState(new, inner, state.constant * factor, padded(state.labels, new.labels) * factor), block
 
 
 def _remapped(state: JointState, shape: Predictors, forward: Array, backward: Array) -> JointState:
@@ -64,7 +72,7 @@ def _remapped(state: JointState, shape: Predictors, forward: Array, backward: Ar
     old = state.newton
     inner = newton.mapped(replace(old, reservoir=Reservoir()), forward, backward)
     pilot = None if old.pilot is None else old.pilot.mapped(forward, backward)
-    return JointState(shape, replace(inner, reservoir=old.reservoir, pilot=pilot), state.constant)
+    return replace(state, shape=shape, newton=replace(inner, reservoir=old.reservoir, pilot=pilot))
 
 
 def mapped(state: JointState, forward: Array, backward: Array) -> JointState:
@@ -78,7 +86,7 @@ def relabelled(state: JointState, codes: Array, count: int) -> JointState:
     """A label that the state has not met had no part in its rows' expansions."""
     old, identity = state.shape, np.eye(state.shape.columns)
     moves, codes = np.eye(count)[codes[: old.labels]], codes[: old.labels]
-    backward = differences(np.arange(count), count) if count < 2 else (moves.T[1:] - moves.T[:1])[:, 1:]
+    backward = (moves.T[1:] - moves.T[:1])[:, 1:]
     maps = (old.mapping(identity, labels) for labels in (differences(codes, count), backward))
     state = _remapped(state, replace(old, labels=count), *maps)
 
@@ -89,17 +97,23 @@ def relabelled(state: JointState, codes: Array, count: int) -> JointState:
         return replace(kept, rows=rows, eta=kept.eta @ moves, first=kept.first @ moves, second=packed(local))
 
     reservoir = replace(state.newton.reservoir, parts=tuple(map(moved, state.newton.reservoir.parts)))
-    return replace(state, newton=replace(state.newton, reservoir=reservoir))
+    labels = padded(state.labels, old.labels) @ moves
+    return replace(state, newton=replace(state.newton, reservoir=reservoir), labels=labels)
 
 
 def joined(left: JointState, right: JointState, width: int) -> JointState:
     return JointState(
-        left.shape, newton.joined(left.newton, right.newton, width), left.constant + right.constant
+        left.shape,
+        newton.joined(left.newton, right.newton, width),
+        left.constant + right.constant,
+        left.labels + right.labels,
     )
 
 
 def faded(state: JointState, factor: float) -> JointState:
-    return JointState(state.shape, newton.faded(state.newton, factor), state.constant * factor)
+    return JointState(
+        state.shape, newton.faded(state.newton, factor), state.constant * factor, state.labels * factor
+    )
 
 
 def seeded_by(state: JointState, problem: Problem) -> JointState:

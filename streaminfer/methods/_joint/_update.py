@@ -12,7 +12,7 @@ from streaminfer.families._joint import Local
 from streaminfer.methods._base import Problem
 from streaminfer.methods._joint._rows import added, score_rows
 from streaminfer.methods._joint._solver import minimise
-from streaminfer.methods._joint._state import JointState, advanced, packed, parts_of
+from streaminfer.methods._joint._state import JointState, advanced, packed, parts_of, with_labels
 from streaminfer.methods._newton._solver import regular_inverse, starting_point
 from streaminfer.methods._newton._state import NewtonState
 from streaminfer.methods._newton._sums import FoldedSums, Totals
@@ -63,9 +63,8 @@ def update(state: JointState, block: Block, problem: Problem) -> JointState:
     reservoir = inner.reservoir.offered(_Offer(block, eta, local, ones), priority, inner.n)
     inner = added(inner, shape, scores, block, theta, local) if shape.width else inner
     inner = replace(exposed(inner, part, sums, sums), sums=sums, reservoir=reservoir, n=n)
-    return JointState(
-        shape, inner, state.constant + float(block.weights @ local.value - part.gradient @ theta)
-    )
+    constant = state.constant + float(block.weights @ local.value - part.gradient @ theta)
+    return JointState(shape, inner, constant, with_labels(state, block))
 
 
 class _Offer(Expansion):

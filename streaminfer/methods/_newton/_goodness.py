@@ -72,7 +72,7 @@ def _of_likelihood(result: Estimate, parameters: int, gap: float, theta: Array) 
     if losses is None:
         return Goodness(math.nan, parameters)
     eta = rows.predictor(theta)
-    values, squares = family.value(eta, rows.y), family.derivatives(eta, rows.y)[0] ** 2
+    values, squares = family.value(eta, rows.y), family.pearson(eta, *family.derivatives(eta, rows.y))[0]
     if not objective.counted.all() and (least := family.least(rows.y)) is not None:
         # A row that is left out lies at infinity, where it is fitted perfectly.
         values = np.where(objective.counted > 0, values, least)
@@ -88,16 +88,17 @@ def _of_likelihood(result: Estimate, parameters: int, gap: float, theta: Array) 
     step, weights, stands_for = eta[old] - kept.eta, kept.rows.weights, objective.stands_for[old]
     lags = weights * kept.second * step**2
     missed = weights * (values[old] - family.value(kept.eta, kept.rows.y) - kept.first * step) - lags / 2
-    more, error = _total(missed, stands_for, lags, sums.lag)
-    missed = weights * (squares[old] - kept.first * (kept.first + 2 * kept.second * step))
-    more_pearson, pearson_error = _total(missed, stands_for, lags, sums.lag)
+    more, error = sampled_total(missed, stands_for, lags, sums.lag)
+    before, slopes = family.pearson(kept.eta, kept.first, kept.second)
+    missed = weights * (squares[old] - before - slopes * step)
+    more_pearson, pearson_error = sampled_total(missed, stands_for, lags, sums.lag)
     error += sums.totals.dispersion / sums.totals.mean_weight * gap**2 / 2
     if result.sample_only is not None:
         error = math.inf
     return Goodness(float(loss + more), parameters, error, float(pearson + more_pearson), pearson_error)
 
 
-def _total(values: Array, stands_for: Array, lags: Array, lag: float) -> tuple[float, float]:
+def sampled_total(values: Array, stands_for: Array, lags: Array, lag: float) -> tuple[float, float]:
     """The sum of `values` over all folded rows, from the reservoir's, and a bound on its error.
 
     The values grow with the `lags`, whose sum `lag` is known, so a regression on those removes some chance.

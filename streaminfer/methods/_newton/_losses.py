@@ -17,7 +17,7 @@ class Losses:
     constant: float
     """Of the loss. Its slope and curvature are in the `FoldedSums`."""
     pearson: float
-    """Of the squared first derivative, if the family has a dispersion."""
+    """Of the squared Pearson residual, if the family has a dispersion."""
     pearson_slope: Array
 
     @staticmethod
@@ -29,8 +29,11 @@ class Losses:
         constant = float(loss - expanded.gradient @ centre)
         if not family.dispersed:
             return Losses(constant, 0.0, np.zeros(0))
-        slope = 2 * (rows.x.T @ (expanded.score * expanded.second))
-        return Losses(constant, float(expanded.score @ expanded.first - slope @ centre), slope)
+        squares, slopes = family.pearson(
+            expanded.eta, expanded.first, 1.0 if expanded.second is None else expanded.second
+        )
+        slope = rows.x.T @ (rows.weights * slopes)
+        return Losses(constant, float(rows.weights @ squares - slope @ centre), slope)
 
     def merge(self, other: Losses) -> Losses:
         width = max(len(self.pearson_slope), len(other.pearson_slope))

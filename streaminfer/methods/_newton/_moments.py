@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from streaminfer._block import Array, gram
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._batch_means import BatchMeans
-from streaminfer.covariance._expansion import Expansion, pearson_squares
+from streaminfer.covariance._expansion import Expansion
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._state import covariance_of, with_accumulators
@@ -38,10 +38,10 @@ def moments_at(result: Estimate, problem: Problem) -> Moments:
 
     # How much of each row's squared score the sums lack: all of a new row's, a change for a sampled one.
     weights, lacking = rows.weights, first**2
-    pearson = pearson_squares(result.loss, rows.predictor(theta), first)
+    pearson = result.loss.pearson(rows.predictor(theta), first, 0.0)[0]
     if kept is not None:
         lacking[:old] -= kept.first**2
-        pearson[:old] -= pearson_squares(result.loss, kept.eta, kept.first)
+        pearson[:old] -= result.loss.pearson(kept.eta, kept.first, 0.0)[0]
     pearson *= objective.stands_for * weights
     lacking *= objective.stands_for * weights
     new, own = weights[old:], rows.own_weights

@@ -10,7 +10,7 @@ import numpy as np
 
 from streaminfer._block import Array, block_sums, padded
 from streaminfer._records import record
-from streaminfer.covariance._expansion import Expansion, pearson_squares
+from streaminfer.covariance._expansion import Expansion
 from streaminfer.methods._newton._solver import Quadratic
 
 
@@ -104,7 +104,7 @@ class FoldedSums:
         count, weight, squared_score = len(rows), rows.weight, float(expanded.squared_score.sum())
         pearson = squared_score if weight is None else float(score @ first)
         if expanded.family is not None and expanded.family.dispersed:
-            pearson = float(rows.weights @ pearson_squares(expanded.family, expanded.eta, first))
+            pearson = float(rows.weights @ expanded.family.pearson(expanded.eta, first, 0.0)[0])
         totals = Totals(
             count if weight is None else float(weight.sum()),
             count if weight is None else float(weight @ rows.own_weights),

@@ -29,7 +29,7 @@ def has_least_loss(estimate: pd.Series, case: Case) -> bool:
 
 def distances(snap: Any, case: Case) -> pd.Series:
     """For each term that has an interval, the gap to the batch estimate in the batch standard errors."""
-    terms = pd.Index(snap.terms)[np.isfinite(snap.std_error)]
+    terms = pd.Index(snap.terms)[np.isfinite(snap.std_error)].intersection(case.estimate.index)
     if any(warning.code == "perfect-fit" for warning in snap.warnings):
         terms = terms[:0]
     estimate = pd.Series(snap.estimate, snap.terms)
@@ -37,6 +37,13 @@ def distances(snap: Any, case: Case) -> pd.Series:
         return pd.Series(0.0, terms)
     estimate = estimate[terms]
     return ((estimate - case.estimate[terms]).abs() / case.std_error[terms]).dropna()
+
+
+def error_ratio(snap: Any, case: Case) -> float:
+    """How far any standard error is from the batch fit's, as a share of it, among terms with no warning."""
+    named = [term for warning in snap.warnings for term in warning.terms]
+    terms = distances(snap, case).index.difference(named)
+    return max((pd.Series(snap.std_error, snap.terms)[terms] / case.std_error[terms] - 1).abs(), default=0.0)
 
 
 def from_file(case: Case, rows: pd.DataFrame) -> tuple[Any, int]:
@@ -64,6 +71,7 @@ def measured(case: Case) -> Iterator[dict[str, Any]]:
             "order": order,
             "worst": max(gaps, default=0.0),
             "unnamed": max(gaps.drop(named, errors="ignore"), default=0.0),
+            "error": error_ratio(snap, case),
             "inexact": bool(named),
             "auto": max(distances(refined, case), default=0.0),
             "passes": passes,
@@ -78,6 +86,7 @@ def summary(fits: pd.DataFrame) -> str:
         len(fits),
         f"{fits.unnamed.max():.2g}",
         f"{fits.worst[fits.order == 'shuffled'].max():.2g}",
+        f"{fits.error[fits.order == 'shuffled'].max():.1%}",
         f"{fits.auto.max():.2g}",
         len(warned),
         (warned.worst <= 0.1).sum(),
@@ -97,8 +106,8 @@ def main() -> None:
     flags = parser.parse_args()
 
     print(
-        "| model | fits | worst unnamed | worst shuffled | worst with auto | `inexact` | of them within 0.1 "
-        "| read once | most passes | terms with no interval |\n" + "|---" * 10 + "|"
+        "| model | fits | worst unnamed | worst shuffled | its errors | worst with auto | `inexact` "
+        "| of them within 0.1 | read once | most passes | terms with no interval |\n" + "|---" * 11 + "|"
     )
     parts = []
     for kind in flags.model or KINDS:

@@ -16,10 +16,17 @@ from streaminfer.methods import _registry
 from streaminfer.methods._proximal._proxrm import implicit_step, sweep_rows
 from tests.warned import warned
 
-REGRESSIONS = {estimator_name(family): family for family in FAMILIES.values()}
+# Each family at its defaults, and at each setting that brings another loss.
+REGRESSIONS = {estimator_name(family): (family, {}) for family in FAMILIES.values()} | {
+    "probit": (FAMILIES["logistic"], {"link": "probit"}),
+    "cloglog": (FAMILIES["logistic"], {"link": "cloglog"}),
+    "given alpha": (FAMILIES["negative-binomial"], {"alpha": 0.5}),
+}
+LOSSES = {name: family.of(**settings) for name, (family, settings) in REGRESSIONS.items()}
+OF_ONE_PREDICTOR = [name for name, loss in LOSSES.items() if not loss.joint]
 # Each stream is longer than its first block or buffer.
 ROWS, SAMPLES = 5_500, 2_130
-TRUTH = {"Intercept": 0.2, "a": 0.6, "b": 0.4, "group[T.q]": -0.3}
+TRUTH = {"Intercept": 0.2, "a": 0.6, "b": 0.4, "group[T.q]": -0.3, "alpha": 0.5}
 CONSTRAINTS = [None, "a + b = 1", "a >= 0"]
 METHODS = {name: name for name in _registry.METHODS} | {
     "published proxrm": methods.ProxRM(step=2, decay=0.7, precondition=False),
@@ -48,7 +55,7 @@ def stream(estimator):
         return np.c_[x, rng.poisson(np.exp(x @ [0.6, 0.4]))]
     a, b, group = rng.normal(size=ROWS) / 2, rng.normal(size=ROWS) / 2, rng.choice(["q", "p"], ROWS)
     eta = 0.2 + 0.6 * a + 0.4 * b - 0.3 * (group == "q")
-    return {"a": a, "b": b, "group": group, "y": REGRESSIONS[estimator].simulate(eta, rng)}
+    return {"a": a, "b": b, "group": group, "y": LOSSES[estimator].simulate(eta, rng)}
 
 
 def build(estimator, method):
@@ -58,14 +65,21 @@ def build(estimator, method):
         try:
             if estimator == "MEstimator":
                 return si.MEstimator(LOSS, [0.0, 0.0], names=["a", "b"], **settings)
-            return getattr(si, estimator)("y ~ a + b + group", **settings)
+            family, own = REGRESSIONS[estimator]
+            return getattr(si, estimator_name(family))("y ~ a + b + group", **own, **settings)
         except ConfigurationError:
             continue
     return None
 
 
+def stream_of(model):
+    return stream(
+        next((name for name, loss in LOSSES.items() if loss == getattr(model, "_loss", None)), "MEstimator")
+    )
+
+
 def learn(model, start, stop):
-    data = stream(type(model).__name__)
+    data = stream_of(model)
     if isinstance(model, si.MEstimator):
         model.learn_many(data[start:stop])
     else:
@@ -73,7 +87,7 @@ def learn(model, start, stop):
 
 
 def row(model, index):
-    data = stream(type(model).__name__)
+    data = stream_of(model)
     if isinstance(model, si.MEstimator):
         return data[index]
     return {name: column[index].item() for name, column in data.items()}
@@ -100,14 +114,14 @@ every_pair = pytest.mark.parametrize(("estimator", "method"), PAIRS)
 
 def test_every_estimator_and_method_takes_part():
     regressions = {name for name in si.__all__ if name.endswith("Regression")}
-    assert {estimator for estimator, _ in PAIRS} == {*regressions, "MEstimator"}
+    assert {estimator for estimator, _ in PAIRS} == {*regressions, *REGRESSIONS, "MEstimator"}
     assert {method for _, method in PAIRS} == set(METHODS)
 
 
 @every_pair
 def test_the_estimate_is_within_four_standard_errors_of_the_truth(estimator, method):
     for term in whole(estimator, method):
-        assert abs(term.estimate - TRUTH[term.term]) < 4 * term.std_error < 0.8
+        assert abs(term.estimate - TRUTH[term.term.rpartition(":")[2]]) < 4 * term.std_error < 0.8
 
 
 @every_pair
@@ -152,11 +166,26 @@ def test_no_row_and_one_row_give_no_interval(estimator, method):
     assert not np.isfinite(snapshot.upper - snapshot.lower).any()
 
 
+@pytest.mark.parametrize("estimator", [name for name, loss in LOSSES.items() if not loss.scaled])
+def test_clustered_shards_merge_through_checkpoints(estimator, tmp_path):
+    family, settings = REGRESSIONS[estimator]
+    data, models = stream(estimator) | {"user": np.arange(ROWS) % 400}, []
+    for part in (slice(None), slice(4_300), slice(4_300, None)):
+        model = getattr(si, estimator_name(family))("y ~ a + b + group", cluster="user", **settings)
+        model.learn_many({name: column[part] for name, column in data.items()})
+        model.save(tmp_path / "model")
+        models.append(si.load(tmp_path / "model"))
+    expected, merged = models[0].snapshot(), models[1].merge(models[2]).snapshot()
+    assert (merged.n, merged.terms, merged.clusters) == (ROWS, expected.terms, {"user": 400})
+    assert np.all(np.abs(merged.estimate - expected.estimate) <= 0.02 * expected.std_error)
+    np.testing.assert_allclose(merged.std_error, expected.std_error, rtol=0.01)
+
+
 def predictor_loss(estimator) -> Family:
-    return REGRESSIONS[estimator]().at(0.7)
+    return LOSSES[estimator].at(0.7)
 
 
-@pytest.mark.parametrize("estimator", REGRESSIONS)
+@pytest.mark.parametrize("estimator", OF_ONE_PREDICTOR)
 def test_derivatives_agree_with_finite_differences(estimator):
     loss, y, step = predictor_loss(estimator), stream(estimator)["y"][:200], 1e-6
     eta = np.random.default_rng(1).normal(size=200) * 2
@@ -177,7 +206,7 @@ def test_a_custom_hessian_agrees_with_finite_differences():
 
 @pytest.mark.parametrize("metric", [None, np.array([[2.0, 0.5], [0.5, 1.0]])])
 @pytest.mark.parametrize("size", [1e-3, 1.0, 1e3, 1e6])
-@pytest.mark.parametrize("estimator", REGRESSIONS)
+@pytest.mark.parametrize("estimator", OF_ONE_PREDICTOR)
 def test_each_implicit_step_is_optimal(estimator, size, metric):
     loss, data, rng = predictor_loss(estimator), stream(estimator), np.random.default_rng(2)
     rows = Block(np.c_[data["a"], data["b"]], data["y"], rng.uniform(0.5, 2, ROWS), rng.normal(size=ROWS))[

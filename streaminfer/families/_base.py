@@ -157,7 +157,7 @@ class Family(abc.ABC):
         return first * first, 2 * first * second
 
     def summarised(self, y: Array, weights: Array) -> tuple[Array, Array] | None:
-        """Numbers, and how much each counts, of which the likelihood needs a sum that the estimate decides."""
+        """Numbers, and how much each counts, over which the likelihood sums a function of the fit."""
         return None
 
     def log_likelihood(self, sums: LikelihoodSums) -> float:

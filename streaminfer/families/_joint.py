@@ -57,7 +57,7 @@ class JointLoss(abc.ABC):
     def null_loss(
         self, weight: float, total: float, over: Callable[[Callable[[Array], Array]], float]
     ) -> float:
-        """Minus the greatest log likelihood of a model with an intercept alone; NaN if these sums do not give it.
+        """Minus the greatest log likelihood with an intercept alone; NaN if these sums do not give it.
 
         They are of the rows' weights, of their targets, and `over` the numbers of `Family.summarised`.
         """

@@ -96,7 +96,7 @@ def test_trials_are_their_successes_and_failures(settings):
 
 
 def test_a_long_table_of_large_counts_is_the_batch_fit():
-    rows, eta, rng = covariates(40_000)
+    rows, _, rng = covariates(40_000)
     rows["views"] = rng.integers(1, 100_000, len(rows))
     rows["y"] = rng.binomial(rows.views, 1 / (1 + np.exp(4 - 0.5 * rows.x)))
     fit = smf.glm("y + I(views - y) ~ x + age + group", rows, family=sm.families.Binomial()).fit()

@@ -48,7 +48,7 @@ def batch(kind, rows, formula=FORMULA, **options):
 def test_the_fit_and_its_statistics_are_those_of_statsmodels(kind, n, gap, rtol, covariance, theirs):
     params, bse, fit = batch(kind, table(kind, n), cov_type=theirs)
     snap = learned(MODELS[kind](FORMULA, covariance=covariance), table(kind, n)).snapshot()
-    assert snap.terms == tuple(params.index) and not snap.warnings
+    assert not snap.warnings
     assert_matches(snap, params, bse, gap, rtol)
     ours = [snap.statistics[name] for name in ("log_likelihood", "aic", "bic", "df_model")]
     np.testing.assert_allclose(ours, [fit.llf, fit.aic, fit.bic, fit.df_model], atol=10 * gap)
@@ -78,6 +78,15 @@ def test_sorted_rows_are_named_inexact_and_further_passes_mend_them(kind):
     far = {term.term for term in snap if abs(term.estimate - params[term.term]) > 0.25 * bse[term.term]}
     assert far and far <= warned(snap)["inexact"]
     assert_matches(si.fit(FORMULA, rows, model=kind), params, bse, 0.1, 0.05)
+
+
+def test_clusters_count_the_rows_that_came_before_a_second_label():
+    rows = table("multinomial", 20_000).sort_values("y", kind="stable")[:9000]
+    model = learned(si.MultinomialRegression("y ~ x", cluster="user"), rows)
+    assert rows.y[:4000].nunique() == 1 and model.snapshot().clusters == {"user": 300}
+    model.refine([rows])
+    params, bse, _ = batch("multinomial", rows, "y ~ x", cov_type="cluster", cov_kwds={"groups": rows.user})
+    assert_matches(model.snapshot(), params, bse)
 
 
 def test_a_late_label_may_become_the_reference():

@@ -61,7 +61,7 @@ def update(state: JointState, block: Block, problem: Problem) -> JointState:
     priority = _priorities(inner, sums, block, scores, local, problem)
     ones = np.ones(len(block))
     reservoir = inner.reservoir.offered(_Offer(block, eta, local, ones), priority, inner.n)
-    inner = added(inner, shape, scores, block, theta, local) if shape.width else inner
+    inner = added(inner, shape, scores, block, theta, local)
     inner = replace(exposed(inner, part, sums, sums), sums=sums, reservoir=reservoir, n=n)
     constant = state.constant + float(block.weights @ local.value - part.gradient @ theta)
     return JointState(shape, inner, constant, with_labels(state, block))

@@ -155,7 +155,7 @@ def mapped(state: NewtonState, forward: Array, backward: Array) -> NewtonState:
         pilot=None,
         reservoir=state.reservoir.mapped(forward),
         losses=state.losses and state.losses.map(forward),
-        sizes=np.abs(state.sizes[:, None] * forward).max(axis=0),
+        sizes=np.abs(state.sizes[:, None] * forward).max(axis=0, initial=0.0),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, Matrix
+from streaminfer._block import Array, Matrix, padded, widened
 from streaminfer._text import did_you_mean
 from streaminfer.errors import ConfigurationError, DataError
 from streaminfer.estimators._curve import curve_rows
@@ -26,7 +26,7 @@ from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
 from streaminfer.features._table_reader import features_by
 from streaminfer.features._terms import Factor
-from streaminfer.features._variables import Variables
+from streaminfer.features._variables import Variables, level_of
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._predicting._design import Columns, Curve, NewRows, Note, Residuals
@@ -61,6 +61,16 @@ class RegressionDesign:
     sampled: Residuals | None
     ranges: Mapping[str, tuple[float, float]]
     """Of each spline's argument."""
+
+    @property
+    def _width(self) -> int:
+        """A dispersion among the coefficients has a column of zeros."""
+        return self.layout.width if self.layout.classes else len(self.estimate)
+
+    @functools.cached_property
+    def labels(self) -> dict[str, int]:
+        codes = self.schema.class_order(self.variables)
+        return {level_of(self.variables.classes[code]): code for code in codes}
 
     @functools.cached_property
     def _reading(self) -> Schema:
@@ -101,7 +111,8 @@ class RegressionDesign:
             if code < 0 and name in self._factors:
                 raise DataError(f"The row's level of {name} is absent, or is not one that the model has seen")
         effects = 0.0 if self.effects is None else float(self.effects.at(keys_in(self.effects, x), 1)[0])
-        return self.schema.sign(variables) * self.layout.vector(row.numbers, row.codes), row.offset + effects
+        vector = padded(self.layout.vector(row.numbers, row.codes), self._width)
+        return self.schema.sign(variables) * vector, row.offset + effects
 
     def table(self, table: Any, offset: Any) -> NewRows:
         frame = read_frame(table)
@@ -154,13 +165,13 @@ class RegressionDesign:
         found = self.sampled
         if found is None:
             rows, stands_for = self._sample()
-            eta = self.layout.block(rows).predictor(self.estimate)
+            eta = (block := self.layout.block(rows)).predictor(self.estimate[: self.layout.width])
             if self.effects is not None:
                 roles = {role.column: role.name for role in self.schema.roles if isinstance(role, Id)}
                 eta = eta + self.effects.at(
                     {c: (rows.others or {})[roles[c]] for c in self.effects.names}, len(eta)
                 )
-            found = Residuals(eta, rows.y, stands_for / (1.0 if self.weighted else weights_of(rows)), 0.0)
+            found = Residuals(eta, rows.y, stands_for / (1.0 if self.weighted else block.own_weights), 0.0)
         used = found.stands_for > 0
         return Residuals(found.eta[used], found.y[used], found.stands_for[used], estimated / self.rows)
 
@@ -181,7 +192,7 @@ class RegressionDesign:
         rows = Rows(rows.numbers, tuple(np.where(own < 0, first, own) for own, first in codes), rows.y)
         step = max(1024, _BLOCK_VALUES // (2 * len(layout.pieces) if layout.sparse else layout.width))
         for start in range(0, len(rows), step):
-            x = layout.block(rows[start : start + step]).x
+            x = widened(layout.block(rows[start : start + step]).x, self._width)
             yield x if sign > 0 else -x
 
     @functools.cached_property

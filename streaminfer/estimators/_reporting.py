@@ -10,8 +10,8 @@ import numpy as np
 from streaminfer._clock import Clock, iso
 from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder
-from streaminfer.estimators._design import RegressionDesign, residuals_in
 from streaminfer.estimators._counting import kind_of_weights, weight_findings
+from streaminfer.estimators._design import RegressionDesign, residuals_in
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._population import LearnedRows
 from streaminfer.estimators._references import with_rare_references
@@ -83,10 +83,10 @@ def snapshot_of(
             schema,
             variables,
             track.layout,
-            loss,
+            loss.at(float(fit.estimate[-1])) if loss.joint and loss.joint.dispersion else loss,
             fit.estimate,
             fit.effects,
-            n if fit.effective_n is None else fit.effective_n,
+            (learned.copies or n) if fit.effective_n is None else fit.effective_n,
             track.covariates or Covariates(),
             weighted,
             sampled,
@@ -123,6 +123,7 @@ def snapshot_of(
         findings=findings,
         alarms=learned.alarms,
         design=design,
+        has_dispersion=bool(fit and loss.joint and loss.joint.dispersion),
         splines=splines,
         time=iso(clock.now),
         clusters=feeder.setup.clusters,

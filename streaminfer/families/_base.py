@@ -128,6 +128,8 @@ class Family(abc.ABC):
 
     def why_no_single_interval(self) -> str | None:
         """Why a single target cannot be given an interval, if it cannot."""
+        if self.many_labels:
+            return "it is a label, and the probabilities say all about it"
         return "it is one of two labels, and the probability says all about it" if self.two_labels else None
 
     def least(self, y: Array) -> Array | None:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 from streaminfer.families._binary import Binary
-from streaminfer.families._links import CLOGLOG, LARGEST_LOG, LOGLOG, bounded_exp, extended_exp
+from streaminfer.families._links import CLOGLOG, LARGEST_LOG, LOGLOG, Link, bounded_exp, extended_exp
 from streaminfer.families._numpy import Array, np
 
 # Between these predictors, neither the rate `exp(eta)` nor its own exponential leaves the floats.
@@ -22,7 +23,7 @@ def _of_event(eta: Array) -> tuple[Array, Array]:
 class CLogLog(Binary):
     """`(1 - y) exp(eta) - y log(1 - exp(-exp(eta)))`."""
 
-    link = CLOGLOG
+    link: ClassVar[Link] = CLOGLOG
 
     def value(self, eta: Array, y: Array) -> Array:
         rate = np.exp(np.clip(eta, _LOWEST, _HIGHEST))

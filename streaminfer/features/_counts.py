@@ -33,7 +33,7 @@ class Count(Role):
     def read_column(self, name: str, series: Series, reader: Columns) -> Array:
         values = reader.numbers(name, series)
         bad = (values < 0) | (values > _LARGEST_COUNT) | (values > np.floor(values))
-        reader.fault(bad, lambda i: _bad_count(name, values[i]))
+        reader.fault(bad, lambda i: _bad_count(name, float(values[i])))
         return values
 
 

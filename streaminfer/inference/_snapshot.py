@@ -14,7 +14,7 @@ from streaminfer._block import Array
 from streaminfer._text import listing
 from streaminfer.covariance._base import Covariance
 from streaminfer.errors import ConfigurationError
-from streaminfer.families._links import LOG, LOGIT, Link
+from streaminfer.families._links import LOG, LOGIT, SOFTMAX, Link
 from streaminfer.inference._accuracy import batch_gaps, inexact_findings
 from streaminfer.inference._combinations import combine, leans_on_unbounded, wald_statistic, working_rows
 from streaminfer.inference._diagnostics import finding
@@ -42,6 +42,7 @@ from streaminfer.inference._parts import (
 from streaminfer.inference._pivots import Anytime, Pivot, check_look, intervals, pivot_named
 from streaminfer.inference._predicting._curve_plot import draw_curve
 from streaminfer.inference._predicting._design import Design, NewRows, is_one_row
+from streaminfer.inference._predicting._labels import LabelPredictor
 from streaminfer.inference._predicting._predictions import Predictor
 from streaminfer.inference._statistics._statistics import Statistics
 from streaminfer.inference._table import COLUMNS, Table, frozen, table_fields
@@ -109,6 +110,7 @@ class Snapshot(ModelTable):
     _link: Link
     _design: Design | None
     _population: Population | None = None
+    _has_dispersion: bool = False
     _categories: tuple[tuple[str, Sequence[int]], ...] = ()
 
     @functools.cached_property
@@ -184,6 +186,8 @@ class Snapshot(ModelTable):
             A table by arm, as in `snapshot.lift("arm")["b"]`, with the arms' `means`. The intervals are
             infinite if the reference arm's mean may be zero.
         """
+        if self._link == SOFTMAX:
+            raise ConfigurationError("A multinomial model has no one mean to lift. Use marginal_effects().")
         if self._population is None and self.terms:
             raise ConfigurationError("Only a regression has arms to compare. Use contrast().")
         lifting = Lifting(self._fit, self._transform, self._link, self._pivot, self.level, self._population)
@@ -253,13 +257,16 @@ class Snapshot(ModelTable):
             For a row, an `Estimate` on the scale of the target, whose `term` is `interval` and whose p-value
             is NaN. For a table, one of the same kind and order, with the columns estimate, std_error, lower,
             upper and note. A note tells of a missing value, a level never learned and the like, and a Python
-            warning counts those rows. The standard error is always that of the mean.
+            warning counts those rows. The standard error is always that of the mean. A multinomial model gives
+            a row a table by label, and a table the four columns for each label, such as `pro:lower`.
         """
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
         if not is_one_row(row):
             return self._design.like(row, self._predictor.table(row, offset, interval).told())
         x, own_offset = self._design(row)
+        if isinstance(self._predictor, LabelPredictor):
+            return self._predictor.of_row(x, offset, interval, self.warnings)
         if interval != "mean":
             has_levels = self._fit.effects is not None and any(
                 name in row for name in self._fit.effects.names
@@ -284,7 +291,8 @@ class Snapshot(ModelTable):
     def _predictor(self) -> Predictor:
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
-        return Predictor(self._design, self._fit, self._transform, self._pivot, self.level)
+        kind = LabelPredictor if self._design.labels else Predictor
+        return kind(self._design, self._fit, self._transform, self._pivot, self.level)
 
     def plot_curve(
         self,
@@ -315,7 +323,14 @@ class Snapshot(ModelTable):
         """
         curve = self._predictor.design.curve(column, at or {}, points)
         numbers = self._predictor.at(curve.rows, "mean").numbers
-        return draw_curve(curve, numbers, interval_name(self.level, self.anytime), ax, label)
+        band = interval_name(self.level, self.anytime)
+        if not self._predictor.design.labels:
+            return draw_curve(curve, numbers, band, ax, label)
+        for name in self._predictor.design.labels:
+            own = {column: numbers[f"{name}:{column}"] for column in COLUMNS[:4]}
+            figure = draw_curve(curve, own, band, ax, name if label is None else f"{label}: {name}")
+            ax = ax or figure.axes[0]
+        return figure
 
     def _combined(self, label: str, row: Array, constant: float, unbounded: bool) -> Estimate:
         estimate, std_error = combine(self._fit, row[None])
@@ -338,7 +353,9 @@ class Snapshot(ModelTable):
         Table
             `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
         """
-        return self._ratios("Odds ratios", LOGIT, "a logistic model with the logit link")
+        return self._ratios(
+            "Odds ratios", (LOGIT, SOFTMAX), "a multinomial model, or a logistic one with the logit link"
+        )
 
     def rate_ratios(self) -> Table:
         """A Poisson or gamma model's coefficients as the factors by which they multiply the mean.
@@ -348,14 +365,17 @@ class Snapshot(ModelTable):
         Table
             `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
         """
-        return self._ratios("Rate ratios", LOG, "a model with the log link, such as Poisson or gamma")
+        return self._ratios("Rate ratios", (LOG,), "a model with the log link, such as Poisson or gamma")
 
-    def _ratios(self, title: str, link: Link, needed: str) -> Table:
-        if self._link != link:
+    def _ratios(self, title: str, links: Sequence[Link], needed: str) -> Table:
+        if self._link not in links:
             raise ConfigurationError(f"{title} need {needed}; this one is {self.model}.")
         values = (*exponentiated(self.estimate, self.std_error, self.lower, self.upper), self.p_value)
+        # A dispersion is the last term, and multiplies nothing.
+        count = len(self.terms) - (self._has_dispersion)
+        values = tuple(column[:count] for column in values)
         return Table(
-            terms=self.terms,
+            terms=self.terms[:count],
             level=self.level,
             warnings=self.warnings,
             _heading=(title, *self._page().heading),
@@ -402,6 +422,7 @@ def make_snapshot(
     population: Population | None = None,
     sample_ratio: SampleRatio | None = None,
     time: str | None = None,
+    has_dispersion: bool = False,
     splines: Mapping[str, SplineKnots] | None = None,
 ) -> Snapshot:
     """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
@@ -459,6 +480,7 @@ def make_snapshot(
         _pivot=pivot,
         _link=link,
         _design=design,
+        _has_dispersion=has_dispersion,
         statistics=Statistics() if statistics is None else statistics,
         _categories=tuple((categories or {}).items()),
         _population=population,

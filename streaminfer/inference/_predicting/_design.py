@@ -68,6 +68,10 @@ class Design(Protocol):
     @property
     def columns(self) -> Columns: ...
 
+    @property
+    def labels(self) -> dict[str, int]:
+        """For a target of many labels, each one's place among the predictors. Otherwise empty."""
+
     def __call__(self, row: Mapping[str, Any], /) -> tuple[Array, float]:
         """One row in working columns, and its offset."""
 

@@ -43,7 +43,10 @@ def fit(state: JointState, tail: Block, problem: Problem) -> Fit:
     hessian = moments.hessian
     if at_zero:
         hessian = with_plain_dispersion(hessian, moments.score_moment[-1, -1] / moments.totals.mean_weight)
-    whitening, counted = _whitening(hessian, result.informed), observations(result.state.newton, n)
+    counted = observations(result.state.newton, n)
+    if shape.dispersion and counted < result.design.basis.shape[1]:
+        hessian = with_plain_dispersion(hessian, 0.0)  # No row is left over to measure it by.
+    whitening = _whitening(hessian, result.informed)
     solved = Solved(
         problem.family,
         counted * effective_rows(n, problem) / n,

@@ -108,7 +108,7 @@ def _priorities(
     # A row's rarity is the variance of its predictors, against that of a typical row.
     typical = sum(sums.hessian[place, place] for _, place in shape.places) / max(totals.curvature, 1e-200)
     parts = [inverse[place, place] for _, place in shape.places]
-    metric = sum(part / max(float(np.sum(part * typical)), 1e-300) for part in parts) / len(parts)
+    metric = np.mean([part / max(float(np.sum(part * typical)), 1e-300) for part in parts], axis=0)
     rarity = np.abs(quadratic_forms(rows.x, metric)).clip(max=1e100)
     curvature = np.abs(local.curvature[:, : shape.held + shape.linear]).sum(axis=1)
     leverage = np.minimum(rarity * curvature * weights / max(totals.curvature, 1e-200), 1.0)

@@ -56,7 +56,8 @@ def run_predict(path: str, sources: tuple[str, ...], flags: dict[str, Any]) -> i
     else:
         score = functools.partial(predictors[None].table, offset=None, interval=interval)
 
-    lines = Lines(flags["form"] or "csv", keep, next(iter(predictors.values())).names)
+    names = dict.fromkeys(name for predictor in predictors.values() for name in predictor.names)
+    lines = Lines(flags["form"] or "csv", keep, list(names))
     options = _hints(list(predictors.values()), by, keep) | _settings.source_options(flags | {"where": ()})
     with (
         Screen(repeats=True, tables=False) as screen,

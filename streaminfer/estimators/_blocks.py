@@ -195,6 +195,8 @@ class BlockFeeder(Generic[A]):
     ) -> tuple[SlopeSums | None, Array | None]:
         """The sums of `block`, which holds `parts`, for marginal effects, and the predictors they are at."""
         assert isinstance(self.setup.loss, Family)
+        if self.setup.loss.many_labels:
+            return None, None
         link, sources, inner = self.setup.loss.link, self.schema.sources(variables), []
         if sources.smooth:
             each = [

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, Matrix, padded, widened
+from streaminfer._block import Array, Matrix
 from streaminfer._text import did_you_mean
 from streaminfer.errors import ConfigurationError, DataError
 from streaminfer.estimators._curve import curve_rows
@@ -62,11 +62,6 @@ class RegressionDesign:
     ranges: Mapping[str, tuple[float, float]]
     """Of each spline's argument."""
 
-    @property
-    def _width(self) -> int:
-        """A dispersion among the coefficients has a column of zeros."""
-        return self.layout.width if self.layout.classes else len(self.estimate)
-
     @functools.cached_property
     def labels(self) -> dict[str, int]:
         codes = self.schema.class_order(self.variables)
@@ -111,8 +106,7 @@ class RegressionDesign:
             if code < 0 and name in self._factors:
                 raise DataError(f"The row's level of {name} is absent, or is not one that the model has seen")
         effects = 0.0 if self.effects is None else float(self.effects.at(keys_in(self.effects, x), 1)[0])
-        vector = padded(self.layout.vector(row.numbers, row.codes), self._width)
-        return self.schema.sign(variables) * vector, row.offset + effects
+        return self.schema.sign(variables) * self.layout.vector(row.numbers, row.codes), row.offset + effects
 
     def table(self, table: Any, offset: Any) -> NewRows:
         frame = read_frame(table)
@@ -192,7 +186,7 @@ class RegressionDesign:
         rows = Rows(rows.numbers, tuple(np.where(own < 0, first, own) for own, first in codes), rows.y)
         step = max(1024, _BLOCK_VALUES // (2 * len(layout.pieces) if layout.sparse else layout.width))
         for start in range(0, len(rows), step):
-            x = widened(layout.block(rows[start : start + step]).x, self._width)
+            x = layout.block(rows[start : start + step]).x
             yield x if sign > 0 else -x
 
     @functools.cached_property

@@ -117,8 +117,12 @@ class LearnedRows:
         )
         inner = self.schema.sources(self.variables).slopes(rows, self.variables)
         controls, sums = kept.slopes.controls(x, link, eta, fitted, theta, inner)
-        columns, sums = (
-            np.hstack([*map(dense, controls), dense(x)]),
-            np.r_[sums, padded(kept.sums, len(theta))],
-        )
-        return [plain, Averaging(columns, own, np.maximum(own, kept.threshold), kept.total, sums, ())]
+        return [plain, self.calibrated(np.hstack(list(map(dense, controls))), sums)]
+
+    def calibrated(self, columns: Array | None = None, sums: Array | None = None) -> Averaging:
+        (rows, plain), kept = self._sample, self.kept
+        if columns is None:
+            return plain
+        columns, own = np.hstack([columns, dense(self.layout.block(rows).x)]), weights_of(rows)
+        totals = np.r_[sums, padded(kept.sums, self.layout.width)]
+        return Averaging(columns, own, np.maximum(own, kept.threshold), kept.total, totals, ())

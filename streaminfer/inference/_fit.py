@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from streaminfer._block import Array, Block
 from streaminfer._records import later, record
@@ -81,9 +83,28 @@ class Fit:
     fails. The snapshot warns by it, and `passes="auto"` reads again by it. None if there is no such gap."""
     goodness: Callable[[Array], Goodness] | None = None
     """How well an estimate near this one fits the rows, if the method knows. No snapshot keeps it."""
+    intercept_hessian: Array | None = None
+    """With a predictor for each label, the rows of the summed Hessian that belong to their intercepts."""
     sample: tuple[Block, Array] | None = None
     """Rows that include nearly all of each rare level, and how many rows of the stream each stands for.
     They serve to explain warnings, and the snapshot does not keep them."""
+
+
+def without_last(fit: Fit) -> Fit:
+    """`fit` without its last coefficient, which is the last reported term and no part of any other."""
+    count, null = len(fit.estimate) - 1, None
+    if fit.null is not None and fit.scale is not None:
+        unit = fit.null * fit.scale[:, None]
+        axes, sizes, _ = np.linalg.svd(unit[:-1], full_matrices=False)
+        null = axes[:, sizes > 1e-9 * np.linalg.norm(unit)] / fit.scale[:-1, None]
+    return replace(
+        fit,
+        estimate=fit.estimate[:-1],
+        covariance=None if fit.covariance is None else fit.covariance[:-1, :-1],
+        null=null,
+        scale=None if fit.scale is None else fit.scale[:-1],
+        unbounded=tuple(k for k in fit.unbounded if k < count),
+    )
 
 
 @record("alarm")

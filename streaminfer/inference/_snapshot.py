@@ -20,11 +20,12 @@ from streaminfer.inference._combinations import combine, leans_on_unbounded, wal
 from streaminfer.inference._diagnostics import finding
 from streaminfer.inference._drawing import interval_name
 from streaminfer.inference._effects._averaging import Population
+from streaminfer.inference._effects._by_label import LabelMargins
 from streaminfer.inference._effects._lift import Lift, Lifting
 from streaminfer.inference._effects._marginal import TITLE, Margins
 from streaminfer.inference._effects._sample_ratio import SampleRatio, sample_ratio_findings
 from streaminfer.inference._effects._smooth import linearised
-from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
+from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit, without_last
 from streaminfer.inference._forest import draw_forest
 from streaminfer.inference._hypotheses import Combination, read_hypotheses
 from streaminfer.inference._instruments import anderson_rubin
@@ -113,6 +114,21 @@ class Snapshot(ModelTable):
     _has_dispersion: bool = False
     _categories: tuple[tuple[str, Sequence[int]], ...] = ()
 
+    @property
+    def _of_mean(self) -> Snapshot:
+        """Without a dispersion among the terms, since that has no part in a prediction or an effect."""
+        return self._without_dispersion if self._has_dispersion else self
+
+    @functools.cached_property
+    def _without_dispersion(self) -> Snapshot:
+        cut = {name: getattr(self, name)[:-1] for name in (*COLUMNS, "terms", "fixed")}
+        own = {
+            "_fit": without_last(self._fit),
+            "_transform": self._transform[:-1, :-1],
+            "_has_dispersion": False,
+        }
+        return type(self)(**vars(self) | cut | own)
+
     @functools.cached_property
     def _joint_tests(self) -> dict[str, WaldTest]:
         parts = self._fit, self._transform, self._pivot
@@ -190,7 +206,8 @@ class Snapshot(ModelTable):
             raise ConfigurationError("A multinomial model has no one mean to lift. Use marginal_effects().")
         if self._population is None and self.terms:
             raise ConfigurationError("Only a regression has arms to compare. Use contrast().")
-        lifting = Lifting(self._fit, self._transform, self._link, self._pivot, self.level, self._population)
+        mean = self._of_mean
+        lifting = Lifting(mean._fit, mean._transform, self._link, self._pivot, self.level, self._population)
         return lifting.table(column, reference, self.warnings)
 
     def marginal_effects(self) -> Table:
@@ -202,12 +219,13 @@ class Snapshot(ModelTable):
         Returns
         -------
         Table
-            A row for each numeric column, such as `"age"`, and for each level, such as `"plan[T.pro]"`.
+            A row for each numeric column, such as `"age"`, and for each level, such as `"plan[T.pro]"`. A
+            multinomial model has these for every label, as in `"pro:age"`.
         """
         if self._population is not None:
-            return Margins(
-                self._fit, self._transform, self._link, self._pivot, self, self._population
-            ).table()
+            mean, labels = self._of_mean, self._design.labels if self._design else {}
+            parts = mean._fit, mean._transform, self._link, self._pivot, mean, self._population
+            return (LabelMargins(*parts, labels) if labels else Margins(*parts)).table()
         if self.terms:
             raise ConfigurationError("Only a regression has marginal effects. Use contrast().")
         return Table(**table_fields([], self.level, self.warnings, TITLE))
@@ -257,11 +275,13 @@ class Snapshot(ModelTable):
             For a row, an `Estimate` on the scale of the target, whose `term` is `interval` and whose p-value
             is NaN. For a table, one of the same kind and order, with the columns estimate, std_error, lower,
             upper and note. A note tells of a missing value, a level never learned and the like, and a Python
-            warning counts those rows. The standard error is always that of the mean. A multinomial model gives
-            a row a table by label, and a table the four columns for each label, such as `pro:lower`.
+            warning counts those rows. The standard error is always that of the mean. A multinomial model
+            gives a row a table by label, and a table the four columns for each label, such as `pro:lower`.
         """
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
+        if self._has_dispersion and is_one_row(row):
+            return self._of_mean.predict(row, offset, interval)
         if not is_one_row(row):
             return self._design.like(row, self._predictor.table(row, offset, interval).told())
         x, own_offset = self._design(row)
@@ -292,7 +312,7 @@ class Snapshot(ModelTable):
         if self._design is None:
             raise ConfigurationError("This model has no rows to predict from. Use contrast().")
         kind = LabelPredictor if self._design.labels else Predictor
-        return kind(self._design, self._fit, self._transform, self._pivot, self.level)
+        return kind(self._design, self._of_mean._fit, self._of_mean._transform, self._pivot, self.level)
 
     def plot_curve(
         self,
@@ -365,17 +385,16 @@ class Snapshot(ModelTable):
         Table
             `exp` of each coefficient and of its interval's ends. The p-values are the coefficients' own.
         """
-        return self._ratios("Rate ratios", (LOG,), "a model with the log link, such as Poisson or gamma")
+        return self._of_mean._ratios(
+            "Rate ratios", (LOG,), "a model with the log link, such as Poisson or gamma"
+        )
 
     def _ratios(self, title: str, links: Sequence[Link], needed: str) -> Table:
         if self._link not in links:
             raise ConfigurationError(f"{title} need {needed}; this one is {self.model}.")
         values = (*exponentiated(self.estimate, self.std_error, self.lower, self.upper), self.p_value)
-        # A dispersion is the last term, and multiplies nothing.
-        count = len(self.terms) - (self._has_dispersion)
-        values = tuple(column[:count] for column in values)
         return Table(
-            terms=self.terms[:count],
+            terms=self.terms,
             level=self.level,
             warnings=self.warnings,
             _heading=(title, *self._page().heading),

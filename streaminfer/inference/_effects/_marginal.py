@@ -31,7 +31,7 @@ TITLE = "Average marginal effects"
 _NOTICEABLE = 0.125
 
 
-class _Average(NamedTuple):
+class Average(NamedTuple):
     estimate: float
     error: float
     """The standard deviation of its distance from the average over all rows."""
@@ -96,7 +96,7 @@ class Margins:
             )
         return parts[0], parts[1], parts[2]
 
-    def _averages(self, changes: Sequence[Change]) -> Iterator[_Average]:
+    def _averages(self, changes: Sequence[Change]) -> Iterator[Average]:
         own = self._observed.x
         _, slope, bend = self._response(own)
         for change in changes:
@@ -113,9 +113,9 @@ class Margins:
             averaging = self._averagings[best := int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
             gradient = sum((averaging.weights * factors) @ rows for factors, rows in parts)
             direct = averaging.uncalibrated @ moves
-            yield _Average(float(averaging.weights @ values), errors[best], np.asarray(gradient), direct)
+            yield Average(float(averaging.weights @ values), errors[best], np.asarray(gradient), direct)
 
-    def _estimates(self, names: Sequence[str], averages: Sequence[_Average]) -> tuple[list[Estimate], Array]:
+    def _estimates(self, names: Sequence[str], averages: Sequence[Average]) -> tuple[list[Estimate], Array]:
         """The effects, and which of them owe a noticeable part of their error to the sample."""
         estimate, error, gradient, direct = map(np.array, zip(*averages, strict=True))
         defined = np.isfinite(estimate) & np.isfinite(gradient).all(axis=1)

@@ -12,20 +12,13 @@ import numpy as np
 from streaminfer._block import Array, Matrix, dense
 from streaminfer.errors import DataError
 from streaminfer.families._links import LOGIT, SOFTMAX
-from streaminfer.inference._effects._shown import table_fields
+from streaminfer.inference._effects._by_label import SPENT, label_predictors
 from streaminfer.inference._parts import Estimate, ModelWarning
 from streaminfer.inference._predicting._design import NewRows, Note
 from streaminfer.inference._predicting._predictions import NUMBERS, Predictions, Predictor
-from streaminfer.inference._table import Table
+from streaminfer.inference._table import Table, table_fields
 
-# A separated label is left with a probability below this.
-_SPENT = 1e-8
 _AT_ONCE = 2**20
-
-
-def label_predictors(x: Matrix, estimate: Array) -> Array:
-    """Rows by labels. The first label's predictor is zero, and each other's has its coefficients in turn."""
-    return np.pad(x @ estimate.reshape(-1, x.shape[1]).T, ((0, 0), (1, 0)))
 
 
 class LabelPredictor(Predictor):
@@ -75,10 +68,10 @@ class LabelPredictor(Predictor):
             odds = eta[:, code] - np.logaddexp.reduce(others, axis=1)
             # The slope of the label's log odds in each predictor.
             slopes = -SOFTMAX.mean(others)
-            slopes[slopes > -_SPENT] = 0.0
+            slopes[slopes > -SPENT] = 0.0
             slopes[:, code] = -slopes.sum(axis=1)
             linear, error, below, above = self._linear((slopes[:, 1:, None] * x[:, None]).reshape(len(x), -1))
-            odds[np.isnan(linear) & (np.abs(odds) < -math.log(_SPENT))] = np.nan
+            odds[np.isnan(linear) & (np.abs(odds) < -math.log(SPENT))] = np.nan
             mean, lower, upper = map(LOGIT.exact_mean, (odds, odds - below, odds + above))
             results.append([mean, np.where(np.isinf(error), np.inf, LOGIT.slope(odds) * error), lower, upper])
         return np.array(results)

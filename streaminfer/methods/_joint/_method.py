@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from streaminfer.methods._base import RowAlgorithm
+from streaminfer._block import Array
+from streaminfer.methods._base import Problem, RowAlgorithm
 from streaminfer.methods._joint import _result, _state, _tracker, _update
 from streaminfer.methods._joint._estimate import pin_for_next_pass
 from streaminfer.methods._joint._state import JointState
@@ -26,6 +27,9 @@ class JointOnRows(RowAlgorithm[JointState]):
     fit = staticmethod(_result.fit)
     anchors = staticmethod(_tracker.anchors)
     tracker = staticmethod(_tracker.tracker)
+
+    def rough(self, state: JointState, problem: Problem) -> Array:
+        return state.newton.sums.centre
 
     def block_size(self, n: int, width: int, sparse: bool) -> int:
         return 4000

@@ -71,7 +71,9 @@ def parameters(thing):
 
 
 def attributes(kind):
-    names = {name for base in kind.__mro__ for name in inspect.get_annotations(base)}
+    """The public ones, but for those that a parent among the `RESULTS` documents."""
+    inherited = {base for parent in kind.__mro__[1:] if parent in RESULTS for base in parent.__mro__}
+    names = {name for base in set(kind.__mro__) - inherited for name in inspect.get_annotations(base)}
     return {name for name in names if not name.startswith("_")}
 
 

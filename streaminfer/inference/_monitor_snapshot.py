@@ -93,6 +93,8 @@ class CalibrationPoint:
 class MonitorSnapshot(Snapshot):
     """A `Snapshot` whose terms are a deployed model's metrics. Immutable.
 
+    It has every attribute of a `Snapshot`, where `n` counts the predictions that are scored, and these.
+
     Attributes
     ----------
     task

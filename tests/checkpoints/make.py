@@ -41,6 +41,18 @@ def columns(start, stop):
     }
 
 
+def late_labels(start, stop):
+    """A classifier's log: even rows are predictions, and odd rows the labels of those 201 rows before."""
+    index, rows = np.arange(start, stop), columns(start, stop)
+    predicts = index % 2 == 0
+    return rows | {
+        "id": np.where(predicts, index, index - 201),
+        "p": np.where(predicts, 0.5 + rows["a"] / 4, np.nan),
+        "q": np.where(predicts, 0.5 + rows["b"] / 4, np.nan),
+        "y": np.where(predicts, np.nan, columns(start - 201, stop - 201)["y"] > 1),
+    }
+
+
 def gradient(theta, z):
     return [theta[0] - z["y"], theta[1] - z["y"] ** 2]
 
@@ -66,6 +78,8 @@ def go_on(name, model):
 def learn(name, model, start, stop):
     if name == "m-estimator":
         model.learn_many([{"y": y} for y in columns(start // 10, stop // 10)["y"].tolist()])
+    elif name == "late-labels":
+        model.learn_many(late_labels(start, stop))
     else:
         model.learn_many(columns(start, stop))
 
@@ -98,6 +112,9 @@ MODELS = {
     "grouped": lambda: si.Grouped(si.LinearRegression("y ~ a"), by="label"),
     "alarms": lambda: si.LinearRegression("jumpy ~ a", alarms=si.DriftAlarms()),
     "monitor": lambda: si.ModelMonitor("y", "a", challenger="b", features=["kind", "b"], cluster="kind"),
+    "late-labels": lambda: si.ModelMonitor(
+        "y", "p", challenger="q", features=["kind"], id="id", time="seconds", half_life="30m", alarms=True
+    ),
     "m-estimator": lambda: si.MEstimator(
         start=[0.0, 1.0], names=["mean", "mean_square"], **arguments("m-estimator")
     ),

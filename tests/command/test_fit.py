@@ -10,7 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import streaminfer as si
-from streaminfer.cli._commands import fit
+from streaminfer.cli._commands import fit, watch
 from tests.checkpoints import make
 
 FORMULA = "y ~ a + b + kind"
@@ -218,7 +218,8 @@ def test_a_report_has_a_history_without_every(cli, table, monkeypatch):
     assert outcome.lines == cli("fit", table, "-f", FORMULA, *JSON).lines
 
 
-def test_the_manual_lists_every_flag():
+@pytest.mark.parametrize("command", [fit, watch], ids=["fit", "watch"])
+def test_the_manual_lists_every_flag(command):
     manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text()
-    flags = [name for flag in fit.params for name in flag.opts if name.startswith("--")]
+    flags = [name for flag in command.params for name in flag.opts if name.startswith("--")]
     assert [name for name in flags if f"`{name}" not in manual] == []

@@ -9,6 +9,7 @@ import zlib
 import pytest
 
 from streaminfer.connectors import SourceError, open_source
+from streaminfer_connectors._files._logs import _file
 from tests.connectors.reading import Watcher, drain, rejected, saved
 
 
@@ -218,4 +219,40 @@ def test_a_position_of_format_version_1_resumes_after_rotations(write, between_f
     write("x,g\n3,a\n", "app.log")
     watcher = Watcher(path, {"source": "files", "cursor": {str(path): cursor}}, follow=True)
     assert watcher.until(2) == [2, 3] and watcher.idle() == 2 and not watcher.notices
+    watcher.stop()
+
+
+@pytest.mark.parametrize("inodes", list(itertools.permutations(range(3), 2)))
+def test_a_reused_inode_hides_no_loss(csv_log, monkeypatch, inodes):
+    """The log and its one rotated file are empty at the stop, and later files are given their inodes."""
+    monkeypatch.setattr(_file, "birth", lambda descriptor: None)
+    watcher = csv_log.watch()
+    watcher.idle()
+    csv_log.rotate("rename")
+    watcher.idle(6)
+    position = watcher.stop()
+    for _ in range(3):
+        csv_log.add(2)
+        csv_log.rotate("rename")
+    for number in (3, 4):
+        csv_log.rotated(number).unlink()
+    files = [csv_log.rotated(2), csv_log.rotated(1), csv_log.path]
+    for generation, index in zip(position["cursor"][str(csv_log.path)]["generations"], inodes, strict=True):
+        generation["stamp"][0] = str(files[index].stat().st_ino)
+    watcher = csv_log.watch(position)
+    assert watcher.until(4) == [2, 3, 4, 5]
+    assert {notice.code for notice in watcher.notices} == {"lost"}
+    watcher.stop()
+
+
+def test_another_file_with_an_empty_logs_inode_is_not_read(csv_log, monkeypatch):
+    monkeypatch.setattr(_file, "birth", lambda descriptor: None)
+    watcher = csv_log.watch()
+    watcher.idle()
+    position = watcher.stop()
+    csv_log.path.rename(csv_log.path.with_name("other.csv")).write_text("x,g\n99,a\n")
+    csv_log.path.write_text(csv_log.header)
+    csv_log.add(2)
+    watcher = csv_log.watch(position)
+    assert watcher.until(2) == [0, 1]
     watcher.stop()

@@ -2,9 +2,11 @@
 
 import bz2
 import collections
+import contextlib
 import gzip
 import lzma
 import os
+import random
 import shutil
 import tempfile
 import time
@@ -40,21 +42,49 @@ class Old:
         self.date, self.rows, self.count, self.suffixes = date, rows, 1, [""]
 
 
+class Inodes:
+    """Makes and deletes files, and reuses inodes as a seed says, not as the file system happens to."""
+
+    def __init__(self, folder, seed):
+        self.folder, self.random, self.free, self.kept = folder, random.Random(seed), [], []
+
+    def create(self, path):
+        if self.free and self.random.random() < 0.8:
+            self.free.pop(self.random.randrange(len(self.free))).rename(path)
+
+    def delete(self, path):
+        inode, opened = path.stat().st_ino, set()
+        for descriptor in os.listdir("/dev/fd"):
+            with contextlib.suppress(OSError):
+                opened.add(os.fstat(int(descriptor)).st_ino)
+        if inode in opened:
+            self.kept.append(os.open(path, os.O_RDONLY))
+            path.unlink()
+        else:
+            self.free.append(path.rename(self.folder / str(inode)))
+
+    def close(self):
+        for descriptor in self.kept:
+            os.close(descriptor)
+
+
 class Rotating(RuleBasedStateMachine):
     """`same` writes one line over and over. `late` holds rows whose loss would leave no trace."""
 
-    same = False
+    same, births = False, True
 
     @initialize(
         header=st.sampled_from(["", "x,g\n"]),
         name=st.sampled_from(NAMES),
         banner=st.sampled_from([0, 0, 2]),
         wide=st.sampled_from([1, 1, 700]),
+        reuse=st.integers(0, 99),
     )
-    def begin(self, header, name, banner, wide):
+    def begin(self, header, name, banner, wide, reuse):
         self.folder = Path(tempfile.mkdtemp()) / "logs"
         (self.folder / "old").mkdir(parents=True)
         self.path, self.header, self.name, self.banner = self.folder / "app.log", header, name, banner
+        self.inodes = Inodes(Path(tempfile.mkdtemp(dir=self.folder.parent)), reuse)
         self.pad = "a" * wide
         self.olds, self.dates, self.number = [], 20240100, 0
         self.written, self.read = collections.Counter(), collections.Counter()
@@ -74,7 +104,16 @@ class Rotating(RuleBasedStateMachine):
         finally:
             if self.watcher:
                 self.watcher.stop()
+            self.inodes.close()
             shutil.rmtree(self.folder.parent)
+
+    def create(self, path, data):
+        if not self.births and not path.exists():
+            self.inodes.create(path)
+        path.write_bytes(data)
+
+    def delete(self, path):
+        path.unlink() if self.births else self.inodes.delete(path)
 
     def line(self, x):
         return f"{x},{self.pad}\n" if self.header else f'{{"x": {x}, "g": "{self.pad}"}}\n'
@@ -85,7 +124,7 @@ class Rotating(RuleBasedStateMachine):
         self.written.update(xs)
 
     def fresh(self):
-        self.path.write_text(self.header)
+        self.create(self.path, self.header.encode())
         self.rows, self.begun = set(), False
 
     def numbers(self, count):
@@ -134,7 +173,7 @@ class Rotating(RuleBasedStateMachine):
     def begin_copy(self, share):
         self.copy, data = self.shift(), self.path.read_bytes()
         self.olds[-1].renamed = False
-        self.copy.write_bytes(data[: int(share * len(data))])
+        self.create(self.copy, data[: int(share * len(data))])
         self.copied = data
         if self.same:
             self.truncate()
@@ -157,7 +196,7 @@ class Rotating(RuleBasedStateMachine):
     def begin_archive(self, suffix, share):
         if old := next((old for old in self.olds if old.suffixes == [""]), None):
             data = PACKERS[suffix](self.where(old).read_bytes())
-            self.where(old, suffix).write_bytes(data[: int(share * len(data))])
+            self.create(self.where(old, suffix), data[: int(share * len(data))])
             old.suffixes.append(suffix)
             self.packing = old, suffix, data
 
@@ -167,15 +206,17 @@ class Rotating(RuleBasedStateMachine):
         (old, suffix, data), self.packing = self.packing, None
         self.where(old, suffix).write_bytes(data)
         shutil.copystat(self.where(old), self.where(old, suffix))
-        self.where(old).unlink()
+        self.delete(self.where(old))
         old.suffixes = [suffix]
 
     @precondition(lambda self: len(self.olds) > 1 and not self.packing and not self.same)
     @rule()
     def delete_the_oldest(self):
         old = self.olds.pop(0)
-        self.where(old, old.suffixes[0]).unlink()
+        self.delete(self.where(old, old.suffixes[0]))
         self.destroyed |= old.rows
+        if not self.read or not any(kept.rows for kept in self.olds):
+            self.late |= self.destroyed  # If the log was empty at the last look, no text shows the gap.
         self.deletions += 1
 
     @precondition(lambda self: self.watcher)
@@ -222,12 +263,14 @@ class Rotating(RuleBasedStateMachine):
             return
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_file, "REST", 0 if self.same else _file.REST)
-            self.step(20 + 8 * len(self.olds))
+            self.step(20 + 8 * len(self.olds) + self.number // 4)
         missing = set(self.written - self.read) - {BANNER}
         lost = [notice.message for notice in self.notices if getattr(notice, "code", None) == "lost"]
         assert not self.read - self.written and not rejected(self.notices)
         assert missing <= self.destroyed
-        assert self.deletions or (self.read == self.written and not lost)
+        # Without times of birth, a log that was empty at a stop cannot always be told from a later one.
+        unsure = not self.births and self.position and all("may be lost" in message for message in lost)
+        assert self.deletions or (self.read == self.written and (not lost or unsure))
         assert lost or missing <= self.late
 
 
@@ -235,16 +278,16 @@ class Repeating(Rotating):
     same = True
 
 
-@pytest.mark.parametrize(
-    ("machine", "births"),
-    [(Rotating, True), (Rotating, False), (Repeating, True)],
-    ids=["births", "inodes", "same"],
-)
-def test_every_line_is_read_once_or_reported_lost(machine, births, monkeypatch):
+class WithoutBirths(Rotating):
+    births = False
+
+
+@pytest.mark.parametrize("machine", [Rotating, WithoutBirths, Repeating], ids=["births", "inodes", "same"])
+def test_every_line_is_read_once_or_reported_lost(machine, monkeypatch):
     for module in (_follow, _losses, _survey, _tail):
         monkeypatch.setattr(module, "HEARTBEAT", 0)
     monkeypatch.setattr(_stream, "BLOCK", 4096)
-    if not births:
+    if not machine.births:
         monkeypatch.setattr(_file, "birth", lambda descriptor: None)
     run_state_machine_as_test(
         seed(int(os.environ.get("ROTATION_SEED", "0")))(machine),

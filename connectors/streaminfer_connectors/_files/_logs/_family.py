@@ -139,6 +139,11 @@ class Family:
                 paths += self._matching(folder, f"{_usual(name)}|{_with_extension(name)}")
         return paths
 
+    def is_rotated_name(self, path: str) -> bool:
+        """Whether logrotate could have made this file's name from the log's."""
+        own = unpacked_name(os.path.basename(path))
+        return any(re.fullmatch(f"{_usual(name)}|{_with_extension(name)}", own) for _, name in self._homes())
+
     def nearby(self, last_paths: Iterable[str]) -> Iterator[tuple[str, bool]]:
         """Where a file that has gone missing may be: here, or in a folder below, above or beside.
 

@@ -19,6 +19,8 @@ class Found(Protocol):
     spares: dict[Generation, LogFile]
     matching: Matching
 
+    def is_same_file(self, generation: Generation, file: LogFile) -> bool: ...
+
 
 def find_losses(found: Found, ledger: Ledger, missing_numbers: list[int]) -> list[str]:
     """A message for each loss, to follow the log's name. The ledger is as it was before the survey."""
@@ -86,12 +88,13 @@ def _has_gap(generation: Generation, found: Found, ledger: Ledger) -> bool:
         if any(g in found.matching.holders or _filled_late(g, found) for g in rotated):
             return False
         oldest = found.later[0] if found.later else None
-        if oldest and generation.stamp and generation.stamp.same_file(oldest.stamp) and not oldest.packed:
+        if oldest and found.is_same_file(generation, oldest) and not oldest.packed:
             return False
         if spare and oldest:
             # It is held open, so is known to have ended without rows. An archive of it would keep its time.
             return ledger.has_row(oldest) or oldest.stamp.modified != spare.stamp.modified
-        if not rotated and (oldest is None or oldest.packed or generation in found.matching.holders):
+        in_place = live is not None and found.is_same_file(generation, live)
+        if not rotated and (oldest is None or oldest.packed or in_place):
             return False
     if found.later or live is None:
         return bool(found.later)
@@ -102,7 +105,6 @@ def _has_gap(generation: Generation, found: Found, ledger: Ledger) -> bool:
 
 def _filled_late(generation: Generation, found: Found) -> bool:
     """Whether a file that was rotated without rows has gained some, and so passes for a new generation."""
-    stamp = generation.stamp
-    if generation.identifiable or stamp is None:
+    if generation.identifiable:
         return False
-    return any(stamp.same_file(file.stamp) and not file.packed for file in found.later)
+    return any(found.is_same_file(generation, file) and not file.packed for file in found.later)

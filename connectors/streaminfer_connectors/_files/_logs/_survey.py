@@ -79,6 +79,13 @@ class Survey:
         self._seen[file.stamp.inode] = file
         return file
 
+    def is_same_file(self, generation: Generation, file: LogFile) -> bool:
+        """Whether `file` is surely the one in which `generation` was seen. Its inode alone does not show it."""
+        stamp = generation.stamp
+        if stamp is None or not stamp.same_file(file.stamp):
+            return False
+        return generation in self._handles or stamp == file.stamp or None not in (stamp.born, file.stamp.born)
+
     def _match(self) -> None:
         family = self._family
         self._glance = family.glance(self._places)
@@ -121,7 +128,8 @@ class Survey:
                 if inode in self._by_inode or not (named or (stamp and inode == stamp.inode)):
                     continue
                 file = self._file(path)
-                if anchor.identifiable or (stamp and stamp.same_file(file.stamp)):
+                by_name = stamp and stamp.same_file(file.stamp) and self._family.is_rotated_name(path)
+                if anchor.identifiable or by_name or self.is_same_file(anchor, file):
                     if anchor.is_in(file) or anchor.begins_with(file):
                         return self._family.place(path)
                     if holder:

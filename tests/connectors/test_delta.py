@@ -238,3 +238,9 @@ def test_a_feature_of_a_later_protocol_is_refused(path):
     commit(path, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7} | features})
     with pytest.raises(SourceError, match="timeWarp"):
         rows_of(path)
+
+
+def test_workers_find_the_fields_of_a_struct(tmp_path):
+    deltalake.write_deltalake(tmp_path, pa.table({"u": [{"x": 1.0}, {"x": 2.0}]}))
+    (shard,) = plan_shards(tmp_path, 2, columns=["u.x"])
+    assert drain(shard.open())[0] == [{"u.x": 1}, {"u.x": 2}]

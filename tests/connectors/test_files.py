@@ -247,7 +247,7 @@ def test_shards_respect_quoted_line_ends_and_know_their_line_numbers(write, monk
     path = write("x,g\r\n" + "".join(f'{i},"a\r\n7,b\r\n8,c"\r\n' for i in range(200)) + "oops,a\r\n")
     parts = [drain(shard.open()) for shard in _shards.plan_shards(path, 17, on_error="skip")]
     assert len(parts) == 17 and [row["x"] for rows, _ in parts for row in rows] == list(range(200))
-    assert "line 602" in parts[-1][1][0].message
+    assert "line 602" in parts[-1][1][-1].message
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])

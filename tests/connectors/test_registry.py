@@ -215,3 +215,19 @@ def test_kill_9_and_resume_on_an_avro_topic(cluster, registry, tmp_path):
     assert (snapshot.n, snapshot.skipped) == (2000, 0)
     assert snapshot["x"].estimate == pytest.approx(np.polyfit(x, 2 * x + noise, 1)[0], abs=1e-10)
     assert snapshot.warnings[-1].message.endswith("Rows: 1,999.")
+
+
+def test_a_schema_id_in_a_header_needs_the_registry_named(cluster, registry):
+    headers, in_header = [], {"schema.id.serializer": header_schema_id_serializer}
+    values = avro(registry, record("Row", x="int"), [{"x": 7}], (), headers, **in_header)
+    with pytest.raises(SourceError, match="--schema-registry"):
+        read(cluster.send("unnamed", values, headers=headers), stop_at_end=True)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"sasl.password:hunter2": "="}, {"hunter2": "="}, {"default.topic.config": "hunter2"}]
+)
+def test_a_broken_setting_is_refused_unseen(cluster, settings):
+    with pytest.raises(SourceError) as raised:
+        read(cluster.send("broken", [b"{}"]), kafka_options=settings, stop_at_end=True)
+    assert "hunter2" not in str(raised.value)

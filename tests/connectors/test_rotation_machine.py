@@ -268,8 +268,8 @@ class Rotating(RuleBasedStateMachine):
         lost = [notice.message for notice in self.notices if getattr(notice, "code", None) == "lost"]
         assert not self.read - self.written and not rejected(self.notices)
         assert missing <= self.destroyed
-        # Without times of birth, a log that was empty at a stop cannot always be told from a later one.
-        unsure = not self.births and self.position and all("may be lost" in message for message in lost)
+        # Without times of birth, a file that was empty cannot always be told from a later one.
+        unsure = not self.births and all("may be lost" in message for message in lost)
         assert self.deletions or (self.read == self.written and (not lost or unsure))
         assert lost or missing <= self.late
 

@@ -54,12 +54,14 @@ class Decoder:
         """The message's item, after any notices of a wait for the registry."""
         item, value = message_of(message), message.value()
         assert item is not None
-        if self._registry and value is not None:
+        # Without a registry, JSON is read whatever frame it has.
+        if value is not None and (self._registry or item.value[:1] != b"{"):
             header = next((data for name, data in message.headers() or () if name == _HEADER and data), b"")
             if header or (value[:1] in _FRAME_BYTES and not self._options.encoding):
-                item = yield from self._decoded(item, header + value)
-        elif item.form == JSON and item.value[:1] == b"\0" and not self._options.encoding:
-            item = self._unreadable(item, _FRAMED, stray=self._read_any)
+                if self._registry:
+                    item = yield from self._decoded(item, header + value)
+                else:
+                    item = self._unreadable(item, _FRAMED, stray=self._read_any)
         self._read_any = self._read_any or item.form in (JSON, DECODED)
         yield item
 

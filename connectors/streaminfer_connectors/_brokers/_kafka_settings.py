@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import logging
 import re
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import unquote
 
@@ -60,6 +61,11 @@ class Settings:
 
     def __init__(self, servers: str, options: Options) -> None:
         given: dict[str, Any] = dict(options.kafka_options)
+        if not all(re.fullmatch(r"[\w.]+", str(key)) for key in given):
+            raise SourceError(
+                "The name of a Kafka setting has other characters than letters, digits and dots, and is not "
+                "shown in case it holds a password. Write each setting as KEY=VALUE, on one line."
+            )
         if str(given.get("enable.auto.commit", "false")).strip().lower() not in ("false", "f", "0"):
             raise SourceError("enable.auto.commit must stay off: offsets are saved in the checkpoint.")
         self.reset = _take_reset(given)
@@ -67,6 +73,8 @@ class Settings:
         self.consumer = _DEFAULTS | given | _FIXED | {"bootstrap.servers": servers}
         settings = [*given.items(), *(self.registry or {}).items()]
         self._secrets = {str(value) for key, value in settings if not _HARMLESS.fullmatch(key)}
+        # The last line of a key in base 64 looks like a name with no value.
+        self._secrets |= {key for key, value in settings if not str(value).strip("=") and "." not in key}
         if login := str((self.registry or {}).get(_LOGIN, "")):
             self._secrets |= {login.partition(":")[2], base64.b64encode(login.encode()).decode()}
 
@@ -86,6 +94,8 @@ def _take_reset(given: dict[str, Any]) -> str:
     """librdkafka takes the setting under three names, and its value in any letter case."""
     places = [(given, _RESET), (given, f"topic.{_RESET}")]
     if "default.topic.config" in given:
+        if not isinstance(given["default.topic.config"], Mapping):
+            raise SourceError("default.topic.config must be a dict. Give its settings one by one instead.")
         given["default.topic.config"] = dict(given["default.topic.config"])
         places.append((given["default.topic.config"], _RESET))
     words = [str(place.pop(key)).strip().lower() for place, key in places if key in place]

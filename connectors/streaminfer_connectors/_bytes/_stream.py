@@ -55,6 +55,7 @@ _FOREIGN = {
     b"SQLite format 3\0": "an SQLite database. Export a query as CSV",
     b"%PDF-": "a PDF document",
 }
+_TAR = (b"ustar\x0000", b"ustar  \0")
 _MAGIC = 7
 
 
@@ -150,6 +151,8 @@ def unpacked(
     for prefix, what in _FOREIGN.items():
         if stream.head.startswith(prefix):
             raise SourceError(f"{name} is {what}.")
+    if stream.head[257:265] in _TAR:
+        raise SourceError(f"{name} is a tar archive. Unpack it, and pass a file or the folder.")
     if codec_name := stream_encoding(stream.head, encoding):
         stream = Stream(_recoded(stream.blocks(), codec_name, name), raw=False)
     return stream, None

@@ -12,15 +12,25 @@ from .._stores._choice import Stores
 from .._stores._store import Store
 from .._stores._tables import Tables, loose_files
 
+_PACKED = r"\.(?:gz|bz2|zstd?|xz|lz4|lzma)"
 _DATA = re.compile(
-    r"\.(csv|tsv|tab|jsonl|ndjson|parquet|pq|arrows?|feather|ipc|avro)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
+    rf"\.(csv|tsv|tab|psv|jsonl|ndjson|parquet|pq|arrows?|feather|ipc|avro)({_PACKED})?$", re.IGNORECASE
 )
-_PERHAPS_DATA = re.compile(
-    r"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)(\.(gz|bz2|zstd?|xz))?$", re.IGNORECASE
+_PERHAPS_DATA = re.compile(rf"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)({_PACKED})?$", re.IGNORECASE)
+# Also with more after the extension, as a rotated log or a rare compression has.
+_OTHER_TABLE = re.compile(
+    r"\.(csv|tsv|(nd)?jsonl?|log(fmt)?|dat|xls[xmb]?|ods|zip|parquet|orc|avro)([-._][^/]*)?$", re.IGNORECASE
 )
-_OTHER_TABLE = re.compile(r"\.(json|logfmt|xls[xmb]?|ods|zip)(\.\w+)?$", re.IGNORECASE)
+_EXTENSIONS = re.compile(
+    rf"(\.(csv|tsv|(nd)?jsonl?|xlsx|(snappy\.)?parquet|pq|arrows?|feather|avro))?({_PACKED}|\.zip)?$",
+    re.IGNORECASE,
+)
 DATA_NAMES = (_DATA, _PERHAPS_DATA)
 """The names of data files. Where any file fits the first, the second is not tried."""
+
+
+_LOGIN = re.compile(r":(?![/\\])[^:]*@")
+"""The password of an address that was mistyped, and so is taken for a path."""
 
 
 def natural(path: str) -> tuple[list[str | int], str]:
@@ -50,7 +60,23 @@ def list_files(patterns: Sequence[str], stores: Stores, source: Source) -> list[
                     source.notify(
                         f"{path} is one file of the {table[0]} table {table[1]}, and may hold old rows."
                     )
+    _warn_of_copies(files, source)
     return list(files.values())
+
+
+def _warn_of_copies(files: dict[str, str], source: Source) -> None:
+    """Warn of two files whose names differ only in their format or compression."""
+    by_stem: dict[str, str] = {}
+    for path in files.values():
+        folder, name = os.path.split(path)
+        stem = _EXTENSIONS.sub("", name)
+        if (first := by_stem.setdefault(os.path.join(folder, stem), path)) != path:
+            message = (
+                f"Both {first} and {path} are read. If one is a copy of the other, its rows count twice: "
+                "choose the files with a glob."
+            )
+            source.warn("copies", message, topic="copies")
+            return
 
 
 def _in_folder(folder: str, store: Store, source: Source) -> list[str]:
@@ -61,7 +87,9 @@ def _in_folder(folder: str, store: Store, source: Source) -> list[str]:
             left = sorted(set(found).difference(chosen))
             if tables := list(filter(_OTHER_TABLE.search, left)):
                 more = f" and {len(tables) - 1:,} more" if len(tables) > 1 else ""
-                message = f"Left out {tables[0]}{more}, as copies or notes. To read them too, pass a glob."
+                message = (
+                    f"Left out {tables[0]}{more}, which may hold other rows. To read them too, pass a glob."
+                )
                 source.warn("left-out", message, topic=folder)
             elif left:
                 more = f" and {len(left) - 1:,} more" if len(left) > 1 else ""
@@ -74,10 +102,12 @@ def _in_folder(folder: str, store: Store, source: Source) -> list[str]:
 
 def _not_found(pattern: str) -> str:
     if re.search(r"[*?\[]", pattern):
-        return f"No file matches {pattern}."
+        return f"No file matches {_LOGIN.sub(':***@', pattern)}."
     folder, name = os.path.split(pattern)
     try:
         near = difflib.get_close_matches(name, os.listdir(folder or "."), n=1, cutoff=0.8)
     except OSError:
         near = []
-    return f"No such file: {pattern}." + (f" Did you mean {os.path.join(folder, near[0])}?" if near else "")
+    return f"No such file: {_LOGIN.sub(':***@', pattern)}." + (
+        f" Did you mean {os.path.join(folder, near[0])}?" if near else ""
+    )

@@ -65,7 +65,7 @@ class LakeSource(CursorSource):
         """At most `count` cursors that divide the current files among them, each with its bytes."""
         with library_errors(self._what):
             found = self._table.whole(self._table.version)
-        self.columns.select(found.schema.names, self.name, alone=True)
+        self.columns.select([field.name for field, _ in leaves(found.schema)], self.name, alone=True)
         sizes = [file.size for file in found.files]
         edges = sorted({len(sizes) * part // count for part in range(count + 1)})
         return [

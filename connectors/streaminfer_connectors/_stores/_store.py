@@ -77,9 +77,16 @@ class Disk:
         def refuse(error: OSError) -> None:
             raise unreadable(error, folder)
 
-        found = []
-        for parent, folders, names in os.walk(folder, onerror=refuse):
-            folders[:] = [name for name in folders if not hidden(name)]
+        top = os.path.realpath(folder)
+        found, seen = [], set()
+        for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+            real = os.path.realpath(parent)
+            # A link may lead to a folder that has been read, or back up the tree.
+            if real in seen or (seen and top.startswith(os.path.join(real, ""))):
+                folders.clear()
+                continue
+            seen.add(real)
+            folders[:] = sorted(name for name in folders if not hidden(name))
             found += [os.path.join(parent, name) for name in names if not hidden(name)]
         return list(filter(os.path.isfile, found))
 

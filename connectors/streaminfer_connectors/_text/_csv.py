@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -196,6 +196,7 @@ class Csv:
     def rows(self, data: bytes, parsed: _Parsed | None) -> Iterator[Rows]:
         bad_lines: Faults = {}
         arrays, lines, gaps = parsed or self._parse_in_python(data, bad_lines)
+        self._warn_of_joined_rows(data, lines)
         names = {index: name for name, index in self._selected.items()}
         for index, texts, rows in gaps:
             self.converter.note_gaps(names[index], texts, rows)
@@ -207,6 +208,38 @@ class Csv:
             for name, index in self._selected.items()
         }
         yield Rows(batch_of(converted or {"": pa.nulls(len(lines))}), lines, bad_rows, bad_lines)
+
+    def _warn_of_joined_rows(self, data: bytes, lines: Sequence[int]) -> None:
+        """Two stray quotes, as in `"Heat` and `5"`, make one cell of all the rows between them."""
+        width = len(self.layout.names)
+        if isinstance(lines, range) or not lines or width < 2 or b'"' not in data:
+            return
+        starts = line_starts(data)
+        marks = np.flatnonzero(np.frombuffer(data, dtype=np.uint8) == ord(self.layout.delimiter))
+        whole = np.diff(np.searchsorted(marks, starts)) == width - 1
+        for line in np.asarray(lines)[np.diff(lines, append=len(whole)) > 1].tolist():
+            first = data[starts[line] : starts[line + 1]]
+            if whole[line] and whole[line + 1] and first.count(b'"') % 2:
+                self._columns.warn_once(
+                    "joined-rows",
+                    f"{self.converter.where}: a quote in {quote(first.decode('utf-8', 'replace').strip())} "
+                    "is closed on a later line, so lines that look like rows are read as one cell. If the "
+                    "quote is a part of the text, double it and put the cell in quotes.",
+                    "quotes",
+                )
+                return
+
+    def other_header(self, data: bytes, lines: Iterable[int]) -> int | None:
+        """The first of `lines` that names the columns being read in other places than the header does."""
+        places = {fold(name): index for name, index in self._selected.items() if index is not None}
+        texts = data.splitlines()
+        for line in sorted(lines):
+            cells = b"".join(texts[line : line + 1]).decode("utf-8", "replace").split(self.layout.delimiter)
+            if len(cells) == len(self.layout.names):
+                names = [fold(tidy(cell).strip('"')) for cell in cells]
+                if places.keys() <= set(names) and any(names[i] != name for name, i in places.items()):
+                    return line
+        return None
 
     def _parse_in_python(self, data: bytes, faults: Faults) -> _Parsed:
         text = data.decode("utf-8", "surrogateescape")

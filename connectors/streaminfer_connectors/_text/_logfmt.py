@@ -15,7 +15,9 @@ from ._jsonl import JsonLines
 from ._lines import too_long
 
 _TOKEN = re.compile(
-    r'([^ \t="]++)(=)(?:"((?:[^"\\]++|\\.)*+)("?)|([^ \t]*+))|("(?:[^"\\]++|\\.)*+"|[^ \t]++)'
+    r'([^ \t="]++)(=)(?:"((?:[^"\\]++|\\.)*+)("?)|'
+    r"'([^']*+)'(?![^ \t])|"  # As Python's programs write a value.
+    r'([^ \t]*+))|("(?:[^"\\]++|\\.)*+"|[^ \t]++)'
 )
 _KEY = re.compile(r"[^\W\d][\w.@/-]*|@\w+")
 _ESCAPES = re.compile(r'(?:\\u[0-9a-fA-F]{4}|\\["\\/bfnrt])+')
@@ -44,14 +46,14 @@ def parse_line(line: bytes, options: Options) -> dict[str, Any] | None:
     if not text.isascii() and STRAY.search(text):
         raise MalformedError(not_text(text, options.encoding))
     record: dict[str, str] = {}
-    for key, is_pair, quoted, closed, bare, word in _TOKEN.findall(text):
+    for key, is_pair, quoted, closed, single, bare, word in _TOKEN.findall(text):
         if not is_pair:
             if record:
                 record.setdefault(word, "true")
         elif quoted and not closed:
             raise MalformedError(f"the quote after {quote(key + '=')} is never closed.")
         else:
-            record[key] = _ESCAPES.sub(_unescaped, quoted) if "\\" in quoted else quoted or bare
+            record[key] = _ESCAPES.sub(_unescaped, quoted) if "\\" in quoted else quoted or single or bare
     if not record:
         raise MalformedError(f"it holds {quote(text)}, where key=value pairs are needed.")
     check_fields(record, options)

@@ -211,11 +211,13 @@ class TextReader:
             faults = rows.bad_lines | {rows.lines[row]: reason for row, reason in rows.bad_rows.items()}
             if faults and self._totals:
                 faults = self._totals.without_unreadable(faults, work.text, place)
-            if faults and self._skips and source.options.keep_malformed:
+            # To skip another header would be to read the rows below it under the wrong names.
+            header = form.other_header(work.text, faults) if faults and isinstance(form, Csv) else None
+            if faults and self._skips and source.options.keep_malformed and header is None:
                 more = f" (and {len(faults) - 1:,} more)" * (len(faults) > 1)
                 source.notify(f"Cannot read {place(min(faults))}{more}: {faults[min(faults)]}")
                 rows, faults = _with_malformed(rows, faults, source.columns), {}
-            stop = min(faults) if faults and not self._skips else None
+            stop = min(faults) if faults and not self._skips else header
             keep = None
             if rows.bad_rows or stop is not None:
                 lines = np.asarray(rows.lines, dtype=np.intp)
@@ -223,12 +225,18 @@ class TextReader:
                 keep[list(rows.bad_rows)] = False
                 rows = rows._replace(batch=rows.batch.filter(mask_of(keep)), lines=lines[keep].tolist())
             form.converter.tell_gaps(keep)
-            if stop is not None:
-                yield self._located(form, rows._replace(stop=stop), work, at)
-                raise malformed(place(stop), faults[stop])
-            if new := [bad for bad in faults if at.line + bad >= self._counted]:
+            skipped = [bad for bad in faults if stop is None or bad < stop]
+            if new := [bad for bad in skipped if at.line + bad >= self._counted]:
                 source.reject(place(min(new)), faults[min(new)], len(new))
                 self._counted = at.line + max(new) + 1
+            if stop is not None:
+                yield self._located(form, rows._replace(stop=stop), work, at)
+                if stop == header:
+                    raise SourceError(
+                        f"{place(stop)} is another header, with the columns in another order. Put it and the "
+                        "rows below it in a file of their own."
+                    )
+                raise malformed(place(stop), faults[stop])
             yield self._located(form, rows, work, at)
 
     def _place(self, form: TextFormat, at: _At, line: int) -> str:

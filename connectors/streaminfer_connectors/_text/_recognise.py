@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Generator
+from typing import Any
 
 from .._base import SourceError
 from .._bytes._encoding import BOM, as_utf8
@@ -12,6 +13,7 @@ from .._bytes._origin import Origin
 from .._bytes._stream import Stream
 from .._values import _names
 from .._values._columns import Columns
+from .._values._python import flat_row
 from ._csv import Csv
 from ._csv_layout import Layout, continues, find_layout
 from ._format import TextFormat
@@ -132,22 +134,33 @@ def _objects(head: bytes, enough: bool, origin: Origin, columns: Columns) -> Tex
     spanning = b"\n" in first.rstrip() and line.rstrip().endswith((b"{", b"[", b","))
     plain = JsonLines(columns, origin.name, Objects(origin.name, options)) if spanning else lines
     try:
-        fields = list(parse_record(first, options) or ())
+        record = parse_record(first, options) or {}
     except MalformedError:
         if not enough and not rest and len(start) < options.max_line_bytes:
             return None
     else:
-        if not columns.wanted or _names.find(columns.wanted, fields):
+        if not _holds_rows(record, columns.wanted):
             return plain
     if rest.strip() or not (tables := tables_in(head[: options.max_line_bytes])):
         return plain
+    if not enough and first.endswith(b"}") and len(start) < options.max_line_bytes:
+        return None
     if len(tables) > 1:
         raise several_tables(origin.name, next(iter(tables)))
-    return (
-        _array(min(tables.values()), True, origin, columns)
-        if enough or not first.endswith(b"}") or len(start) == options.max_line_bytes
-        else None
-    )
+    return _array(min(tables.values()), True, origin, columns)
+
+
+def _holds_rows(record: dict[str, Any], wanted: list[str] | None) -> bool:
+    """Whether an object may be the wrapping of an array of rows, rather than a row itself.
+
+    A wrapping may have a field with a column's name, as `{"count": 2, "data": [{"count": 7}, ...]}` has.
+    """
+    arrays = [value for value in record.values() if isinstance(value, list) and len(value) > 1]
+    items = [array[0] for array in arrays if isinstance(array[0], dict)]
+    if not wanted:
+        return bool(items)
+    own = len(_names.find(wanted, list(record)))
+    return not own or any(len(_names.find(wanted, list(flat_row(item)))) >= own for item in items)
 
 
 def _whole_objects(data: bytes) -> bool:

@@ -7,12 +7,14 @@ import re
 from bisect import bisect_left
 from collections.abc import Callable
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._values._columns import Columns
 from .._values._names import quote
 from ._format import Rows
+from ._lines import line_starts
 
 Sums = dict[str, list[float]]
 """For a few numeric columns, the sum and the number of their values so far."""
@@ -25,18 +27,26 @@ _WORDS = (
 _SUMMED_COLUMNS = 3
 _LAST_LINES = 5
 """A total may have notes below it."""
+_ROUNDING = 0.01
+"""How far a row that is named as a total may be from the sum of rounded numbers."""
 _MANY = 10
 """Of fewer values, one may be the others' sum by chance."""
 
 
 class Totals:
-    """Looks at the last rows of each chunk of a delimited file, any of which may be the file's last."""
+    """Looks at the last rows of each chunk of a delimited file, any of which may be the file's last.
+
+    Of the other rows, only the first cell is looked at.
+    """
 
     def __init__(self, columns: Columns, delimiter: str, sums: Sums) -> None:
         self._columns, self._sums = columns, sums
         mark = re.escape(delimiter)
         self._label = re.compile(rf'[\s"{mark}]*({_WORDS})[ :"]*(?:{mark}|$)', re.IGNORECASE)
-        self._hint = re.compile(rf'^[ "]*{mark}|(?<!\w)(?:{_WORDS})(?!\w)', re.IGNORECASE)
+        self._hint = re.compile(rf'^[ "]*{mark}|(?<!\w)(?:{_WORDS}|all)(?!\w)', re.IGNORECASE)
+        self._opening = re.compile(rf'[\s"{mark}]*(?:{_WORDS}) ', re.IGNORECASE)
+        self._average = re.compile(rf'[\s"{mark}]*(?:average|mean|avg)[ .:"]*{mark}', re.IGNORECASE)
+        self._inner = re.compile(rf'\n"?(?:grand |sub-?)?total[ :"]*{mark}'.encode(), re.IGNORECASE)
 
     def without_unreadable(
         self, faults: dict[int, str], text: bytes, place: Callable[[int], str]
@@ -69,6 +79,7 @@ class Totals:
             if text[-3:-1].isspace() or text[-2:] == b"\n\n"
             else 0
         )
+        self._see_above(rows, text, count - blank - len(tail), place)
         for line, raw in enumerate(tail, count - blank - len(tail)):
             row = bisect_left(rows.lines, line)
             if row == len(rows.lines) or rows.lines[row] != line:
@@ -83,10 +94,30 @@ class Totals:
                 )
         return lambda taken: after if taken >= len(batch) else _added(before, batch.slice(0, taken))
 
+    def _see_above(self, rows: Rows, text: bytes, stop: int, place: Callable[[int], str]) -> None:
+        """Warn of rows before line `stop` that are labelled as totals, as a subtotal is."""
+        if b"otal" not in text and b"OTAL" not in text:
+            return
+        if not (offsets := [match.start() for match in self._inner.finditer(b"\n" + text)]):
+            return
+        lines = np.searchsorted(line_starts(text), offsets)
+        if found := np.flatnonzero(np.isin(rows.lines, lines[lines < stop])).tolist():
+            self._columns.warn(
+                "total-row",
+                f"{place(rows.lines[found[0]])} is labelled as a total, and is learned as a row, as are any "
+                "others like it. If they are no observations, leave them out with --where.",
+                topic="labelled",
+                rows=found,
+            )
+
     def _finding(self, batch: pa.RecordBatch, row: int, line: str) -> str | None:
         for name, (total, count) in self._sums.items():
             value = batch[name][row].as_py() if name in batch.schema.names else None
-            if not value or count < 3 or not math.isclose(total, 2 * value, rel_tol=1e-4):
+            if not value or count < 3:
+                continue
+            if self._average.match(line) and math.isclose(total / count, value, rel_tol=_ROUNDING):
+                return f"holds the average of the other rows in column {quote(name)}"
+            if not math.isclose(total, 2 * value, rel_tol=_ROUNDING if self._opening.match(line) else 1e-4):
                 continue
             column = batch[name]
             if column[row + 1 :].null_count < len(batch) - row - 1:

@@ -136,6 +136,14 @@ class Converter:
                 f"C({name}).",
                 topic=name,
             )
+        elif kind == TEXT and _dates.resemble_dates(sorted(spellings)):
+            self.columns.warn(
+                "unread-dates",
+                f"Column {quote(name)} seems to hold dates, such as {quote(min(spellings))}, in a spelling "
+                "that is not known, and is read as a category. To read it as dates, pass --date-format; to "
+                f"keep it, write C({name}).",
+                topic=name,
+            )
         return kind
 
     def _dates(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:

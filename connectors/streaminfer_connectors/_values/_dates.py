@@ -36,17 +36,23 @@ _MONTHS = {
 _ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|[^\W\d_]{2,10}\.?, +)?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
-_YEAR = r"'?(?P<year>\d{4}|\d\d)"
-_CLOCK = (
-    r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?|(?=\s?[ap]\.?m))"
-    r"(?:\s?(?P<half>[ap])\.?m\.?)?"
+# In `Mar 5 14:10:00`, 14 is the hour. In `05MAR14:10:00`, it is the year.
+_YEAR = r"'?(?P<year>\d{4}|\d\d(?!:)|(?<! )\d\d)"
+# After an offset, a zone's name adds nothing: Go, Java and JavaScript each write one.
+_ZONE = (
     rf"(?: ?(?P<zone>{'|'.join(_ZONES)}))?"
-    r"(?: ?(?P<offset>[+-]\d\d?)(?::?(?P<minutes>\d\d))?(?: [a-z]{{3,4}})?)?"
+    r"(?: ?(?P<offset>[+-]\d\d?)(?::?(?P<minutes>\d\d))?(?: [a-z]{3,5}| \([^()]+\))?)?"
+    r"(?(offset)(?:\[[\w/+-]+\])?|(?(zone)(?:\[[\w/+-]+\])?))"
 )
-_TIME = rf"(?:(?:,? +(?:at )?|[T:_]){_CLOCK})?"
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?|(?=\s?[ap]\.?m))"
+    r"(?:\s?(?P<half>[ap])\.?m\.?)?"
+    r"(?: uhr)?" + _ZONE
+)
+_TIME = rf"(?:(?:,? +(?:at |[-@] )?|[T:_]){_CLOCK})?"
 _SPELLINGS = [
     re.compile(_WEEKDAY + pattern, re.IGNORECASE)
     for pattern in (
@@ -54,13 +60,16 @@ _SPELLINGS = [
         rf"(?P<year>\d{{4}})(?P<mark>[-/]|\. ?)(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)\.?{_TIME}",
         rf"{_DAY}(?:\.? |[-/.]| of | de )?{_NAME}(?:,? |[-/]| de )?{_YEAR}{_TIME}",
         rf"{_NAME}(?: +|[-/]){_DAY}(?:,? +|[-/,]){_YEAR}{_TIME}",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)T(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)?"
+        rf"(?:\.(?P<fraction>\d+))?{_ZONE}",
         rf"{_NAME} +{_DAY} {_CLOCK} (?P<year>\d{{4}})",
         rf"(?P<year>\d{{4}})[- /]{_NAME}[- /]{_DAY}{_TIME}",
         rf"(?P<year>\d{{4}})[\u5e74\ub144] ?(?P<month>\d\d?)[\u6708\uc6d4] ?(?P<day>\d\d?)"
         rf"[\u65e5\uc77c]{_TIME}",
     )
 ]
-_LONGEST = 64
+_LONGEST = 80
+_LIKE_A_DATE = re.compile(r"\d{4}([-/.:])\d\d\1\d\d|\d\d?([-/.])\d\d?\2\d{4}|[^\W\d].*\d:\d\d:\d\d")
 _PIVOT = 69
 """The first two-digit year that is in the 1900s, as for `strptime`."""
 
@@ -88,6 +97,8 @@ def parse(text: str) -> Written | None:
     """None if `text` does not have the shape of a date."""
     if len(text) > _LONGEST:
         return None
+    if text.startswith("[") and text.endswith("]"):  # As web servers log it.
+        text = text[1:-1]
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(text):
             parts = match.groupdict()
@@ -121,7 +132,7 @@ def _at_time(year: int, month: int, day: int, parts: dict[str, str]) -> dt.datet
     if parts["hour"] is None:
         return dt.datetime(year, month, day, tzinfo=dt.UTC)
     hour, zone = int(parts["hour"]), dt.UTC
-    if half := parts["half"]:
+    if half := parts.get("half"):
         if hour > 12:
             raise ValueError(hour)
         hour = hour % 12 + 12 * (half in "pP")
@@ -145,6 +156,11 @@ def narrowed(orders: Sequence[str], texts: Iterable[str]) -> list[str]:
         if written := parse(text):
             left = [order for order in left if order in written.moments] or left
     return left
+
+
+def resemble_dates(labels: Sequence[str]) -> bool:
+    """Whether most of `labels` begin as a date does, though they may not be readable as one."""
+    return 2 * sum(bool(_LIKE_A_DATE.match(label[:_LONGEST])) for label in labels) > len(labels)
 
 
 def month_format(labels: Sequence[str]) -> str | None:

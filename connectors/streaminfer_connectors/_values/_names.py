@@ -11,9 +11,9 @@ SPACE = " \t\r\n\x0b\x0c\0\x1a\xa0\u200b\u202f\u3000\ufeff"
 
 
 def tidy(text: str) -> str:
-    """`text` without the blanks around it, and with its accents composed."""
+    """`text` without the blanks around it, with its accents composed and its no-break spaces plain."""
     text = text.strip(SPACE)
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def fold(name: str) -> str:
@@ -51,4 +51,7 @@ def absent(name: str, where: str, names: Sequence[str]) -> str:
     names = [candidate for candidate in names if candidate]
     more = f" and {len(names) - 12:,} more" if len(names) > 12 else ""
     listing = f" Its columns are {', '.join(map(quote, names[:12]))}{more}." if names else ""
+    by_index = {f"{name}.0", f"0.{name}"}.intersection(names) or set(names) == {"columns", "index", "data"}
+    if by_index:
+        return f"No column {name!r} in {where}.{listing} If pandas wrote it as JSON, use orient='records'."
     return f"No column {name!r} in {where}.{suggestion(name, names) or listing}"

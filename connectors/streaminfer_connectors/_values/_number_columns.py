@@ -124,14 +124,17 @@ class NumberColumns:
         marked = pc.match_substring_regex(array, "[.,\uff0e\uff0c]")
         if not pc.any(marked).as_py():
             return None
-        sample = [
-            _units.bare(text)
+        cells = [
+            text
             for mask in (marked, pc.invert(marked))
             for text in pc.unique(array.filter(mask)[: 50 * _MARK_SAMPLE])[:_MARK_SAMPLE].to_pylist()
         ]
+        sample = list(map(_units.bare, cells))
+        # Where `1.234 €` is written, a point may part thousands, as it may in a file with semicolons.
+        continental = any(map(_units.is_continental, cells)) and not any("," in text for text in sample)
         others = set(self.marks.values())
         elsewhere = self._file_mark or (others.pop() if len(others) == 1 else None)
-        if mark := _numbers.decimal_mark(sample, self._delimiter, elsewhere):
+        if mark := _numbers.decimal_mark(sample, ";" if continental else self._delimiter, elsewhere):
             self.marks[name] = mark
         return mark
 

@@ -29,6 +29,7 @@ _AMOUNT = re.compile(
     rf"\s*(?:(?P<scale>[kKMB]|bn|mn)?\s?(?P<after>{_CURRENCY})?|(?P<measure>{_SUFFIX}))(?P<close>\))?"
 )
 _LONGEST = 64
+_CONTINENTAL = re.compile(r"[\u20ac\u20ab\u20ba]|R\$|(?:kr|Rp)\.?|z\u0142|K\u010d|Ft|lei")
 _IS_CURRENCY = re.compile(_CURRENCY)
 
 
@@ -64,6 +65,11 @@ def bare(text: str) -> str:
 
 def is_currency(unit: str) -> bool:
     return _IS_CURRENCY.fullmatch(unit) is not None
+
+
+def is_continental(text: str) -> bool:
+    """Whether `text` is money in a currency of countries that write a thousand as `1.000`."""
+    return bool(found := amount(text)) and _CONTINENTAL.fullmatch(found.unit) is not None
 
 
 def is_measure(text: str) -> bool:

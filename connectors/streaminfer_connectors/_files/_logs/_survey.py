@@ -80,7 +80,7 @@ class Survey:
         return file
 
     def is_same_file(self, generation: Generation, file: LogFile) -> bool:
-        """Whether `file` is surely the one in which `generation` was seen. Its inode alone does not show it."""
+        """Whether `file` is surely the one in which `generation` was seen. An inode alone is no proof."""
         stamp = generation.stamp
         if stamp is None or not stamp.same_file(file.stamp):
             return False

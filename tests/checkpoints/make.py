@@ -109,6 +109,9 @@ MODELS = {
     "experiment": lambda: si.LinearRegression(
         "y ~ a + label", cluster="kind", lift="label", split={"label": {"no": 1, "yes": 1}}
     ),
+    "marginal": lambda: si.LogisticRegression(
+        "label ~ tanh(a) * kind + offset(b / 10)", marginal_effects=True
+    ),
     "grouped": lambda: si.Grouped(si.LinearRegression("y ~ a"), by="label"),
     "alarms": lambda: si.LinearRegression("jumpy ~ a", alarms=si.DriftAlarms()),
     "monitor": lambda: si.ModelMonitor("y", "a", challenger="b", features=["kind", "b"], cluster="kind"),

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
-import numpy as np
-
 from streaminfer._block import Array, Block, no_rows
 from streaminfer._clock import TIME, Clock, stamped
 from streaminfer._records import Record, later, record
@@ -23,7 +21,7 @@ from streaminfer.features._layout import Layout
 from streaminfer.features._parts import parts_of
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
-from streaminfer.features._slopes import SlopeSums
+from streaminfer.features._slopes import Slopes
 from streaminfer.features._splines import SeenRange, merged_ranges
 from streaminfer.features._variables import Variables
 from streaminfer.inference._statistics._targets import Targets
@@ -177,11 +175,9 @@ class BlockFeeder(Generic[A]):
             factor, ages = aged(replace(tail, weight=None), self.setup)
             newest = Targets.of(tail, inputs.problem.family, ages.weight)
             targets = newest if targets is None else targets.faded(factor).merged(newest)
-            if self._averages(covariates, variables, inputs):
+            if inputs.layout.width and self._averages(covariates, variables, inputs):
                 faded = tail if ages.weight is None else replace(tail, weight=tail.weights * ages.weight)
-                covariates = covariates.added(
-                    inputs.parts, factor, faded, *self._slopes(faded, inputs.parts, variables, theta)
-                )
+                covariates = self._sampled(covariates, factor, faded, inputs.parts, variables, theta)
             if (split := self.experiment.split) is not None:
                 arms = split.counted(arms, self.schema, variables, inputs.parts)
         ranges = functools.reduce(merged_ranges, map(inputs.layout.ranges, inputs.parts), track.ranges)
@@ -190,27 +186,24 @@ class BlockFeeder(Generic[A]):
             inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms, ranges, targets
         )
 
-    def _slopes(
-        self, block: Block, parts: Sequence[Rows], variables: Variables, theta: Array | None
-    ) -> tuple[SlopeSums | None, Array | None]:
-        """The sums of `block`, which holds `parts`, for marginal effects, and the predictors they are at."""
+    def _sampled(
+        self,
+        covariates: Covariates,
+        factor: float,
+        block: Block,
+        parts: Sequence[Rows],
+        variables: Variables,
+        theta: Array | None,
+    ) -> Covariates:
+        """`covariates` faded by `factor`, and with `parts`, which are `block` in working columns."""
         assert isinstance(self.setup.loss, Family)
-        if self.setup.loss.many_labels:
-            return None, None
-        link, sources, inner = self.setup.loss.link, self.schema.sources(variables), []
-        if sources.smooth:
-            each = [
-                [np.broadcast_to(v, len(rows)) for v in sources.slopes(rows, variables)] for rows in parts
-            ]
-            inner = [np.concatenate(pieces) for pieces in zip(*each, strict=True)] if each[1:] else each[0]
-        if link == IDENTITY:
-            return SlopeSums.of(block, link, None, None, inner) if inner else None, None
         sign = self.schema.sign(variables)
-        fitted = np.zeros(len(block))
-        if theta is not None and len(theta) >= (width := block.x.shape[1]) and np.isfinite(theta).all():
-            fitted = block.x @ (sign * theta[:width])
-        eta = fitted if block.offset is None else fitted + sign * block.offset
-        return SlopeSums.of(block, link, eta, fitted, inner), eta
+        slopes = Slopes(self.setup.loss.link, self.schema.sources(variables), variables, sign)
+        moment, sums = slopes.moment(block.x, theta), None
+        if moment or slopes.sources.smooth:
+            offset = None if block.offset is None else sign * block.offset
+            sums = slopes.sums(parts, block.x, block.weight, offset, moment)
+        return covariates.added(parts, factor, block, sums, moment)
 
     def _averages(self, covariates: Covariates, variables: Variables, inputs: FitInputs) -> bool:
         """Whether any effect could need an average over the rows. None does in a linear model of plain

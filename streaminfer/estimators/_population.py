@@ -18,7 +18,7 @@ from streaminfer.features._covariates import Covariates, recoded, weights_of
 from streaminfer.features._layout import Layout
 from streaminfer.features._rows import Rows, joined
 from streaminfer.features._schema import Schema
-from streaminfer.features._slopes import ETA
+from streaminfer.features._slopes import Slopes
 from streaminfer.features._variables import Variables
 from streaminfer.inference._effects._averaging import Averaging, Change, Scenario
 
@@ -110,19 +110,8 @@ class LearnedRows:
         own = weights_of(rows)
         if kept.slopes is None or (own >= kept.threshold).all():
             return [plain]
-        x, eta = self.layout.block(rows).x, (rows.others or {}).get(ETA, np.zeros(len(rows)))
-        fitted, theta = (
-            eta - (0.0 if rows.offset is None else rows.offset),
-            self.schema.sign(self.variables) * theta,
-        )
-        inner = self.schema.sources(self.variables).slopes(rows, self.variables)
-        controls, sums = kept.slopes.controls(x, link, eta, fitted, theta, inner)
-        return [plain, self.calibrated(np.hstack(list(map(dense, controls))), sums)]
-
-    def calibrated(self, columns: Array | None = None, sums: Array | None = None) -> Averaging:
-        (rows, plain), kept = self._sample, self.kept
-        if columns is None:
-            return plain
-        columns, own = np.hstack([columns, dense(self.layout.block(rows).x)]), weights_of(rows)
-        totals = np.r_[sums, padded(kept.sums, self.layout.width)]
-        return Averaging(columns, own, np.maximum(own, kept.threshold), kept.total, totals, ())
+        schema, variables, x = self.schema, self.variables, self.layout.block(rows).x
+        slopes = Slopes(link, schema.sources(variables), variables, schema.sign(variables))
+        controls, sums = slopes.controls(kept.slopes, rows, x, theta)
+        columns, sums = np.hstack([controls, dense(x)]), np.r_[sums, padded(kept.sums, self.layout.width)]
+        return [plain, Averaging(columns, own, np.maximum(own, kept.threshold), kept.total, sums, ())]

@@ -16,7 +16,7 @@ import numpy as np
 from streaminfer._block import Array, Block, padded
 from streaminfer._records import record
 from streaminfer.features._rows import Rows, joined
-from streaminfer.features._slopes import ETA, SlopeSums
+from streaminfer.features._slopes import Moment, SlopeSums
 from streaminfer.features._variables import ABSENT, Variables
 
 _ROWS, _FEWEST_ROWS, _MOST_VALUES = 2048, 256, 2**19
@@ -36,10 +36,10 @@ class Covariates:
     slopes: SlopeSums | None = None
 
     def added(
-        self, parts: Sequence[Rows], factor: float, block: Block, slopes: SlopeSums | None, eta: Array | None
+        self, parts: Sequence[Rows], factor: float, block: Block, slopes: SlopeSums | None, moment: Moment
     ) -> Covariates:
         """Faded by `factor`, and with the rows of `parts`. `block` has their working columns and weights,
-        and `slopes` their sums at the linear predictors `eta`."""
+        and `slopes` their sums at that `moment`."""
         old, count, weights = self.faded(factor), len(block), block.weight
         draws, scale = _draws(self.count, count), 2.0**32 / old.threshold if old.threshold else np.inf
         if weights is None:
@@ -51,7 +51,7 @@ class Covariates:
         priorities = own * 2.0**32 / (draws[chosen] + 0.5)
         threshold = old._threshold_with(priorities, parts[-1])
         kept = priorities > threshold
-        picked = [_picked(parts, chosen[kept], own[kept], eta)] if kept.any() else []
+        picked = [_picked(parts, chosen[kept], own[kept], moment)] if kept.any() else []
         sums += padded(old.sums, len(sums))
         return old._with(count, total, sums, picked, priorities[kept], threshold, slopes)
 
@@ -127,8 +127,8 @@ class Covariates:
         )
 
 
-def _picked(parts: Sequence[Rows], places: Array, weights: Array, eta: Array | None) -> Rows:
-    """A copy of the rows at the sorted `places` of `parts`, with these `weights`, and their own of `eta`."""
+def _picked(parts: Sequence[Rows], places: Array, weights: Array, moment: Moment) -> Rows:
+    """A copy of the rows at the sorted `places` of `parts`, with these `weights`, and their own of `moment`."""
     picked, start = [], 0
     for part in parts:
         first, last = places.searchsorted((start, start + len(part)))
@@ -136,7 +136,7 @@ def _picked(parts: Sequence[Rows], places: Array, weights: Array, eta: Array | N
             picked.append(part[places[first:last] - start])
         start += len(part)
     rows = picked[0] if len(picked) == 1 else joined(picked)
-    others = rows.others if eta is None else {**(rows.others or {}), ETA: eta[places]}
+    others = (rows.others or {}) | {name: values[places] for name, values in moment.items()} or None
     return Rows(rows.numbers, rows.codes, rows.y, weights, rows.offset, others, rows.sources)
 
 

@@ -30,8 +30,7 @@ _parsed = functools.lru_cache(maxsize=64)(parse_formula)
 
 @functools.lru_cache(maxsize=64)
 def _sources(text: str | None, dot: tuple[str, ...] | None) -> Sources:
-    terms = () if text is None else _parsed(text, dot).terms
-    return Sources({factor.name: factor for term in terms for factor in term})
+    return Sources(() if text is None else _parsed(text, dot).terms)
 
 
 def _distinct(names: Iterable[str]) -> tuple[str, ...]:

@@ -7,84 +7,122 @@ sums can be kept. The sample then measures only the difference.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, Block, Matrix, padded, scale_rows
+from streaminfer._block import Array, Matrix, dense
 from streaminfer._records import record
-from streaminfer.families._links import IDENTITY, Link
-from streaminfer.features._rows import LARGEST_VALUE
+from streaminfer.families._links import IDENTITY, LOG, SOFTMAX, Link
+from streaminfer.features._rows import LARGEST_VALUE, Rows
+from streaminfer.features._sources import Sources
+from streaminfer.features._variables import Variables
 
-ETA = "eta"
-"""The role under which a sampled row keeps the linear predictor of its time."""
+# Of a multinomial model's labels, this many have sums of their own.
+_LABELS = 6
+
+Moment = dict[str, Array]
+"""What the estimate of their time says of some rows. A sampled row keeps it among its roles."""
 
 
 @record("slope-sums", since=2)
 class SlopeSums:
-    """Each row counts by its weight. The *bend* is the link's second derivative."""
+    """The weighted sums of `Slopes.of_rows`: of each of its vectors, and of the first times each column."""
 
     by_column: Array
-    """Of the slope, and then of the bend, times each working column. Empty under the identity link."""
     totals: Array
-    """Of the slope, of the bend times the predictor less its offset, and of the slope times each *inner*
-    derivative, which is that of a computed variable in a column."""
-
-    @staticmethod
-    def of(
-        block: Block, link: Link, eta: Array | None, fitted: Array | None, inner: Sequence[Any]
-    ) -> SlopeSums:
-        """`fitted` is `eta` without the offsets. Both are None under the identity link."""
-        if eta is None or fitted is None:
-            slope, totals, by_column = block.weights, [0.0, 0.0], np.zeros((0, block.x.shape[1]))
-        else:
-            slope, bend = (each if block.weight is None else each * block.weight for each in link.slopes(eta))
-            first = slope @ block.x
-            totals, by_column = (
-                [float(slope.sum()), float(bend @ fitted)],
-                np.array([first, first if bend is slope else bend @ block.x]),
-            )
-        return SlopeSums(
-            by_column, np.array([*totals, *(slope @ _usable(each, len(block)) for each in inner)])
-        )
 
     def merged(self, other: SlopeSums) -> SlopeSums:
         width = max(self.by_column.shape[1], other.by_column.shape[1])
-        return SlopeSums(self._widened(width) + other._widened(width), self.totals + other.totals)
+        return SlopeSums(self.widened(width) + other.widened(width), self.totals + other.totals)
 
     def faded(self, factor: float) -> SlopeSums:
         return SlopeSums(self.by_column * factor, self.totals * factor)
 
     def mapped(self, forward: Array) -> SlopeSums:
-        return SlopeSums(self._widened(len(forward)) @ forward, self.totals)
+        return SlopeSums(self.widened(len(forward)) @ forward, self.totals)
 
-    def _widened(self, width: int) -> Array:
+    def widened(self, width: int) -> Array:
         lacking = width - self.by_column.shape[1]
         return np.pad(self.by_column, ((0, 0), (0, lacking))) if lacking else self.by_column
 
-    def controls(
-        self, x: Matrix, link: Link, eta: Array, fitted: Array, theta: Array, inner: Sequence[Any]
-    ) -> tuple[list[Matrix], Array]:
-        """Columns over sampled rows whose sums over all rows are known, and those sums.
 
-        `eta` and `fitted` are the rows' own, and `x @ theta` is what `fitted` has become since.
+@dataclass(frozen=True)
+class Slopes:
+    """Those of one model. Its linear predictor is `sign` times the working one."""
+
+    link: Link
+    sources: Sources
+    variables: Variables
+    sign: float
+
+    def moment(self, x: Matrix, theta: Array | None) -> Moment:
+        """Of the rows `x`. Any `theta` leaves the effects unbiased, and one near the last makes them precise."""
+        count, width = x.shape
+        if theta is None or not np.isfinite(theta).all():
+            theta = np.zeros(width)
+        if self.link == SOFTMAX:
+            shares = SOFTMAX.mean(np.pad(x @ theta.reshape(-1, width).T, ((0, 0), (1, 0)))).T
+            return {f"share{k}": shares[k] if k < len(shares) else np.zeros(count) for k in range(_LABELS)}
+        return {} if self.link == IDENTITY else {"fitted": x @ (self.sign * theta[:width])}
+
+    def of_rows(
+        self, parts: Sequence[Rows], moment: Moment, offset: Array | None
+    ) -> tuple[list[Array], list[Array]]:
+        """Vectors over the rows of `parts`: those that are summed with each working column too, and the rest.
+
+        With one predictor they start with the slope and the *bend*, which is the link's second derivative, and
+        the rest with the bend times the predictor. The others hold derivatives of computed variables.
         """
-        inner = [_usable(each, len(eta))[:, None] for each in inner]
-        if link == IDENTITY:
-            return list(inner), self.totals[2:]
-        slope, bend = link.slopes(eta)
-        slopes, bends = (padded(sums, len(theta)) for sums in self.by_column)
-        nearer = slope + bend * (x @ theta - fitted)
-        columns = [
-            nearer[:, None],
-            slope[:, None],
-            *(slope[:, None] * each for each in inner),
-            scale_rows(x, slope),
+        inner = self._inner(parts)
+        crossed = [
+            each
+            for each, pair in zip(inner, self.sources.smooth, strict=True)
+            if pair[0].name in self.sources.crossed
         ]
-        return columns, np.r_[
-            self.totals[0] + bends @ theta - self.totals[1], self.totals[0], self.totals[2:], slopes
-        ]
+        if self.link == IDENTITY:
+            return crossed, inner
+        if self.link == SOFTMAX:
+            shares = [moment[f"share{k}"] for k in range(_LABELS)]
+            pairs = [a * b for a, b in itertools.combinations(shares, 2)]
+            return shares, pairs + [pair * each for each in inner for pair in pairs]
+        fitted = moment["fitted"]
+        slope, bend = self.link.slopes(fitted if offset is None else fitted + offset)
+        wide = [slope] if self.link == LOG else [slope, bend]
+        return wide + [slope * each for each in crossed], [bend * fitted, *(slope * each for each in inner)]
+
+    def sums(
+        self, parts: Sequence[Rows], x: Matrix, weight: Array | None, offset: Array | None, moment: Moment
+    ) -> SlopeSums:
+        """Of the rows of `parts`, which are `x` in working columns."""
+        wide, narrow = self.of_rows(parts, moment, offset)
+        by_column = [(each if weight is None else each * weight) @ x for each in wide]
+        totals = [each.sum() if weight is None else each @ weight for each in (*wide, *narrow)]
+        return SlopeSums(np.array(by_column).reshape(len(wide), x.shape[1]), np.array(totals))
+
+    def controls(self, sums: SlopeSums, rows: Rows, x: Matrix, theta: Array) -> tuple[Array, Array]:
+        """Columns over the sampled `rows` whose sums over all rows are known, and those sums."""
+        wide, narrow = self.of_rows([rows], rows.others or {}, rows.offset)
+        x, by_column = dense(x), sums.widened(x.shape[1])
+        columns, totals, used = [*wide, *narrow], sums.totals.copy(), list(range(len(wide)))
+        if self.link not in (IDENTITY, SOFTMAX):
+            # The bend carries the slope's sum from the estimates of their time to `theta`, to first order.
+            bend, at, theta = int(self.link != LOG), len(wide), self.sign * theta[: x.shape[1]]
+            columns[at] = wide[0] + wide[bend] * (x @ theta) - narrow[0]
+            totals[at] = totals[0] + by_column[bend] @ theta - totals[at]
+            used = [k for k in used if k != bend or not k]
+        used = [k for k in used if wide[k].any()]
+        products = [wide[k][:, None] * x for k in used]
+        return np.column_stack([*columns, *products]), np.r_[totals, by_column[used].ravel()]
+
+    def _inner(self, parts: Sequence[Rows]) -> list[Array]:
+        if not self.sources.smooth:
+            return []
+        each = [[_usable(v, len(rows)) for v in self.sources.slopes(rows, self.variables)] for rows in parts]
+        return [np.concatenate(pieces) for pieces in zip(*each, strict=True)] if each[1:] else each[0]
 
 
 def _usable(values: Any, count: int) -> Array:

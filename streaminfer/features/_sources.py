@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,17 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.features._derivatives import derivative
 from streaminfer.features._rows import Rows
-from streaminfer.features._terms import Factor
+from streaminfer.features._terms import Term
 from streaminfer.features._variables import Variables, is_number
 
 
 class Sources:
-    """Of the `factors` of a formula; there are none without one."""
+    """Of the `terms` of a formula; there are none without one."""
 
-    def __init__(self, factors: Mapping[str, Factor]) -> None:
+    def __init__(self, terms: Sequence[Term]) -> None:
+        factors = {factor.name: factor for term in terms for factor in term}
+        self.crossed = {factor.name for term in terms if len(term) > 1 for factor in term}
+        """The variables that are in an interaction."""
         self.computed = [factor for factor in factors.values() if factor.compute]
         self.columns = tuple(dict.fromkeys(column for factor in self.computed for column in factor.columns))
         bare = {f.columns[0]: name for name, f in factors.items() if not (f.compute or f.categorical)}

@@ -83,8 +83,6 @@ class Fit:
     fails. The snapshot warns by it, and `passes="auto"` reads again by it. None if there is no such gap."""
     goodness: Callable[[Array], Goodness] | None = None
     """How well an estimate near this one fits the rows, if the method knows. No snapshot keeps it."""
-    intercept_hessian: Array | None = None
-    """With a predictor for each label, the rows of the summed Hessian that belong to their intercepts."""
     sample: tuple[Block, Array] | None = None
     """Rows that include nearly all of each rare level, and how many rows of the stream each stands for.
     They serve to explain warnings, and the snapshot does not keep them."""

@@ -176,11 +176,19 @@ def test_the_interval_allows_for_the_sample():
     for seed in range(20):
         x, z, noise = np.random.default_rng(seed).uniform(1, 3, (3, 12_000))
         rows = pd.DataFrame({"x": x, "z": z, "y": np.log(x) * z + 1e-4 * noise})
-        effects = learned(si.LinearRegression("y ~ log(x) * z"), rows).snapshot().marginal_effects()
+        effects = learned(si.LinearRegression("y ~ log(x):z"), rows).snapshot().marginal_effects()
         misses.append((effects["x"].estimate - np.mean(z / x)) / effects["x"].std_error)
         assert effects.warnings[-1].terms == ("x",)
     # The root mean square of 20 normals has a standard deviation of 0.16.
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
+def test_a_transform_in_an_interaction_is_averaged_over_all_rows():
+    x, z, noise = np.random.default_rng(0).uniform(1, 3, (3, 12_000))
+    rows = pd.DataFrame({"x": x, "z": z, "y": np.log(x) * z + noise})
+    snap = learned(si.LinearRegression("y ~ log(x) * z"), rows).snapshot()
+    slopes = (snap["log(x)"].estimate + snap["log(x):z"].estimate * z) / x
+    assert snap.marginal_effects()["x"].estimate == pytest.approx(slopes.mean(), rel=1e-9)
 
 
 def test_shown_in_every_snapshot():

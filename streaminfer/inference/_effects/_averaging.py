@@ -143,8 +143,5 @@ class Population(Protocol):
     def observed(self) -> Scenario:
         """The sampled rows as they came."""
 
-    def calibrated(self, columns: Array | None = None, sums: Array | None = None) -> Averaging:
-        """The way to average that is exact for the working columns, and for any `columns` of these `sums`."""
-
     def averagings(self, theta: Array, link: Link) -> Sequence[Averaging]:
         """Ways to average over the sampled rows. One may be tuned to the link's slope at `theta`."""

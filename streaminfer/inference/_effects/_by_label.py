@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streaminfer._block import Array, Matrix, dense
+from streaminfer._block import Array, Matrix
 from streaminfer.families._links import SOFTMAX
-from streaminfer.inference._effects._averaging import Averaging, Change
+from streaminfer.inference._effects._averaging import Change
 from streaminfer.inference._effects._marginal import TITLE, Average, Margins
 from streaminfer.inference._table import Table, table_fields
 
@@ -47,7 +47,6 @@ class LabelMargins(Margins):
         shares = self._shares(own)
         for code in self.labels.values():
             slopes = _slopes(shares, code)
-            averagings = self._tuned(code, slopes)
             for change in changes:
                 x = change.rows()
                 if change.reference is None:
@@ -62,21 +61,13 @@ class LabelMargins(Margins):
                     values = above[:, code] - below[:, code]
                     parts = [(_slopes(above, code), x), (-_slopes(below, code), base)]
                 error, averaging = min(
-                    ((each.sampling_error(values), each) for each in averagings), key=lambda pair: pair[0]
+                    ((each.sampling_error(values), each) for each in self._averagings),
+                    key=lambda pair: pair[0],
                 )
                 weights = averaging.weights[:, None]
                 gradient = np.sum([(rows.T @ (weights * part[:, 1:])).T for part, rows in parts], axis=0)
                 direct = np.tile(averaging.uncalibrated @ moves, len(gradient))
                 yield Average(float(averaging.weights @ values), error, gradient.ravel(), direct)
-
-    def _tuned(self, code: int, slopes: Array) -> list[Averaging]:
-        """Ways to average. One uses the fit's Hessian, which has the sums of `slopes` times each column."""
-        plain, known = self.population.calibrated(), self.fit.intercept_hessian
-        if known is None:
-            return [plain]
-        x = dense(self._observed.x)
-        columns = (slopes[:, 1:, None] * x[:, None]).reshape(len(x), -1)
-        return [plain, self.population.calibrated(columns, known[code - 1] if code else -known.sum(axis=0))]
 
 
 def _slopes(shares: Array, code: int) -> Array:

@@ -89,9 +89,6 @@ def fit(state: JointState, tail: Block, problem: Problem) -> Fit:
         effective_n=None if setup.half_life is None else effective_rows(n, problem),
         findings=tuple(findings),
         batch_gap=gap,
-        intercept_hessian=hessian[:: shape.columns].copy()
-        if shape.labels and problem.constant == 0
-        else None,
         goodness=partial(_goodness, result, 0.0 if gap is None else float(np.nanmax(gap))),
     )
     return with_clusters(answer, kind, setup.clusters, known, None if setup.copies else moments.state.batches)

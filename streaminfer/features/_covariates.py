@@ -128,7 +128,7 @@ class Covariates:
 
 
 def _picked(parts: Sequence[Rows], places: Array, weights: Array, moment: Moment) -> Rows:
-    """A copy of the rows at the sorted `places` of `parts`, with these `weights`, and their own of `moment`."""
+    """A copy of the rows at the sorted `places` of `parts`, with these `weights` and their `moment`."""
     picked, start = [], 0
     for part in parts:
         first, last = places.searchsorted((start, start + len(part)))

@@ -60,9 +60,9 @@ class Slopes:
     sign: float
 
     def moment(self, x: Matrix, theta: Array | None) -> Moment:
-        """Of the rows `x`. Any `theta` leaves the effects unbiased, and one near the last makes them precise."""
+        """Of the rows `x`. Any `theta` leaves the effects unbiased; one near the last makes them precise."""
         count, width = x.shape
-        if theta is None or not np.isfinite(theta).all():
+        if theta is None or len(theta) < width or not np.isfinite(theta).all():
             theta = np.zeros(width)
         if self.link == SOFTMAX:
             shares = SOFTMAX.mean(np.pad(x @ theta.reshape(-1, width).T, ((0, 0), (1, 0)))).T
@@ -72,9 +72,9 @@ class Slopes:
     def of_rows(
         self, parts: Sequence[Rows], moment: Moment, offset: Array | None
     ) -> tuple[list[Array], list[Array]]:
-        """Vectors over the rows of `parts`: those that are summed with each working column too, and the rest.
+        """Vectors over the rows of `parts`: those summed with each working column too, and the rest.
 
-        With one predictor they start with the slope and the *bend*, which is the link's second derivative, and
+        With one predictor the first start with the slope and the *bend* (the link's second derivative), and
         the rest with the bend times the predictor. The others hold derivatives of computed variables.
         """
         inner = self._inner(parts)

@@ -47,6 +47,18 @@ def tail_allowance(residuals: Array, counts: Array | float = 1.0) -> float:
     return float(1 + _FEW_RESIDUALS * (counts * sizes**2).sum() / (counts * sizes).sum() ** 2) ** 2
 
 
+def totals_allowance(totals: Array) -> float:
+    """`tail_allowance` where only clusters' totals are known.
+
+    Totals of many ordinary rows are about normal, and worth over half their number. Only what is more uneven
+    than that is put down to rare large rows.
+    """
+    if not totals.any():
+        return 1.0
+    sizes = np.abs(totals) / np.abs(totals).max()
+    return float(1 + _FEW_RESIDUALS * max(sizes @ sizes / sizes.sum() ** 2 - 2 / len(sizes), 0.0)) ** 2
+
+
 def is_yes_or_no(targets: Array) -> bool:
     """Whether the targets take two values, so that no larger is to come. One purchase does not show it."""
     values, counts = np.unique(targets, return_counts=True)

@@ -63,11 +63,11 @@ class ArmCounts:
     """Rows in each arm of a `Split`, then in any other: in all, and by cluster if there are clusters."""
 
     rows: Array
-    clusters: KeyedSums | None = None
+    clusters: tuple[KeyedSums, ...] = ()
+    """A table for each cluster column."""
 
     def merged(self, other: ArmCounts) -> ArmCounts:
-        both = self.clusters.merge(other.clusters) if self.clusters and other.clusters else None
-        return ArmCounts(self.rows + other.rows, both)
+        return ArmCounts(self.rows + other.rows, tuple(map(KeyedSums.merge, self.clusters, other.clusters)))
 
 
 @dataclass(frozen=True)
@@ -106,13 +106,13 @@ class Split:
         width = len(self.shares) + 1
         copies = np.concatenate([(p.others or {}).get(COPIES, np.ones(len(p))) for p in parts])[used]
         total = np.bincount(arms[used], copies, minlength=width) + (counts.rows if counts else 0)
-        if (role := CLUSTER_ROLES[0]) not in (parts[0].others or {}):
-            return ArmCounts(total)
-        keys = np.concatenate([(rows.others or {})[role] for rows in parts])
-        table = counts.clusters if counts and counts.clusters else KeyedSums()
-        return ArmCounts(
-            total, table.add(keys[used], (np.eye(width)[arms[used]] * copies[:, None]).astype(np.float32))
-        )
+        tables = []
+        for k, role in enumerate(role for role in CLUSTER_ROLES if role in (parts[0].others or {})):
+            keys = np.concatenate([(rows.others or {})[role] for rows in parts])
+            table = counts.clusters[k] if counts else KeyedSums()
+            sums = (np.eye(width)[arms[used]] * copies[:, None]).astype(np.float32)
+            tables.append(table.add(keys[used], sums))
+        return ArmCounts(total, tuple(tables))
 
     def _arms(self, schema: Schema, variables: Variables, rows: Rows) -> Array:
         """Each row's place among the arms, with one more place for any other value."""
@@ -133,12 +133,28 @@ class Split:
         return arms
 
     def checked(self, counts: ArmCounts | None) -> SampleRatio:
-        """The test of `counts`. A cluster counts once, shared among the arms as its rows are."""
-        units = np.zeros(len(self.shares) + 1) if counts is None else counts.rows.astype(float)
-        clustered = counts is not None and counts.clusters is not None
-        if counts is not None and counts.clusters is not None:
-            units = np.zeros(len(units))
-            for _, sums in counts.clusters.runs():
-                rows = dense(sums).astype(float)
-                units += (rows / rows.sum(axis=1, keepdims=True)).sum(axis=0)
-        return sample_ratio(self.column, self.shares, units, "clusters" if clustered else "rows")
+        """The test of `counts`. Of two cluster columns it takes the one that keeps more to single arms."""
+        rows = np.zeros(len(self.shares) + 1) if counts is None else counts.rows.astype(float)
+        if counts is None or not counts.clusters:
+            return sample_ratio(self.column, self.shares, rows, "rows")
+        units, purity = max(map(self._clusters, counts.clusters), key=lambda found: found[1])
+        least = max(units.sum(), 1.0) / max(rows.sum(), 1.0)
+        return sample_ratio(self.column, self.shares, units, "clusters", 1 / max(purity, least))
+
+    def _clusters(self, table: KeyedSums) -> tuple[Array, float]:
+        """The clusters in each arm, where each counts once and is shared among the arms as its rows are; and
+        their *purity*: how far they lie from the intended shares, in squares, over how far they would if each
+        were wholly in one arm. A day that holds many users is near those shares, and so tells more."""
+        units, (apart, mixed, lacking) = np.zeros(len(self.shares) + 1), np.zeros((3, len(self.shares)))
+        for _, sums in table.runs():
+            shares = dense(sums).astype(float)
+            shares /= shares.sum(axis=1, keepdims=True)
+            named, whole = shares[:, :-1], 1 - shares[:, -1:]
+            units += shares.sum(axis=0)
+            apart += np.square(named - whole * list(self.shares.values())).sum(axis=0)
+            mixed += (named * (whole - named)).sum(axis=0)
+            lacking += (named == 0).sum(axis=0)
+        # Where many clusters lack an arm, one that is wholly in it may be yet to come.
+        apart += lacking / max(units.sum(), 1.0)
+        total = apart + mixed
+        return units, float(np.max(apart[total > 0] / total[total > 0])) if total.any() else 1.0

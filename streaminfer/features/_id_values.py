@@ -1,7 +1,8 @@
 """Ids, such as a user's, as 64-bit keys that need no table: the same in every process and from every source.
 
-An id is known by how it is written, so 7, 7.0 and "7" are one id, and "007" is another. A date or time is
-known by its instant, whether it comes as an object or as ISO 8601 text. No id passes through a float.
+An id is known by how it is written, so 7, 7.0 and "7" are one id, and "007" is another. Text that a program
+printed from a float, "7.0" or "1e+05", is that whole number. A date or time is known by its instant, whether
+it comes as an object or as ISO 8601 text. No id passes through a float.
 Among ten million ids, the chance that any two share a key is 3 in a million.
 """
 
@@ -28,6 +29,7 @@ TEXT, INSTANT = 0x74657874_00000000, 0x74696D65_00000000
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6}(\d{0,3}))?)?(?:Z|[+-][\d:]{2,5})?)?", re.A
 )
+_PRINTED_FLOAT = re.compile(r"-?(?:(?:0|[1-9]\d*)\.0|[1-9](?:\.\d+)?[eE]\+\d\d)", re.A)
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
@@ -58,12 +60,13 @@ def _of(value: Any) -> int:
         return _of_whole(int(value)) if value == int(value) else word_of_text(format(value, "f").rstrip("0"))
     if isinstance(value, float | np.floating):
         if not abs(float(value)) < 2.0 ** (np.finfo(type(value)).nmant + 1):
-            raise ValueError(
-                f"has the id {value}, a float too large to have kept its last digits: read the column "
-                "as text or as integers"
-            )
+            raise _too_large(value, "read the column as text or as integers")
         return _of_whole(int(value)) if value == int(value) else word_of_text(str(value))
     raise ValueError(f"has a value of type {type(value).__name__}, but an id is text, a number or a date")
+
+
+def _too_large(value: object, advice: str) -> ValueError:
+    return ValueError(f"has the id {value}, a float too large to have kept its last digits: {advice}")
 
 
 def _of_whole(number: int) -> int:
@@ -85,6 +88,10 @@ def _nanoseconds(day: datetime.date) -> int:
 def word_of_text(text: str) -> int:
     if len(text) <= DIGITS and text.isascii() and text.isdigit() and (text[0] != "0" or text == "0"):
         return mixed_one(int(text))
+    if _PRINTED_FLOAT.fullmatch(text) and (number := Decimal(text)) == int(number):
+        if abs(number) >= 2**53 and "+" in text:
+            raise _too_large(text, "export the column again, as text or as integers")
+        return _of_whole(int(number))
     if match := _ISO.fullmatch(text):
         with contextlib.suppress(ValueError):
             finer = int((match[1] or "").ljust(3, "0"))

@@ -10,7 +10,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._keyed._keys import mixed
 from streaminfer.errors import DataError
-from streaminfer.features._id_values import DIGITS, INSTANT, TEXT, key_of, word_of_text
+from streaminfer.features._id_values import DIGITS, INSTANT, TEXT, key_of
 from streaminfer.features._roles import Columns, Role
 from streaminfer.features._series import to_arrow
 from streaminfer.features._values import is_missing
@@ -123,9 +123,10 @@ def _of_arrow(array: Any) -> tuple[Array, Array, dict[int, str]]:
         return keys[codes], gaps | absent[codes], {row: faults[codes[row]] for row in bad}
     if types.is_integer(kind):
         whole = _flat(array, f"{'i' if types.is_signed_integer(kind) else 'u'}{kind.byte_width}")
-        words = mixed(whole.astype(np.uint64)) if _are_small(whole) else _of_texts(array, gaps)
+        words = mixed(whole.astype(np.uint64)) if _are_small(whole) else _of_texts(array, gaps)[0]
     elif types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
-        words = _of_texts(array, gaps)
+        words, faults = _of_texts(array, gaps)
+        return words.view(np.int64), gaps, faults
     elif types.is_date(kind) or types.is_timestamp(kind):
         array = array.cast(pa.timestamp("ms")) if types.is_date(kind) else array
         instants = _flat(array, np.int64).view(np.uint64) * np.uint64(_NANOSECONDS[array.type.unit])
@@ -148,8 +149,8 @@ def _of_arrow(array: Any) -> tuple[Array, Array, dict[int, str]]:
     return words.view(np.int64), gaps, {}
 
 
-def _of_texts(array: Any, gaps: Array) -> Array:
-    """`word_of_text` for a whole column, eight bytes at a time."""
+def _of_texts(array: Any, gaps: Array) -> tuple[Array, dict[int, str]]:
+    """`word_of_text` for a whole column, eight bytes at a time, and the faults by row."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -171,11 +172,16 @@ def _of_texts(array: Any, gaps: Array) -> Array:
     if (whole := whole & ((text[starts] != ord("0")) | (lengths == 1))).any():
         words[whole] = mixed(_flat(_picked(array, whole).cast(pa.uint64()), np.uint64))
     dated = (lengths >= 10) & (text[starts + 4] == ord("-")) & (text[starts + 7] == ord("-"))
-    if (odd := (dated | (lengths > _LONG_TEXT)) & ~gaps).any():
-        coded = _picked(array, odd).dictionary_encode()
-        each = np.array([word_of_text(label) for label in coded.dictionary.to_pylist()], dtype=np.uint64)
-        words[odd] = each[_flat(coded.indices, np.int32)]
-    return words
+    stops = starts + lengths
+    floats = (lengths >= 3) & ((text[stops - 2] == ord(".")) | (text[stops - 3] == ord("+")))
+    if not (odd := (dated | floats | (lengths > _LONG_TEXT)) & ~gaps).any():
+        return words, {}
+    coded = _picked(array, odd).dictionary_encode()
+    (each, _, faults), codes = _one_by_one(coded.dictionary.to_pylist()), _flat(coded.indices, np.int32)
+    words[odd], bad = each.view(np.uint64)[codes], np.isin(codes, list(faults))
+    return words, dict(
+        zip(np.flatnonzero(odd)[bad].tolist(), map(faults.__getitem__, codes[bad]), strict=True)
+    )
 
 
 def _picked(array: Any, rows: Array) -> Any:

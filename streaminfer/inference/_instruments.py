@@ -13,6 +13,8 @@ from streaminfer.inference._pivots import Pivot
 
 WEAK_BELOW = 10.0
 """The usual threshold for a first stage's F (Staiger and Stock 1997)."""
+MOST_BIAS = 0.4
+"""In standard errors. At 0.5 a 95% interval covers 92%, and the bias tends to be underestimated."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,15 +101,33 @@ class ReducedForm:
 
     def effective_f(self, k: int) -> float:
         """For term `k`: the slopes' squares over their variances, beyond what the other terms account for."""
+        slopes, covariance = self.combined(self._beyond_the_others(k))
+        if (free := len(slopes) - len(self.terms) + 1) < 1:
+            return 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(slopes @ slopes / np.abs(np.trace(covariance)) * len(slopes) / free)
+
+    def bias(self, k: int) -> float:
+        """About how many standard errors term `k` is off by, on average (Nagar 1959).
+
+        Each instrument fits a little of the term's own noise, which moves with the target's. So the bias
+        grows with the instruments, whatever their F.
+        """
+        weights, one = self._beyond_the_others(k), np.eye(count := self.slopes.shape[1])
+        slopes = weights @ self.slopes
+        across = self.covariance[:count] @ np.kron(weights, one).T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            along = slopes @ across @ slopes / (slopes @ slopes)
+            error = np.sqrt(slopes @ self.covariance[:count, :count] @ slopes)
+            return float(abs(np.trace(across) - (len(self.terms) + 1) * along) / error)
+
+    def _beyond_the_others(self, k: int) -> Array:
+        """The weights of term `k` less what the other terms' slopes account for."""
         others = np.delete(np.arange(1, len(self.slopes)), k)
         weights = np.eye(len(self.slopes))[k + 1]
         sizes = np.maximum(np.linalg.norm(self.slopes[others], axis=1), 1e-150)
         weights[others] = -np.linalg.lstsq(self.slopes[others].T / sizes, self.slopes[k + 1])[0] / sizes
-        slopes, covariance = self.combined(weights)
-        if (free := len(slopes) - len(others)) < 1:
-            return 0.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float(slopes @ slopes / np.abs(np.trace(covariance)) * len(slopes) / free)
+        return weights
 
     def first_stages(self, pivot: Pivot) -> list[FirstStage]:
         count, stages = self.slopes.shape[1], []

@@ -21,10 +21,13 @@ from streaminfer.features._ids import keys_of
 
 NOON = dt.datetime(2024, 3, 1, 12)
 SPELLINGS = [
-    [7, 7.0, "7", np.int8(7), np.float32(7), Decimal("7.00")],
+    [7, 7.0, "7", "7.0", np.int8(7), np.float32(7), Decimal("7.00")],
     ["007"],
+    ["07.0"],
+    [100_000, "1e+05", "1.0E+05", "100000.0"],
+    ["1e5"],
     [0, "0", -0.0],
-    [-7, "-7", -7.0],
+    [-7, "-7", -7.0, "-7.0"],
     [2.5, "2.5", Decimal("2.50")],
     [2**53 + 1, str(2**53 + 1)],
     [2**53 + 2],
@@ -82,6 +85,12 @@ def test_a_column_has_the_keys_of_its_values(values):
         keys, gaps, faults = keys_of(column)
         assert (gaps.tolist(), faults) == ([value is None for value in values], {})
         assert keys[~gaps].tolist() == [key_of(value) for value in values if value is not None]
+
+
+def test_text_printed_from_a_float_that_lost_digits_is_a_fault():
+    _, gaps, faults = keys_of(pa.array([None, "7.0", "a", "1.15292E+18", "1.152921504606847e+18"]))
+    assert (gaps.sum(), list(faults)) == (1, [3, 4])
+    assert "too large to have kept its last digits" in faults[3]
 
 
 def test_mixed_columns_and_long_integers_keep_their_digits():

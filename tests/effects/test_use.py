@@ -92,6 +92,25 @@ def test_the_split_counts_clusters_where_there_are_some(rows):
     assert (stray.sample_ratio.others, "sample-ratio" in codes(stray)) == (1, True)
 
 
+@pytest.mark.parametrize("cluster", [["user", "day"], ["day", "user"]])
+def test_of_two_cluster_columns_the_split_counts_the_one_that_was_assigned(rows, cluster):
+    assert fitted(experiment(cluster=cluster), rows).snapshot().sample_ratio.counts == {"a": 200, "b": 200}
+    lost = rows[(rows.arm == "a") | (rows.user < 150)]
+    assert "sample-ratio" in codes(fitted(experiment(cluster=cluster), lost).snapshot())
+
+
+def test_clusters_that_hold_both_arms_show_a_wrong_split_and_no_false_one(rows):
+    rng = np.random.default_rng(0)
+
+    def p_value(share):
+        by_row = rows.assign(arm=np.where(rng.random(len(rows)) < share, "a", "b"))
+        model = si.LinearRegression("y ~ arm", cluster="day", split=EVEN)
+        return fitted(model, by_row).snapshot().sample_ratio.p_value
+
+    assert min(p_value(0.5) for _ in range(10)) > 0.005
+    assert p_value(0.6) < 0.001
+
+
 def test_the_split_s_test_holds_under_repeated_looks():
     rng, shares = np.random.default_rng(0), {"a": 0.9, "b": 0.1}
 

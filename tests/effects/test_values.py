@@ -105,6 +105,13 @@ def test_a_reference_mean_that_may_be_zero_gives_no_bounds(rows):
     )
 
 
+@pytest.mark.parametrize(("events", "warns"), [(0, True), (4, True), (30, False)])
+def test_a_lift_that_rests_on_few_events_is_warned_of(events, warns):
+    place = np.arange(4_000)
+    rows = {"arm": np.where(place < 2_000, "a", "b"), "y": 1.0 * ((place < 40) | (place >= 4_000 - events))}
+    assert ("lift" in codes(fitted(si.LinearRegression("y ~ arm", lift="arm"), rows).snapshot())) == warns
+
+
 def test_absorbed_effects_keep_their_average_in_the_means(rows):
     absorbed, dummies = (
         fitted(si.LinearRegression(formula, cluster="user"), rows).snapshot().lift("arm")["b"]

@@ -114,3 +114,25 @@ def test_too_few_instruments_identify_nothing(table, rest):
     snapshot = learned(f"y ~ x | {rest}", table.assign(twice=2 * table.x)).snapshot()
     assert "price" in warned(snapshot)["unidentified"] and pd.isna(snapshot["price"].estimate)
     assert "NaN" in str(snapshot)
+
+
+def with_instruments(count, rows, strength, **options):
+    """The price's true effect is 0. Each instrument has a first stage F of about `1 + strength`."""
+    rng = np.random.default_rng(0)
+    z, (hidden, noise) = rng.normal(size=(count, rows)), rng.normal(size=(2, rows))
+    columns = {f"z{k}": values for k, values in enumerate(z)}
+    formula = f"y ~ 1 | price ~ {' + '.join(columns)}"
+    columns |= {"y": hidden + 0.3 * noise, "price": np.sqrt(strength / rows) * z.sum(axis=0) + hidden}
+    return learned(formula, columns | {"user": np.arange(rows) % 100}, **options).snapshot()
+
+
+def test_many_instruments_bias_the_estimate_though_their_f_is_over_ten():
+    snapshot = with_instruments(40, 10_000, 15, covariance="classical")
+    assert snapshot.first_stage["price"].f > 10
+    assert warned(snapshot) == {"many-instruments": {"price"}}
+    assert not warned(with_instruments(40, 10_000, 2_000, covariance="classical"))
+    assert not warned(with_instruments(3, 10_000, 30))
+
+
+def test_many_instruments_need_many_clusters():
+    assert warned(with_instruments(20, 4_000, 2_000, cluster="user")) == {"many-instruments": set()}

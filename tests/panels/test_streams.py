@@ -89,6 +89,18 @@ def test_anytime_intervals_are_wider(table, formula, options):
     assert np.isfinite(anytime.lower).all() or "day" in plain.clusters
 
 
+@pytest.mark.parametrize("formula", ["y ~ arm | user", "y ~ arm | day"])
+def test_an_anytime_interval_allows_for_a_small_arm_that_has_had_no_event(formula):
+    rng = np.random.default_rng(0)
+    user, day, arm = rng.integers(1_000, size=6_000), rng.integers(200, size=6_000), rng.random(6_000) < 0.02
+    y = 1.0 * ((rng.random(6_000) < 0.01) & ~arm)
+    # At the other arm's rate, no event in so few rows is common.
+    assert 0.99 ** arm.sum() > 0.2
+    rows = {"y": y, "arm": 1.0 * arm, "user": user, "day": day}
+    effect = learned(formula, rows).snapshot(anytime=True)["arm"]
+    assert effect.upper - effect.estimate > 2 * np.sqrt(0.01 / arm.sum())
+
+
 def test_groups(table):
     grouped = si.Grouped(si.LinearRegression("y ~ x | user | price ~ cost"), by="shop")
     grouped.learn_many(table)

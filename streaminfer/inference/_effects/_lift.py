@@ -27,6 +27,9 @@ from streaminfer.inference._parts import Estimate, ModelWarning
 from streaminfer.inference._pivots import Pivot, intervals
 from streaminfer.inference._table import Table, table_fields
 
+# The mean of k rare events is the root of k standard errors from zero.
+_FEWEST_ERRORS = 3.0
+
 
 class Lift(Table):
     """What `Snapshot.lift` returns: a `Table` with a row for each arm but the reference. 0.05 is +5%.
@@ -208,12 +211,24 @@ class Lifting:
                     "lift",
                     f"The mean of the reference arm, {base.term}, is negative, so a positive lift is a fall.",
                 )
+            elif thin := [arm.term for arm in levels if _rests_on_few(arm, base)]:
+                yield ModelWarning(
+                    "lift",
+                    f"The mean of {listing(thin)} is within {_FEWEST_ERRORS:g} standard errors of zero. If "
+                    "the target is mostly zero, it rests on few events, and the lift's interval may be too "
+                    "narrow.",
+                )
         if self.population is not None and self.population.missing:
             yield ModelWarning(
                 "lift",
                 f"The means are averaged without the covariates of {self.population.missing:,} rows, which "
                 "came before the arms' column or from a checkpoint of the first format.",
             )
+
+
+def _rests_on_few(arm: Estimate, base: Estimate) -> bool:
+    """An arm with no event has a mean and an error that are both zero, but for rounding."""
+    return abs(arm.estimate) <= _FEWEST_ERRORS * arm.std_error + 1e-6 * abs(base.estimate) < math.inf
 
 
 def _inverse(link: Link, mean: float, low: float, high: float) -> float:

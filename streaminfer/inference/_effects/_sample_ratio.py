@@ -51,13 +51,16 @@ class SampleRatio:
         return f"Split of {self.units} by {self.column}: {sizes}; p-value {probability(self.p_value)}"
 
 
-def sample_ratio(column: str, shares: Mapping[str, float], counts: Array, units: str) -> SampleRatio:
-    """`counts` has an entry for each of `shares`, and a last one for all other arms."""
+def sample_ratio(
+    column: str, shares: Mapping[str, float], counts: Array, units: str, worth: float = 1.0
+) -> SampleRatio:
+    """`counts` has an entry for each of `shares`, and a last one for all other arms. A unit tells as much as
+    `worth` independent assignments."""
     *named, others = counts.tolist()
-    evidence = math.lgamma(_PRIOR_UNITS) - math.lgamma(_PRIOR_UNITS + sum(named))
+    evidence = math.lgamma(_PRIOR_UNITS) - math.lgamma(_PRIOR_UNITS + worth * sum(named))
     for count, share in zip(named, shares.values(), strict=True):
         prior = _PRIOR_UNITS * share
-        evidence += math.lgamma(prior + count) - math.lgamma(prior) - count * math.log(share)
+        evidence += math.lgamma(prior + worth * count) - math.lgamma(prior) - worth * count * math.log(share)
     p_value = math.exp(-max(evidence, 0.0))
     return SampleRatio(column, units, dict(zip(shares, named, strict=True)), dict(shares), others, p_value)
 

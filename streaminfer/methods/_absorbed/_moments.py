@@ -21,6 +21,7 @@ from streaminfer.covariance._guard import unseen_squares
 from streaminfer.methods._absorbed._fourth import FourthMoments
 from streaminfer.methods._absorbed._levels import add_by
 from streaminfer.methods._absorbed._singletons import singletons
+from streaminfer.methods._absorbed._unseen import unseen_in_cells
 from streaminfer.methods._absorbed._within import Pair, Within
 
 # A term whose variance is shared by fewer rows has an interval that may be too narrow.
@@ -148,17 +149,13 @@ class ClusteredMoments(_OnCells):
         spreads = list(map(_spread, fillings, powers, sizes))
 
         def unseen() -> Array:
-            # Every direction gets a few more large clusters, of the size that the least even term has.
-            errors = [np.empty((len(own), directions.shape[1]), dtype=np.float32) for own in self.sizes]
-            unit = np.sqrt(np.abs(directions.T @ fillings[0] @ directions).max(initial=0.0)) or 1.0
-            for way, clusters, (scores,) in self.ways([(fitted @ directions, residual)]):
-                if way < len(errors):
-                    errors[way][clusters] = scores / unit
-            largest = max((unseen_squares(own) for way in errors for own in way.T), default=0.0)
-            return largest * unit**2 * solved.hessian
+            moments, floor = unseen_in_cells(self.within, self.ways, fitted @ solved.basis, residual)
+            spare = result.sandwich.filling - floor * solved.score_moment
+            return fitted.T @ moments @ fitted + (rules.repaired(spare, solved.hessian, solved.basis) - spare)
 
         absorbed = self.absorbed + bool(self.within.panel.absorbed)
-        return ClusterResult.of(spreads, solved, unseen, absorbed=absorbed)
+        result = ClusterResult.of(spreads, solved, unseen, absorbed=absorbed)
+        return result
 
     def degrees_of_freedom(self, parameters: int) -> float:
         return max(rules.degrees_of_freedom(self.rows, parameters + self.absorbed, self.clusters), 0.0)

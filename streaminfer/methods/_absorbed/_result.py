@@ -14,14 +14,15 @@ from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._cluster_checks import with_clusters
 from streaminfer.inference._fit import Finding, Fit
-from streaminfer.inference._instruments import WEAK_BELOW, ReducedForm
+from streaminfer.inference._instruments import MOST_BIAS, WEAK_BELOW, ReducedForm
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._absorbed._goodness import goodness_of
-from streaminfer.methods._absorbed._moments import ClusteredMoments, Moments
+from streaminfer.methods._absorbed._moments import ClassicalMoments, ClusteredMoments, Moments
 from streaminfer.methods._absorbed._two_stage import TwoStage, reduced_form, two_stage
 from streaminfer.methods._base import Problem
 
 _EXACT = 1e-14
+_MANY = 10
 _ABSORBED = "the absorbed effects take up all the variation in these terms, so they have no estimate."
 _UNINSTRUMENTED = (
     "the instruments cannot identify these terms. Each endogenous term needs an instrument of its own, which "
@@ -122,7 +123,8 @@ def _with_first_stage(answer: Fit, moments: Moments, solved: TwoStage, known: Ar
     if slopes.size and moments.degrees_of_freedom(parameters) != 0:
         covariance = moments.covariance(added, left, parameters)
     form, findings = ReducedForm(problem.endogenous, slopes, covariance), list(answer.findings)
-    remedy = " The Anderson-Rubin interval holds even so." if len(form.terms) == 1 else ""
+    count, crowded = slopes.shape[1], _are_crowded(moments, slopes.shape[1])
+    remedy = " The Anderson-Rubin interval holds even so." if len(form.terms) == 1 and not crowded else ""
     for k, term in enumerate(form.terms):
         if known[term] and (f := form.effective_f(k)) < WEAK_BELOW:
             message = (
@@ -130,7 +132,28 @@ def _with_first_stage(answer: Fit, moments: Moments, solved: TwoStage, known: Ar
                 f"may be biased and its interval too narrow.{remedy}"
             )
             findings.append(Finding("weak-instruments", message, (term,)))
+        elif known[term] and count > len(form.terms) + 1 and (bias := form.bias(k)) > MOST_BIAS:
+            message = (
+                f"the {count} instruments fit part of the noise, which biases the estimate towards least "
+                f"squares by about {bias:.1f} standard errors. Keep only the strongest of them.{remedy}"
+            )
+            findings.append(Finding("many-instruments", message, (term,)))
+    if crowded:
+        message = (
+            f"The covariance of {count} instruments is rough with so few rows or clusters, so the first "
+            "stage's F may be too large, and the Anderson-Rubin interval too narrow."
+        )
+        findings.append(Finding("many-instruments", message))
     return replace(answer, reduced_form=form, findings=tuple(findings))
+
+
+def _are_crowded(moments: Moments, instruments: int) -> bool:
+    """A robust Wald statistic of k hypotheses from n units is too large by about `3 k**2 / n`. Past this
+    limit that is a quarter of its standard deviation, and a 5% test rejects 8%."""
+    if isinstance(moments, ClassicalMoments) or instruments < _MANY:
+        return False
+    units = min(moments.clusters) if isinstance(moments, ClusteredMoments) else moments.rows
+    return bool(units < 8 * instruments**1.5)
 
 
 def _uncentring(moments: Moments, problem: Problem) -> Array:

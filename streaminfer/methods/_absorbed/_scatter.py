@@ -80,6 +80,16 @@ class Scatter:
         weights = left[i] * right[j] + left[j] * right[i] * (i != j)[:, None]
         return ((keys, sums @ weights[: sums.shape[1]]) for keys, sums in self.table.runs())
 
+    def weighted(self, clusters: Array, factors: Array) -> Array:
+        """The sum of the scatters, each times its factor. `clusters` is sorted, and has all their keys."""
+        total, (j, i) = np.zeros_like(self.total), np.tril_indices(len(self.total))
+        for keys, sums in self.table.runs():
+            total[j[: sums.shape[1]], i[: sums.shape[1]]] += factors[np.searchsorted(clusters, keys)] @ sums
+        total += np.tril(total, -1).T
+        if self.basis is None:
+            return total
+        return np.linalg.solve(self.basis.T, np.linalg.solve(self.basis.T, total).T)
+
     def _with_total(self, total: Array) -> Scatter:
         if self.basis is None:
             return Scatter(total, self.table)

@@ -138,6 +138,23 @@ class Within:
             start += len(codes)
             yield own, sums
 
+    def weighted_gram(self, factors: Array) -> Array:
+        """`gram`, with each row's weight times the factor of its cluster, as `cluster_sums` has those."""
+        clusters, size = self.levels(self.panel.clusters), len(self._kept)
+        weight, sums = self.weight * factors[clusters.codes], np.zeros(size)
+        moments = np.sum(
+            [padded(page.scatter.weighted(clusters.keys, factors), size) for page in self._pages], axis=0
+        )
+        for rows, values, _ in self._centred(self._pages):
+            moments += gram(values := self._demeaned(rows, values), weight[rows])
+            sums += weight[rows] @ values
+        whole = np.zeros_like(self.gram)
+        whole[np.ix_(self._kept, self._kept)] = moments
+        if self.constant:
+            whole[1, self._kept] = whole[self._kept, 1] = sums
+            whole[1, 1] = weight.sum()
+        return whole
+
     def _centred(self, pages: Sequence[Page], stop: int = 0) -> Iterator[tuple[slice, Array, Array | None]]:
         """The cells a batch at a time: their positions, which follow `stop`, their means less the overall
         one, and their weights."""

@@ -84,6 +84,11 @@ def dense(x: Matrix) -> Array:
     return x if isinstance(x, np.ndarray) else x.toarray()
 
 
+def packed(array: Array) -> Array:
+    """`array` as the compiled loops take it: float64, aligned and in one piece."""
+    return np.require(array, np.float64, "CA")
+
+
 def scale_rows(x: Matrix, factors: Array) -> Matrix:
     if isinstance(x, np.ndarray):
         return x * factors[:, None]

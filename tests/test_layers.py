@@ -159,13 +159,13 @@ def test_the_rules_tell_right_from_wrong(module, code, allowed):
     assert len([*foreign_private_members(trees), *undeclared_abilities(trees)]) == (0 if allowed else 1)
 
 
-def test_the_default_method_loads_no_compiler_and_no_optional_library():
+def test_the_default_method_loads_no_optional_library():
     script = """
 import sys, streaminfer as si
 model = si.LogisticRegression("I(arr_delay > 15) ~ hour + origin")
 list(si.run("examples/data/flights.csv", model))
 model.predict_one({"hour": 9, "origin": "JFK"})
-print(sorted({"numba", "pandas", "statsmodels", "matplotlib", "dask"} & set(sys.modules)))
+print(sorted({"pandas", "statsmodels", "matplotlib", "dask"} & set(sys.modules)))
 """
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True

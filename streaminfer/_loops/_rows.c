@@ -216,6 +216,7 @@ PyObject *grouped_grams(PyObject *module, PyObject *const *args, Py_ssize_t coun
 PyObject *add_to_levels(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _levels.c. */
 PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *decimal_texts(PyObject *module, PyObject *array); /* In _digits.c. */
+int add_method_loops(PyObject *module); /* In _steps.c. */
 extern PyTypeObject LatchType;                                                    /* In _latch.c. */
 
 static PyMethodDef functions[] = {
@@ -233,5 +234,6 @@ PyMODINIT_FUNC PyInit__compiled(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && PyModule_AddType(module, &StepperType) < 0) Py_CLEAR(module);
     if (module && PyModule_AddType(module, &LatchType) < 0) Py_CLEAR(module);
+    if (module && add_method_loops(module) < 0) Py_CLEAR(module);
     return module;
 }

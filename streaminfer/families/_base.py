@@ -35,6 +35,19 @@ def setting(
     )
 
 
+class RowLoss(NamedTuple):
+    """A family as the loops over single rows take it. `name` is that of `scalar`, with its module."""
+
+    scalar: Callable[[float, float, float, float], tuple[float, float]]
+    name: str
+    quadratic: bool
+    shape: float
+    scale: float
+
+    def derivatives(self, eta: float, y: float) -> tuple[float, float]:
+        return self.scalar(eta, y, self.shape, self.scale)
+
+
 class LikelihoodSums(NamedTuple):
     """What a family's log likelihood is worked out from. Each sum counts a row by its weight."""
 
@@ -104,7 +117,8 @@ class Family(abc.ABC):
     @staticmethod
     @abc.abstractmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
-        """`derivatives` for one row, given `parameters`. Uses `math` alone, so that numba can compile it."""
+        """`derivatives` for one row, given `parameters`. The compiled loops call it, unless
+        `_loops/_losses.c` has its twin."""
 
     @property
     def joint(self) -> JointLoss | None:
@@ -175,6 +189,12 @@ class Family(abc.ABC):
     def parameters(self) -> tuple[float, float]:
         """The last two arguments of `scalar`."""
         return 0.0, 1.0
+
+    @property
+    def for_rows(self) -> RowLoss:
+        scalar, (shape, scale) = self.scalar, self.parameters
+        name = f"{scalar.__module__}.{scalar.__qualname__}"
+        return RowLoss(scalar, name, self.quadratic, float(shape), float(scale))
 
     def at(self, scale: float) -> Family:
         """The same loss with another scale."""

@@ -1,8 +1,5 @@
 """The recursions and covariances of Lee, Lee and Won, against a plain loop and closed forms."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
@@ -195,16 +192,3 @@ def test_bad_settings_are_named(settings):
 def test_what_has_no_theory_is_refused(settings, reason):
     with pytest.raises(ConfigurationError, match=reason):
         si.LinearRegression(**settings)
-
-
-def test_the_default_method_never_imports_the_compiler():
-    code = """
-import sys, streaminfer as si
-model = si.QuantileRegression("y ~ 1")
-model.learn_many({"y": list(range(5000))})
-custom = si.MEstimator(si.Loss(lambda theta, z: theta - z), 0.0)
-custom.learn_many(range(5))
-model.snapshot(), custom.snapshot()
-print("numba" in sys.modules)
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import streaminfer as si
-from streaminfer.methods._sqp._kaczmarz import kaczmarz
+from streaminfer.methods._sqp._sketch import kaczmarz
 from tests.sqp.problems import BYRDSPHR, HS7, HS48
 
 

@@ -7,14 +7,13 @@ Robbins-Monro vs. Polyak-Ruppert". Their gamma_1 is `step`, their gamma is `deca
 
 from __future__ import annotations
 
-import numpy as np
-
 from streaminfer._block import Array, Block
-from streaminfer.families._base import Family, SampleLoss
+from streaminfer._loops._twins import twinned
+from streaminfer.families._base import Family, RowLoss, SampleLoss
 from streaminfer.methods._proximal._method import ImplicitMethod
 from streaminfer.methods._proximal._settings import Count, LastIterate, Recursion, Spectrum
-from streaminfer.methods._proximal._solvers import Derivatives, damped_newton, implicit_slope
-from streaminfer.methods._proximal._steps import RowSteps, Step, run_compiled
+from streaminfer.methods._proximal._solvers import damped_newton, implicit_slope
+from streaminfer.methods._proximal._steps import RowSteps, Step, row_steps
 
 
 def step_size(n: Count, step: float, decay: float) -> Count:
@@ -39,54 +38,47 @@ def implicit_step(
     return Step(size, theta, *damped_newton(equation, derivative, loss, z, theta, basis, random))
 
 
+@twinned
 def update_rows(
-    derivatives: Derivatives,
-    quadratic: bool,
-    shape: float,
-    scale: float,
+    loss: RowLoss,
     x: Array,
     directions: Array,
     y: Array,
     offsets: Array,
     sizes: Array,
-    start: Array,
-) -> tuple[Array, Array, Array]:
-    """Update (3') for each row of a regression. It runs compiled, hence the loops.
+    theta: Array,
+    total: Array,
+    per_row: Array,
+) -> None:
+    """Update (3') for each row of a regression. Its twin in C is in `_loops/_implicit.c`.
 
     A row's gradient is `x` times the loss's slope in the predictor `eta = x @ theta + offset`, so (3') is one
     equation in the slope after the step:
 
         landed = slope(eta - gamma_n x'x landed),    theta_n = theta_(n-1) - gamma_n landed x.
 
-    As published, `directions` is `x`. Returns the last iterate, the mean of the iterates, and five numbers
-    for each row: `x @ theta`, the slope and the curvature before its step, `landed`, and `gamma_n x'x`.
+    As published, `directions` is `x`. It moves `theta`, adds each iterate to `total`, and fills a column of
+    `per_row` for each row: `x @ theta`, the slope and the curvature before its step, `landed`, and
+    `gamma_n x'x`.
     """
-    rows, width = x.shape
-    theta, total, per_row = start.copy(), np.zeros(width), np.empty((5, rows))
-    for i in range(rows):
-        linear, length = 0.0, 0.0
-        for j in range(width):
-            linear += x[i, j] * theta[j]
-            length += x[i, j] * directions[i, j]
-        eta, reach = linear + offsets[i], sizes[i] * max(length, 0.0)
-        if quadratic:
-            slope, curvature = eta - y[i], 1.0
+    for i, (target, offset, size) in enumerate(
+        zip(y.tolist(), offsets.tolist(), sizes.tolist(), strict=True)
+    ):
+        linear, reach = float(x[i].dot(theta)), size * max(float(x[i].dot(directions[i])), 0.0)
+        slope, curvature = loss.derivatives(linear + offset, target)
+        if loss.quadratic:
             landed = slope / (1.0 + reach)
         else:
-            slope, curvature = derivatives(eta, y[i], shape, scale)
-            landed = implicit_slope(derivatives, eta, y[i], shape, scale, reach, slope, curvature)
-        stride = sizes[i] * landed if reach > 0.0 else 0.0
-        for j in range(width):
-            theta[j] -= stride * directions[i, j]
-            total[j] += theta[j]
-        per_row[0, i], per_row[1, i], per_row[2, i] = linear, slope, curvature
-        per_row[3, i], per_row[4, i] = landed, reach
-    return theta, total / rows, per_row
+            landed = implicit_slope(loss, linear + offset, target, reach, slope, curvature)
+        if reach > 0.0:
+            theta -= size * landed * directions[i]
+        total += theta
+        per_row[:, i] = linear, slope, curvature, landed, reach
 
 
 def sweep_rows(loss: Family, rows: Block, theta: Array, sizes: Array, metric: Array | None) -> RowSteps:
     """`update_rows` on a block. As published, `metric` is None."""
-    return run_compiled(update_rows, loss, rows, theta, sizes, metric)
+    return row_steps(update_rows, loss, rows, theta, sizes, None if metric is None else rows.x @ metric)
 
 
 def inverse_lyapunov(p: Spectrum, y: Array) -> Array:

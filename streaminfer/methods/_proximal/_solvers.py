@@ -9,24 +9,14 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.errors import CallableError
-from streaminfer.families._base import SampleLoss
+from streaminfer.families._base import RowLoss, SampleLoss
 
 _TOLERANCE = 1e-12
 _MOST_TRIALS = 200
 
-Derivatives = Callable[[float, float, float, float], tuple[float, float]]
-"""A family's `scalar`: the loss's slope and curvature, from the predictor, the target, shape and scale."""
-
 
 def implicit_slope(
-    derivatives: Derivatives,
-    eta: float,
-    y: float,
-    shape: float,
-    scale: float,
-    reach: float,
-    slope: float,
-    curvature: float,
+    loss: RowLoss, eta: float, y: float, reach: float, slope: float, curvature: float
 ) -> float:
     """The loss's slope where the implicit step lands: the root `s` of `s = loss'(eta - reach * s)`.
 
@@ -39,14 +29,14 @@ def implicit_slope(
     low, high = min(explicit, 0.0), max(explicit, 0.0)
     move, last = explicit / (1.0 + reach * curvature), math.inf
     for _ in range(200):
-        slope, curvature = derivatives(eta + move, y, shape, scale)
+        slope, curvature = loss.derivatives(eta + move, y)
         excess = move + reach * slope
         if excess > 0.0:
             high = move
         else:
             low = move
         change = excess / (1.0 + reach * curvature)
-        if abs(change) <= 1e-9 * min(abs(move), scale) + 4e-16 * (abs(eta) + abs(move)):
+        if abs(change) <= 1e-9 * min(abs(move), loss.scale) + 4e-16 * (abs(eta) + abs(move)):
             move -= change
             break
         if low < move - change < high and abs(change) < 0.5 * last:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from streaminfer._block import Array, Block, Matrix, block_sums, dense
+from streaminfer._block import Array, Block, Matrix, block_sums, dense, packed
 from streaminfer._records import record
 from streaminfer.families._base import Family
 
@@ -49,7 +49,7 @@ class RowSteps:
     """The steps over a block. The derivatives are weighted, and are in the predictor.
 
     `linear` is `x @ theta` before a row's step, where `slope` and `curvature` are taken too. `landed` is the
-    slope after it, and `load` is the trace of `size P H`.
+    slope after it, `after` is `x @ theta` there, and `load` is the trace of `size P H`.
     """
 
     x: Matrix
@@ -63,6 +63,7 @@ class RowSteps:
     curvature: Array
     landed: Array
     load: Array
+    after: Array
 
     def iterates(self) -> Array:
         return self.start - np.cumsum(self.directions * (self.sizes * self.landed)[:, None], axis=0)
@@ -85,32 +86,22 @@ class RowSteps:
         return self.load, self.load
 
 
-def run_compiled(
-    loop: Callable[..., tuple[Array, Array, Array]],
-    loss: Family,
-    rows: Block,
-    start: Array,
-    sizes: Array,
-    metric: Array | None,
+def row_steps(
+    loop: Callable[..., None], loss: Family, rows: Block, start: Array, sizes: Array, directions: Array | None
 ) -> RowSteps:
-    """The steps that `loop` takes over `rows`, preconditioned by `metric` if there is one."""
-    from streaminfer.methods._proximal._compiler import compiled, unchecked_loop
-
-    x, weight = _packed(dense(rows.x)), rows.weight
-    directions = x if metric is None else _packed(rows.x @ metric)
-    vectors = map(_packed, (rows.y, rows.offsets, sizes if weight is None else sizes * weight, start))
-    end, mean, (linear, slope, curvature, landed, reach) = unchecked_loop(loop)(
-        compiled(loss.scalar), loss.quadratic, *map(float, loss.parameters), x, directions, *vectors
-    )
-    load = reach * curvature
+    """The steps that `loop` takes over `rows`: along `directions`, or else along the rows themselves."""
+    x, weight = np.require(dense(rows.x), np.float64, "A"), rows.weight
+    directions = x if directions is None else directions
+    vectors = map(packed, (rows.y, rows.offsets, sizes if weight is None else sizes * weight))
+    end, total, per_row = start.copy(), np.zeros(len(start)), np.empty((5, len(rows)))
+    with np.errstate(all="ignore"):
+        loop(loss.for_rows, x, directions, *vectors, end, total, per_row)
+    mean, (linear, slope, curvature, landed, reach) = total / max(len(rows), 1), per_row
+    load, after = reach * curvature, linear - reach * landed
     if weight is not None:
         slope, curvature, landed = weight * slope, weight * curvature, weight * landed
     x = x if isinstance(rows.x, np.ndarray) else rows.x
-    return RowSteps(x, start, directions, sizes, end, mean, linear, slope, curvature, landed, load)
-
-
-def _packed(array: Array) -> Array:
-    return np.ascontiguousarray(array, dtype=np.float64)
+    return RowSteps(x, start, directions, sizes, end, mean, linear, slope, curvature, landed, load, after)
 
 
 @record("proximal-step")

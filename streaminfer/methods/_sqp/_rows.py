@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, padded
+from streaminfer._block import Array, Block, padded
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._face import eliminate
@@ -26,6 +26,8 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._convergence import open_terms
 from streaminfer.methods._default import default_on_rows
 from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState, guide_slope
+from streaminfer.methods._proximal._proxrm import update_rows
+from streaminfer.methods._proximal._steps import row_steps
 from streaminfer.methods._sqp import _interval
 from streaminfer.methods._sqp._rule import SQPRule
 
@@ -101,13 +103,10 @@ def _swept(
     method: SQPRule, state: SQPRowState, block: Block, loss: Family, problem: Problem
 ) -> tuple[SQPRowState, Array]:
     """The state with the iterate after `block`, and each row's `x @ theta` just after its step."""
-    from streaminfer.methods._proximal._compiler import compiled, compiled_loop
-    from streaminfer.methods._proximal._proxrm import update_rows
-
     constraints, n = problem.constraints, state.n + len(block)
     generator = np.random.default_rng([method.seed, state.n])
     betas = np.minimum(method._beta(np.arange(state.n + 1.0, n + 1.0)), 1.0)
-    steps = method._block_steps(betas, generator) * block.weights * n  # The Hessian is a sum, not a mean.
+    steps = method._block_steps(betas, generator) * n  # The Hessian is a sum, not a mean.
     curved = constraints is not None and not constraints.linear.all()
     run = int(min(_RUN / betas[0] if curved else len(block), _DENSE_ENTRIES / problem.width))
     cuts = {*range(0, len(block), max(run, 16)), len(block)}
@@ -124,17 +123,12 @@ def _swept(
         if curved or not first:
             theta, basis = _linearised(state, theta, gradient, constraints)
         drawn = theta if first == chosen else drawn
-        x = np.ascontiguousarray(dense(rows.x))
-        solved = x @ basis
+        solved = rows.x @ basis
         if method._sketch_steps and (rank := basis.shape[1]):
             # In this basis the system is the identity, so a Kaczmarz step solves for one coordinate.
-            solved *= generator.multinomial(method._sketch_steps, np.full(rank, 1 / rank), size=len(x)) > 0
-        y, offsets = np.ascontiguousarray(rows.y), np.ascontiguousarray(rows.offsets)
-        arguments = x, solved @ basis.T, y, offsets, steps[first:last], np.ascontiguousarray(theta)
-        theta, _, (before, _, _, slopes, reach) = compiled_loop(update_rows)(
-            compiled(loss.scalar), loss.quadratic, *loss.parameters, *arguments
-        )
-        landed[first:last] = before - reach * slopes
+            solved *= generator.multinomial(method._sketch_steps, np.full(rank, 1 / rank), size=len(rows)) > 0
+        taken = row_steps(update_rows, loss, rows, theta, steps[first:last], solved @ basis.T)
+        theta, landed[first:last] = taken.end, taken.after
     return replace(state, theta=theta, drawn=drawn, beta_sum=beta_sum), landed
 
 

@@ -5,6 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer._loops._twins import twinned
+from streaminfer.methods._sqp._draws import MODULUS, next_draw
+
+
+@twinned
+def kaczmarz(system: Array, target: Array, steps: int, draw: int, solution: Array) -> int:
+    """Project `solution` on `steps` random equations of `system @ solution = target`. Gives the last draw."""
+    for _ in range(steps):
+        draw = next_draw(draw)
+        row = system[index := draw * len(target) // MODULUS]
+        if (length := row.dot(row)) > 0.0:
+            solution += row * ((target[index] - row.dot(solution)) / length)
+    return draw
 
 
 def sketched(
@@ -14,8 +27,6 @@ def sketched(
 
     Also gives the generator's new state, and the squared error relative to the exact solution.
     """
-    from streaminfer.methods._sqp._kaczmarz import kaczmarz
-
     width = len(primal)
     system = np.zeros((width + len(dual),) * 2)
     system[:width, :width], system[width:, :width], system[:width, width:] = model, jacobian, jacobian.T

@@ -9,7 +9,7 @@ from typing import Any
 
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family, setting
-from streaminfer.families._dispersion import rising_logs, scaled_log
+from streaminfer.families._dispersion import half_deviance, poisson_peak, spread
 from streaminfer.families._joint import JointLoss, Local
 from streaminfer.families._links import LARGEST_LOG, LOG, bounded_exp, extended_exp
 from streaminfer.families._numpy import Array, np
@@ -28,14 +28,12 @@ class _WithAlpha(JointLoss):
         beyond = np.maximum(eta[:, 0] - _LARGEST_LOG_MEAN, 0.0)
         mean = np.exp(eta[:, 0] - beyond)
         shrink = 1.0 / (1.0 + alpha * mean)
-        scaled, rising, damped = scaled_log(mean, alpha), rising_logs(y, alpha), mean * shrink
+        own, damped = np.add(half_deviance(eta[:, 0] - beyond, y, alpha), spread(y, alpha)), mean * shrink
         slope, cross = (mean - y) * shrink, (y - mean) * shrink * damped
         return Local(
-            scaled[0] + y * (np.log1p(alpha * mean) - eta[:, 0] + beyond) - rising[0] + slope * beyond,
-            np.column_stack([slope, scaled[1] + y * damped - rising[1]]),
-            np.column_stack(
-                [damped * (1.0 + alpha * y) * shrink - cross, scaled[2] - y * damped**2 - rising[2] - cross]
-            ),
+            own[0] + slope * beyond,
+            np.column_stack([slope, own[1]]),
+            np.column_stack([damped * (1.0 + alpha * y) * shrink - cross, own[2] - cross]),
             cross,
             np.ones((len(y), 2)),
         )
@@ -48,21 +46,16 @@ class _WithAlpha(JointLoss):
         self, weight: float, total: float, over: Callable[[Callable[[Array], Array]], float]
     ) -> float:
         from scipy.optimize import minimize_scalar
-        from scipy.special import gammaln
 
         def loss(log_alpha: float) -> float:
             alpha = math.exp(log_alpha)
+            of_zero = math.log1p(alpha * mean) / alpha
 
-            def by_target(logs: Array) -> Array:
-                y = np.exp(logs)
-                return (
-                    gammaln(y + 1)
-                    - rising_logs(y, alpha)[0]
-                    + y * math.log1p(1 / (alpha * mean))
-                    + y * log_alpha
-                )
+            def beyond_zero(logs: Array) -> Array:
+                y, eta = np.exp(logs), np.full(len(logs), math.log(mean))
+                return half_deviance(eta, y, alpha)[0] + spread(y, alpha)[0] - poisson_peak(y) - of_zero
 
-            return weight * math.log1p(alpha * mean) / alpha + over(by_target)
+            return weight * of_zero + over(beyond_zero)
 
         mean = total / weight
         return float(minimize_scalar(loss, bounds=(-30, 20), method="bounded").fun) if mean else math.nan
@@ -114,9 +107,7 @@ class NegativeBinomial(Family):
         return self.value(np.log(np.maximum(y, 1e-300)), y)
 
     def saturated(self, y: Array) -> Array:
-        from scipy.special import gammaln
-
-        return rising_logs(y, self.parameters[0])[0] - gammaln(y + 1) - self.least(y)
+        return poisson_peak(y) - spread(y, self.parameters[0])[0]
 
     @staticmethod
     def scalar(eta: float, y: float, shape: float, scale: float) -> tuple[float, float]:
@@ -145,9 +136,7 @@ class _Estimated(NegativeBinomial):
         return 1
 
     def least(self, y: Array) -> Array:
-        from scipy.special import gammaln
-
-        return -gammaln(y + 1)
+        return poisson_peak(y)
 
     def saturated(self, y: Array) -> Array:
         return np.zeros(len(y))

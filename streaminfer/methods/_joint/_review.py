@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from streaminfer._block import Array, Block
 from streaminfer.covariance._remainders import Remainders
+from streaminfer.families._links import bounded_exp
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding
 from streaminfer.methods._base import Problem
@@ -63,22 +65,22 @@ def review(
     few, rough = _by_influence(result, moments, directions.T / np.sqrt(np.maximum(np.abs(variances), 1e-300)))
     rough |= (variances < 0) | _accuracy.by_sample_alone(result.sample_only, directions, transform)
     unbounded = np.zeros_like(terms)
-    if shape.linear == 1:
-        # With one linear predictor a row can be fitted exactly, and leave no score to show its influence.
-        ((k, own),) = shape.places
-        few[own], unbounded[own] = checks.support(
+    # Scores hide what rests on one row or one event: the fit passes through it, and leaves it no influence.
+    for place, curvature, own_inverse, own_transform in _comparisons(result, inverse, transform):
+        thin, unbounded[place] = checks.support(
             rows.x,
-            rows.own_weights * result.local.curvature[:, k],
+            rows.own_weights * curvature,
             result.objective.stands_for * rows.copies,
-            inverse[own, own],
-            transform[own, own],
+            own_inverse,
+            own_transform,
             moments.totals.mean_weight,
         )
+        few[place] = thin | (few[place] & (shape.linear > 1))
     findings, few, unbounded = _warnings.support_review(
         few & terms, unbounded & terms, terms, variances, inverse, moments.totals, problem
     )
     terms = terms & ~unbounded
-    if shape.dispersion and terms.any() and np.abs(result.local.first[:, 0]).max() <= 1e-7 * rows.y.max():
+    if shape.dispersion and terms.any() and _fits_exactly(result):
         return [*findings, Finding("perfect-fit", _warnings.PERFECT)], unbounded
     findings += checks.finding("sparse", _warnings.ROUGH, terms & rough & ~few)
     apart = result.informed.null if result.informed.null.shape[1] > result.design.null.shape[1] else None
@@ -86,6 +88,38 @@ def review(
         result.state.newton, result.finite, apart, moments.score_moment, moments.state.batches
     )
     return findings + order.findings(inverse, variances, terms & ~few, n, problem), unbounded
+
+
+def _fits_exactly(result: Estimate) -> bool:
+    rows = result.objective.rows
+    means = bounded_exp(result.state.shape.at(rows, result.solution.theta)[:, 0])
+    return bool(np.abs(means - rows.y).max() <= 1e-7 * rows.y.max())
+
+
+def _comparisons(
+    result: Estimate, inverse: Array, transform: Array
+) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """Each reported predictor as a model of its own: for a label, the logistic one against the reference.
+
+    It comes as its place among the terms, the rows' curvature, its inverse Hessian and its transform.
+    """
+    shape, local = result.state.shape, result.local
+    if shape.linear == 1:
+        ((k, own),) = shape.places
+        place = slice(len(transform) - shape.dispersion)
+        yield place, local.curvature[:, k], inverse[own, own], transform[place, own]
+        return
+    size = len(transform) // shape.linear
+    for start in range(0, len(transform), size):
+        place = slice(start, start + size)
+        # Its coefficients are one working predictor's less another's, unless one of the two is held at zero.
+        used = [(k, own) for k, own in shape.places if transform[place, own].any()]
+        (k, own), (j, other) = used[0], used[-1]
+        variance = inverse[own, own]
+        if len(used) == 2:
+            variance = variance + inverse[other, other] - inverse[own, other] - inverse[other, own]
+        first, second = local.diagonal[:, k], local.diagonal[:, j if len(used) == 2 else 0]
+        yield place, first * second / (first + second), variance, transform[place, own]
 
 
 def _by_influence(result: Estimate, moments: Moments, directions: Array) -> tuple[Array, Array]:

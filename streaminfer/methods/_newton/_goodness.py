@@ -105,9 +105,11 @@ def sampled_total(values: Array, stands_for: Array, lags: Array, lag: float) -> 
     If the reservoir has met little of that sum, the rows that matter have escaped it, and the bound grows.
     """
     chance = stands_for * np.maximum(stands_for - 1, 0.0)
-    if not (size := chance @ lags**2):
+    unit, met = np.abs(lags).max(initial=0.0) or 1.0, stands_for @ lags
+    if not (size := chance @ (lags / unit) ** 2):
         return float(stands_for @ values), 0.0
-    slope, met = (chance * lags) @ values / size, stands_for @ lags
-    error = _DEVIATIONS * math.sqrt(chance @ (values - slope * lags) ** 2) * max(lag / met, 1.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        slope = (chance * (lags / unit)) @ (values / unit) / size
+        error = _DEVIATIONS * math.sqrt(chance @ (values - slope * lags) ** 2) * max(lag / met, 1.0)
     total = float(stands_for @ values + slope * (lag - met))
     return total, error if math.isfinite(total + error) else math.inf

@@ -12,6 +12,8 @@ CLUSTER_ROLES = ("cluster0", "cluster1")
 """The names of the roles that hold the keys of a model's cluster columns."""
 COPIES = "copies"
 """The role that says how many identical rows each stands for. Its weight is then that of them all."""
+OUT_OF, SUCCESSES = "out of", "successes"
+"""Beside `COPIES`: the trials and the successes of the row that was read, of which these are one outcome."""
 
 
 class Roles(NamedTuple):

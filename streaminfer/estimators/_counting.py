@@ -1,4 +1,4 @@
-"""The arguments `frequency` and `trials`, and the hint for weights that look like counts."""
+"""The arguments `frequency` and `trials`, and the warnings that go with counts."""
 
 from __future__ import annotations
 
@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from streaminfer._roles import OUT_OF, SUCCESSES
 from streaminfer.errors import ConfigurationError
 from streaminfer.families._base import Family
 from streaminfer.features._counts import FREQUENCY, TRIALS, Count
 from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
-from streaminfer.inference._fit import Finding
+from streaminfer.inference._fit import Finding, Fit
 from streaminfer.methods._base import RowAlgorithm, Setup
 
 # What the weights so far have been. Each kind overrides those before it.
 ZERO_OR_ONE, WHOLE, FRACTIONAL = range(3)
+# At this ratio of variances a 95% interval covers 92%. It must also be so many deviations above 1.
+_OVERDISPERSED, _DEVIATIONS = 1.25, 3.0
 
 
 def count_roles(frequency: str | None, trials: str | None) -> tuple[Count, ...]:
@@ -61,4 +64,26 @@ def weight_findings(kind: int, schema: Schema) -> Iterator[Finding]:
             f"The weights in {column} are all whole numbers. They say how precise each row is, and not how "
             f"many rows it stands for. If they count rows, the intervals are wrong: use frequency={column!r} "
             f"(--frequency {column}) instead.",
+        )
+
+
+def trials_findings(fit: Fit, family: Family) -> Iterator[Finding]:
+    """Whether the rows' successes vary more about the fit than those of independent trials would."""
+    if fit.sample is None or OUT_OF not in (roles := fit.sample[0].others or {}):
+        return
+    (rows, stands_for), trials = fit.sample, roles[OUT_OF]
+    chance = family.link.mean(rows.predictor(fit.estimate))
+    # Summed over a row's trials, these are its squared residual and the binomial variance.
+    squares, variance = trials * (roles[SUCCESSES] / trials - chance) ** 2, chance * (1 - chance)
+    excess, expected = stands_for * (squares - variance), stands_for @ variance
+    of_chance = stands_for @ (variance * (1 + 2 * (trials - 3) * variance))
+    of_sampling = excess**2 @ (1 - rows.copies / stands_for)
+    least = max((_OVERDISPERSED - 1) * expected, _DEVIATIONS * abs(of_chance + 2 * of_sampling) ** 0.5)
+    if excess.sum() > least > 0:
+        ratio = 1 + excess.sum() / expected
+        yield Finding(
+            "overdispersed",
+            f"The successes vary {ratio:,.1f} times as much as independent trials would. Either the formula "
+            "lacks a term, or a row's trials share something, such as a user or a day. In that case the "
+            f"intervals should be about {ratio**0.5:,.1f} times as wide: name it as the cluster (--cluster).",
         )

@@ -10,7 +10,7 @@ import numpy as np
 from streaminfer._clock import Clock, iso
 from streaminfer.estimators import _knots
 from streaminfer.estimators._blocks import MethodFeeder
-from streaminfer.estimators._counting import kind_of_weights, weight_findings
+from streaminfer.estimators._counting import kind_of_weights, trials_findings, weight_findings
 from streaminfer.estimators._design import RegressionDesign, residuals_in
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._population import LearnedRows
@@ -57,6 +57,8 @@ def snapshot_of(
         findings.append(Finding("no-data", f"Every row so far has the label {variables.classes[0]!r}."))
     elif inputs and inputs.layout.width:
         fit = feeder.algorithm.fit(inputs.state, inputs.tail, inputs.problem)
+        if not feeder.setup.clusters:
+            findings += trials_findings(fit, inputs.problem.family)
         references = schema.references(inputs.layout, variables)
         sampled = residuals_in(fit, weighted) if feeder.algorithm.samples_rows else None
         fit = with_rare_references(fit, inputs.terms, references, inputs.problem)
@@ -117,6 +119,7 @@ def snapshot_of(
         method=method,
         model=loss.name,
         link=loss.link,
+        variant=loss.variant,
         covariance=feeder.setup.covariance,
         formula=formula.text if formula else None,
         event=outcomes(variables.labels, schema.event)[1] if schema.two_labels else None,

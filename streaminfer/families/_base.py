@@ -125,6 +125,11 @@ class Family(abc.ABC):
         """The loss to minimise, if a row has several predictors. Only the default method fits such a loss."""
         return None
 
+    @property
+    def variant(self) -> str | None:
+        """What a result must say beside `name` for its coefficients to be understood, such as the link."""
+        return None
+
     def information(self, eta: Array) -> Array | None:
         """The expected second derivative, given `eta`. None if the second derivative is free of `y`."""
         return None

@@ -26,6 +26,10 @@ class Binary(Family):
     two_labels = True
     counts = True
 
+    @property
+    def variant(self) -> str | None:
+        return None if self.link_name == "logit" else f"{self.link_name} link"
+
     def least(self, y: Array) -> Array:
         return -y * np.log(np.maximum(y, 1e-300)) - (1 - y) * np.log(np.maximum(1 - y, 1e-300))
 

@@ -84,6 +84,10 @@ class NegativeBinomial(Family):
     def of(cls, **settings: Any) -> Family:
         return _Estimated() if settings.get("alpha") is None else cls(**settings)
 
+    @property
+    def variant(self) -> str | None:
+        return None if self.alpha is None else f"alpha {self.alpha:g}"
+
     def at(self, scale: float) -> Family:
         return NegativeBinomial(scale)
 

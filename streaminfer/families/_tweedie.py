@@ -62,6 +62,10 @@ class Tweedie(Family):
                 "model and 2 the gamma model; beyond 2 the loss is not convex."
             )
 
+    @property
+    def variant(self) -> str:
+        return f"power {self.power:g}"
+
     def value(self, eta: Array, y: Array) -> Array:
         return _integral(2 - self.power, eta) - y * _integral(1 - self.power, eta)
 

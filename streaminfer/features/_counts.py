@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._roles import COPIES
+from streaminfer._roles import COPIES, OUT_OF, SUCCESSES
 from streaminfer.errors import DataError, LimitError
 from streaminfer.features import _values as words
 from streaminfer.features._roles import Columns, Role
@@ -67,6 +67,8 @@ def expanded(rows: Rows, repeated: bool) -> Iterator[Rows]:
     """
     others = dict(rows.others or {})
     copies, trials = others.pop(FREQUENCY, np.ones(len(rows))), others.pop(TRIALS, None)
+    if trials is not None and not repeated:
+        others |= {OUT_OF: trials, SUCCESSES: rows.y}
     rows = replace(rows, others=others or None)
     if trials is not None:
         both = (copies[:, None] * np.column_stack([rows.y, trials - rows.y])).ravel()

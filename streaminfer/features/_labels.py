@@ -47,7 +47,8 @@ def with_labels(labels: Labels, new: Iterable[Any], event: Any) -> Labels:
             continue
         if None not in slots:
             raise DataError(
-                f"The target must have two labels, but {label!r} follows {slots[0]!r} and {slots[1]!r}"
+                f"The target must have two labels, but {label!r} follows {slots[0]!r} and {slots[1]!r} "
+                "(more labels need the multinomial model, and counts of successes need trials)"
             )
         slot = int(label == 1 if event is None else _is(label, event))
         slots[slot if slots[slot] is None else 1 - slot] = label

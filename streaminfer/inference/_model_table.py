@@ -40,6 +40,7 @@ class ModelTable(Table):
     feasibility: float | None
     stationarity: float | None
     time: str | None = None
+    variant: str | None = None
     sample_ratio: SampleRatio | None = None
     statistics: Statistics = Statistics()
     _shown: ShownEffects = ShownEffects()
@@ -134,6 +135,8 @@ class ModelTable(Table):
             "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
             "alarms": [dataclasses.asdict(alarm) for alarm in self.alarms],
         }
+        if self.variant:
+            result["variant"] = self.variant
         if self.time:
             result["time"] = self.time
         result |= self._shown.to_dict()
@@ -169,7 +172,9 @@ class ModelTable(Table):
         return {key: plain(value) for key, value in result.items()}
 
     def _page(self) -> Page:
-        title = self.model if self.formula is None else f"{self.model}: {self.formula}"
+        title = self.model + f", {self.variant}" * bool(self.variant)
+        if self.formula is not None:
+            title += f": {self.formula}"
         if self.event is not None:
             title += f"  (event: {self.event})"
         facts = [f"n = {self.n:,}"]

@@ -86,6 +86,8 @@ class Snapshot(ModelTable):
         which they are tightest.
     model, formula, method, covariance_kind, event
         What was fitted, and how. `event` is the label that a logistic model counts as 1.
+    variant
+        The model's link, power or given dispersion in words, such as "probit link"; otherwise None.
     alarms
         The drift alarms raised so far, oldest first.
     constraints, fixed, feasibility, stationarity
@@ -442,6 +444,7 @@ def make_snapshot(
     sample_ratio: SampleRatio | None = None,
     time: str | None = None,
     has_dispersion: bool = False,
+    variant: str | None = None,
     splines: Mapping[str, SplineKnots] | None = None,
 ) -> Snapshot:
     """Name a method's `fit` (None before any row). Nobody may change `fit` or `transform` afterwards."""
@@ -488,6 +491,7 @@ def make_snapshot(
         method=method,
         covariance_kind=covariance.name,
         event=event,
+        variant=variant,
         warnings=tuple(_warning(finding, terms) for finding in (*fit.findings, *findings)),
         alarms=tuple(alarms),
         constraints=() if solved is None else _constraints(solved, pivot, level),

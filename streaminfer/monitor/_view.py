@@ -56,6 +56,8 @@ def _snapshot(name: str | None, snapshot: Snapshot) -> dict[str, Any]:
     method = snapshot.task if isinstance(snapshot, MonitorSnapshot) else snapshot.method
     facts = [snapshot.model, method, f"{snapshot.covariance_kind} covariance"]
     facts += describe_clusters(snapshot.clusters)
+    if snapshot.variant:
+        facts.insert(1, snapshot.variant)
     if snapshot.event is not None:
         facts.append(f"event: {snapshot.event}")
     if snapshot.anytime:

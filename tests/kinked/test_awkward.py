@@ -59,3 +59,59 @@ def test_many_terms_with_few_rows_beyond_for_each_cover_and_say_so():
         hits += ((snap.lower < 0) & (snap.upper > 0))[1:].tolist()
         assert "sparse" in codes(snap)
     assert np.mean(hits) > 0.92
+
+
+@pytest.mark.parametrize("model", [si.QuantileRegression, si.HuberRegression])
+@pytest.mark.parametrize("every", [3000, 100])
+def test_a_code_for_a_missing_value_counts_as_any_outlier(model, every):
+    x, y = np.random.default_rng(0).normal(size=(2, 3000))
+    mild, wild = (
+        snap_of(model("y ~ x"), {"x": x, "y": np.where(np.arange(3000) % every, y, code)})
+        for code in (50.0, 9.97e36)
+    )
+    assert np.array([wild.lower, wild.upper]) == pytest.approx(np.array([mild.lower, mild.upper]), abs=1e-3)
+    assert codes(wild) == codes(mild)
+
+
+@pytest.mark.parametrize(
+    ("model", "level", "slope"),
+    [(si.QuantileRegression, 0, 1e9), (si.QuantileRegression, 1.7e12, 0), (si.HuberRegression, 1.7e12, 0)],
+)
+def test_noise_far_smaller_than_the_target_is_not_taken_for_none(model, level, slope):
+    x, y = np.random.default_rng(0).normal(size=(2, 3000))
+    plain, large = (snap_of(model("y ~ x"), {"x": x, "y": each}) for each in (y, y + level + slope * x))
+    assert large.estimate - [level, slope] == pytest.approx(plain.estimate, abs=2e-3)
+    assert large.std_error == pytest.approx(plain.std_error, rel=0.05)
+
+
+def test_a_quantile_far_beyond_the_rows_is_the_extreme_row():
+    y = np.random.default_rng(0).normal(size=3000)
+    for quantile, extreme in ((1e-6, y.min()), (1 - 1e-6, y.max())):
+        row = snap_of(si.QuantileRegression("y ~ 1", quantile=quantile), {"y": y})["Intercept"]
+        assert row.estimate == pytest.approx(extreme, abs=1e-4)
+        assert np.isinf([row.lower, row.upper]).tolist() == [quantile < 0.5, quantile > 0.5]
+
+
+@pytest.mark.parametrize("value", [0.0, 7.0])
+def test_a_few_equal_targets_do_not_bound_a_far_tail(value):
+    snap = snap_of(si.QuantileRegression("y ~ 1", quantile=0.999), {"y": np.full(100, value)})
+    assert snap.estimate[0] == pytest.approx(value)
+    assert snap.upper[0] == np.inf
+    assert "unbounded" in codes(snap)
+
+
+def test_an_incident_that_brought_a_burst_of_rows_is_gone_ten_half_lives_later():
+    seconds = np.r_[np.linspace(0, 59, 20_000), np.linspace(60, 660, 2000)]
+    y = np.random.default_rng(0).normal(size=len(seconds)) + 100 * (seconds < 60)
+    model = si.QuantileRegression("y ~ 1", quantile=0.99, time="ts", half_life="1m")
+    row = snap_of(model, {"y": y, "ts": 1.7e9 + seconds})["Intercept"]
+    assert 1.5 < row.lower < row.upper < 4
+
+
+@pytest.mark.parametrize("quantile", [0.5, 0.99])
+def test_a_target_that_has_fallen_to_zero_is_fitted_as_zero(quantile):
+    x, y = np.random.default_rng(0).lognormal(size=(2, 12_000))
+    y[-3000:] = 0.0
+    snap = snap_of(si.QuantileRegression("y ~ x", quantile=quantile, half_life=300), {"x": x, "y": y})
+    assert not snap.estimate.any()
+    assert "perfect-fit" in codes(snap)

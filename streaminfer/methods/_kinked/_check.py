@@ -37,6 +37,9 @@ class Check(Kink):
     def solve(
         self, state: KinkedState, constraints: BoundConstraints | None, rough: bool = False
     ) -> Solution:
+        if constraints is None and not state.sample.rows.y.any():
+            # Targets that are all zero give no unit by which to tell a small residual from none.
+            state = replace(state, theta=np.zeros_like(state.theta))
         start, known = self.at(state), state.precision
         if (
             rough
@@ -58,12 +61,18 @@ class Check(Kink):
         theta = state.theta + (start.identified(found.move) if constraints is None else found.move)
         residuals = rows.y - rows.x @ theta
         converged = found.bounded and found.converged
+        before, after, size = (typical(np.abs(each)) for each in (start.residuals, residuals, rows.y))
+        if converged and 0 < 1e-14 * size < after < 1e-5 * before:
+            # The solver's tolerance came from residuals far larger than the noise.
+            return self.solve(replace(state, theta=theta), constraints)
         on = (np.minimum(found.share, 1 - found.share) > _INSIDE) & converged
         # Rows that are merely very near the fit look the same to the dual, but do not vanish with the rest.
         on &= np.abs(residuals) <= 1e-4 * (typical(np.abs(residuals) * ~on) or np.inf)
         if constraints is None and on.any():
             x = rows.x[np.flatnonzero(on)]
-            theta = theta + whiten(gram(x)).inverse @ (x.T @ residuals[on])
+            exact = theta + whiten(gram(x)).inverse @ (x.T @ residuals[on])
+            # What is left of a coefficient that cancels is rounding.
+            theta = np.where(np.abs(exact) > 1e-12 * np.abs(theta), exact, 0.0)
             residuals = rows.y - rows.x @ theta
         first = 1 - self.quantile - np.where(on, found.share, residuals > 0)
         return Solution(replace(state, theta=theta), residuals * ~on, first, start.folded, converged)

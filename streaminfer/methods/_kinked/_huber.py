@@ -32,7 +32,8 @@ _MOST_ROUNDS = 60
 
 def _least_scale(y: Array) -> float:
     """If most rows can be fitted exactly the scale has no floor but this, and the fit is the median's."""
-    return max(1e-13 * typical(np.abs(y)), 1e-9 * typical(np.abs(y - y[0])), 1e-30)
+    middle = np.median(y[:: 1 + len(y) // 2000])
+    return max(2e-15 * typical(np.abs(y)), 1e-9 * typical(np.abs(y - middle)), 1e-30)
 
 
 @dataclass(frozen=True)

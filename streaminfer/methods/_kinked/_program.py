@@ -21,6 +21,8 @@ from streaminfer.methods._kinked._kink import typical
 _MOST_STEPS = 300
 # A step that moves a row this many times the largest residual, and lowers the loss, has no end.
 _RUNAWAY = 1e3
+# A residual this many times the typical one, such as a code for a missing value, would round the others away.
+_WILD = 1e8
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,16 @@ class Minimum(NamedTuple):
 
 def minimum(program: Program, reach: Array | None = None) -> Minimum:
     """`reach` is about how far the fit may move at each row: those beyond it begin as part of the slope."""
+    sizes = np.abs(program.residuals)
+    if sizes.max(initial=0.0) > (far := _WILD * typical(sizes)):
+        # A row that the fit does not reach counts only by its side, so it can be brought nearer.
+        found = _minimum(replace(program, residuals=np.clip(program.residuals, -far, far)), reach)
+        if found.bounded and found.converged and np.abs(program.x @ found.move)[sizes > far].max() < far / 2:
+            return found
+    return _minimum(program, reach)
+
+
+def _minimum(program: Program, reach: Array | None) -> Minimum:
     x, residuals, sizes = program.x, program.residuals, np.abs(program.residuals)
     least, limit = 200 + 20 * x.shape[1], _RUNAWAY * (float(sizes.max(initial=0.0)) or np.inf)
     # It is of all the rows, since those near the fit may leave out a whole group that has moved away.
@@ -153,7 +165,7 @@ def _follow_path(program: Program, design: Array, limit: float, near: bool) -> M
         above, below = above + primal * rise, below + primal * fall
         share, rest, unmet = share + dual * shift, rest - dual * shift, unmet * (1 - dual)
         if np.abs(residuals).max() > limit:
-            if program.loss(move) < program.loss(0 * move):
+            if program.loss(1.01 * move) < program.loss(move) < program.loss(0 * move):
                 return Minimum(move, share, bounded=False)
             if near:
                 return Minimum(move, share, converged=False)

@@ -127,13 +127,13 @@ def _with_covariance(
         findings=(*answer.findings, *findings),
         batch_gap=np.where(terms, np.inf if solution.sample_only else gap, 0.0),
     )
-    if not isinstance(kink, Check) or not basis.size or perfect:
+    if not isinstance(kink, Check) or not basis.size:
         return answer
     program = kink.program(solution, None)
     axes = _tails.Directions.of(
         program, state.sample.rows.weights, basis, hessian, filling + doubt, state.design
     )
-    return _with_tails(answer, solution, program, axes, terms & ~unbounded, problem)
+    return _with_tails(answer, solution, program, axes, terms & ~unbounded, problem, perfect)
 
 
 def _under_even_noise(solution: Solution, second: Array, transform: Array) -> Array:
@@ -182,13 +182,17 @@ def _with_tails(
     axes: _tails.Directions,
     terms: Array,
     problem: Problem,
+    perfect: bool,
 ) -> Fit:
     """A quantile fit with the score test's intervals, or else with warnings where it needed them."""
     assert answer.covariance is not None
     shares = (problem.transform @ axes.moves) ** 2
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-    few, ties = terms & (shares @ (_FEW_BEYOND / axes.beyond) > 1), _warnings.ties(solution)
-    if not problem.setup.covariance.from_iterates:
+    few, ties = (
+        terms & (shares @ (_FEW_BEYOND / axes.beyond) > 1),
+        [] if perfect else _warnings.ties(solution),
+    )
+    if not (perfect or problem.setup.covariance.from_iterates):
         inversion: Inversion
         if len(axes.beyond) <= _tails.MOST_TERMS:
             inversion = _tails.ScoreInversion.of(program, solution.first, axes, answer.covariance, bool(ties))

@@ -24,6 +24,10 @@ from streaminfer.methods._kinked._state import (
 )
 from streaminfer.methods._kinked._thinning import is_crowded, thinned
 
+# By the clock, rows past the horizon stay while they hold this share of the weight. With a small share here,
+# an incident that brought a burst of rows would fill a far tail long after it ended.
+_SPARE = 0.25
+
 
 def init(kink: Kink, problem: Problem) -> KinkedState:
     width = problem.width
@@ -104,6 +108,7 @@ def _with_rows(
         if (state.sample.epoch < oldest).any() or any(epoch < oldest for epoch in state.folded):
             state = replace(
                 state,
+                weight=state.weight * _share_since(state.sample, oldest),
                 sample=state.sample[np.flatnonzero(state.sample.epoch >= oldest)],
                 folded={epoch: part for epoch, part in state.folded.items() if epoch >= oldest},
             )
@@ -121,12 +126,17 @@ def _with_rows(
     return state, block, used
 
 
+def _share_since(sample: Sample, oldest: float) -> float:
+    mass = sample.mass
+    return float(mass @ (sample.epoch >= oldest)) / total if (total := float(mass.sum())) else 1.0
+
+
 def _oldest_that_counts(sample: Sample, block: Block, epochs: Array) -> float:
-    """The first epoch with more than a trace of the weight. A busy hour outweighs quiet ones for long."""
+    """The first epoch that cannot be spared, however old. A busy hour outweighs a quiet night for long."""
     epochs, mass = np.append(sample.epoch, epochs), np.append(sample.mass, block.weights)
     order = np.argsort(epochs, kind="stable")
     before = np.cumsum(mass[order])
-    return float(epochs[order[np.searchsorted(before, before[-1] * 2.0**-HORIZON)]])
+    return float(epochs[order[np.searchsorted(before, before[-1] * _SPARE)]])
 
 
 def _is_outdated(precision: Precision, before: KinkedState, solution: Solution, problem: Problem) -> bool:

@@ -160,13 +160,16 @@ def minimise(
             else min(1.0, 30.0 / max(float(np.abs(change) @ second / (second.sum() + 1e-300)), 1.0))
         )
         if largest > (tolerance if loss.scaled else 0.3):
-            before = loss.value(eta, rows.y)
+            y = rows.y
+            if loss.scaled:
+                # Far from the fit the loss is straight, and a wild target would round its change away.
+                reach = np.abs(change) + 1e3 * (unit + np.abs(first))
+                y = np.clip(y, eta - reach, eta + reach)
+            before = loss.value(eta, y)
             curve = float(step @ quadratic.hessian @ step)
             for _ in range(100):
                 # What the loss adds to its tangent may not exceed the model's curvature by much.
-                excess = weights @ (
-                    loss.value(eta + length * change, rows.y) - before - length * first * change
-                )
+                excess = weights @ (loss.value(eta + length * change, y) - before - length * first * change)
                 if excess + 0.5 * length**2 * curve <= 0.9 * length * gain or length * largest <= tolerance:
                     break
                 length *= 0.3

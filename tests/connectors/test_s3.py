@@ -1,4 +1,4 @@
-"""S3, against moto on loopback. Every test has an endpoint and keys, and instance metadata is turned off."""
+"""S3, against moto on loopback."""
 
 import contextlib
 import glob
@@ -7,13 +7,11 @@ import http.client
 import http.server
 import io
 import json
-import logging
 import os
 import pickle
 import subprocess
 import sys
 import threading
-import uuid
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -23,52 +21,13 @@ from streaminfer.connectors import SourceError, open_source
 from streaminfer_connectors._shards import plan_shards
 from streaminfer_connectors._stores import _s3
 from tests.connectors.reading import Watcher, drain, in_steps, rows_of, saved
-
-moto_server = pytest.importorskip("moto.server")
-SECRETS = {
-    "AWS_ACCESS_KEY_ID": "made-up-key-id",
-    "AWS_SECRET_ACCESS_KEY": "made/up+secret",
-    "AWS_SESSION_TOKEN": "made-up-token",
-}
+from tests.connectors.stores import SECRETS, Bucket, s3_server
 
 
 @pytest.fixture(scope="module", autouse=True)
 def endpoint():
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [
-            name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")
-        ]:
-            patch.delenv(name)
-        no_files = dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], os.devnull)
-        for name, value in (SECRETS | no_files | {"AWS_EC2_METADATA_DISABLED": "true"}).items():
-            patch.setenv(name, value)
-        logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        server = moto_server.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        server.start()
-        patch.setenv("AWS_ENDPOINT_URL", url := f"http://127.0.0.1:{server.get_host_and_port()[1]}")
+    with s3_server() as url:
         yield url
-        server.stop()
-
-
-class Bucket:
-    """Filled through moto's own objects, which is far quicker than by requests."""
-
-    def __init__(self):
-        from moto.core import DEFAULT_ACCOUNT_ID
-        from moto.s3.models import s3_backends
-
-        self.name, self.backend = uuid.uuid4().hex, s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
-        self.backend.create_bucket(self.name, "us-east-1")
-        self.url = f"s3://{self.name}"
-
-    def put(self, key, data):
-        self.backend.put_object(self.name, key, data if isinstance(data, bytes) else data.encode())
-        return f"{self.url}/{key}"
-
-    def copy(self, folder, prefix):
-        for path in sorted(filter(os.path.isfile, folder.rglob("*"))):
-            self.put(f"{prefix}/{path.relative_to(folder)}", path.read_bytes())
-        return f"{self.url}/{prefix}"
 
 
 @pytest.fixture

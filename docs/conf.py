@@ -22,7 +22,8 @@ myst_heading_anchors = 4
 default_role = "code"
 add_module_names = False
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 _MODULES = ["", ".methods", ".metrics", ".monitor", ".connectors", ".distributed", ".errors"]
@@ -91,7 +92,16 @@ def _skip_foreign(app: Sphinx, what: str, name: str, member: Any, skip: bool, op
     return skip or not (getattr(function, "__module__", None) or "").startswith("streaminfer")
 
 
+def _class_signature(app: Sphinx, what: str, name: str, thing: Any, *rest: Any) -> tuple[str, None] | None:
+    """A regression's signature is made from its family's settings, where Sphinx does not look."""
+    if what != "class" or not hasattr(thing, "learn_one"):
+        return None
+    plain = [one.replace(annotation=one.empty) for one in inspect.signature(thing).parameters.values()]
+    return str(inspect.Signature(plain)), None
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", _write_reference)
     app.connect("source-read", _add_generated)
     app.connect("autodoc-skip-member", _skip_foreign)
+    app.connect("autodoc-process-signature", _class_signature)

@@ -64,7 +64,8 @@ class Regression(TableEstimator[RegressionCore]):
         The column of event times: dates, ISO 8601 text, or seconds since 1970. Snapshots and alarms then
         carry times.
     covariance
-        `"robust"` (HC0), `"classical"`, `"hac"` for dependent rows, or `"random-scaling"` with proxPR.
+        `"robust"` (HC0), `"hc1"` to `"hc3"` for few rows, `"classical"`, `"hac"` for dependent rows, or
+        `"random-scaling"` with proxPR.
     cluster
         The column whose rows may depend on one another when they share a value, such as a user's id. A list
         of two columns gives two-way clustering.

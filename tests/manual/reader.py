@@ -52,6 +52,7 @@ class Reader:
         for words, stand_in in self.stand_ins.items():
             code = code.replace(words, stand_in)
         assert not _ELSEWHERE.search(code), f"props.py has no stand-in for the server in: {code}"
+        assert "s3://" not in code or "127.0.0.1" in os.environ.get("AWS_ENDPOINT_URL", ""), code
         return code
 
     def transcript(self, block):

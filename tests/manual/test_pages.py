@@ -9,7 +9,7 @@ from tests.manual.pages import PAGES, ROOT, Block, blocks_of, name_of, text_of
 from tests.manual.props import props_for
 from tests.manual.reader import Reader
 
-BENCHMARK = re.compile(r"python -m (benchmarks\.\w+)")
+BENCHMARK = re.compile(r"python -m (benchmarks\.[a-z_]+)")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=name_of)

@@ -77,14 +77,16 @@ def panels():
 
 
 def likelihoods():
-    print(
-        "The standard error furthest from statsmodels', in one pass. A star: the snapshot warns of the pass."
-    )
+    print("The standard error furthest from statsmodels', in one pass. A star: the snapshot warns of it.")
+    print("Last comes the worst of the five orders with passes='auto'.")
     for name, family, formula, cluster in LIKELIHOODS:
         rows = table(name)
         expected, cells = batch_errors(formula, rows, cluster, family=family), []
+        kind, worst = getattr(si, f"{family.title()}Regression"), 0.0
         for label, ordered in orders(rows, formula, cluster):
-            ours = snapshot(getattr(si, f"{family.title()}Regression")(formula, cluster=cluster), ordered)
-            gap = (pd.Series(ours.std_error, ours.terms) / expected - 1).abs().max()
+            ours = snapshot(kind(formula, cluster=cluster), ordered)
+            *_, again = si.run(ordered, kind(formula, cluster=cluster), passes="auto")
+            gap, left = ((pd.Series(s.std_error, s.terms) / expected - 1).abs().max() for s in (ours, again))
+            worst = max(worst, left)
             cells.append(f"{label} {gap:.1%}" + "*" * any(w.code == "inexact" for w in ours.warnings))
-        print(f"{name[1]:10} {family:9} {ours.clusters!s:18}", ", ".join(cells))
+        print(f"{name[1]:10} {family:9} {ours.clusters!s:18}", ", ".join(cells), f"auto {worst:.1%}")

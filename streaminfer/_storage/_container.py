@@ -55,7 +55,7 @@ def unpack(file: BinaryIO, name: str) -> tuple[Any, memoryview]:
         raise CheckpointError(
             f"The checkpoint {name} is damaged: it has {size:,} bytes, and its header says {expected:,}."
         )
-    body = memoryview(file.read())
+    body = memoryview(file.read(size - HEADER.size))  # Without a size, the bytes are held twice.
     digest = hashlib.sha256(header)
     digest.update(body[:-DIGEST_SIZE])
     if digest.digest() != body[-DIGEST_SIZE:]:

@@ -140,6 +140,7 @@ class Decoder:
     def finish(self) -> None:
         if len(self._data):
             raise MalformedError("it holds array data that nothing refers to")
+        self._data = memoryview(b"")  # An empty slice would keep the whole file in memory.
 
     def _array(self, layout: Any) -> Array:
         dtype, shape, order = layout

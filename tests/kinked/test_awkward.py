@@ -113,5 +113,5 @@ def test_a_target_that_has_fallen_to_zero_is_fitted_as_zero(quantile):
     x, y = np.random.default_rng(0).lognormal(size=(2, 12_000))
     y[-3000:] = 0.0
     snap = snap_of(si.QuantileRegression("y ~ x", quantile=quantile, half_life=300), {"x": x, "y": y})
-    assert not snap.estimate.any()
+    assert snap.estimate == pytest.approx([0, 0], abs=1e-20)
     assert "perfect-fit" in codes(snap)

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,10 @@ def compare(test: str, left: Any, right: Any) -> Array | None:
         test, left, right = _MIRRORED.get(test, test), right, left
     if isinstance(right, str):
         return _with_text(test, left, _composed(right))
+    for one, other in ((left, right), (right, left)):
+        # Without quotes, 2024-03-31 is a subtraction, and would be taken for a day in 1975.
+        if isinstance(one, Column) and one.series.kind == "date" and isinstance(other, Number):
+            raise one.refusal("dates", "compares it with a number. Write a date in quotes, as '2024-03-31'")
     if all(isinstance(side, Column) and side.numbers is None for side in (left, right)):
         labels = {_composed(level_of(label)) for side in (left, right) for label in side.series.labels}
         if test in ("==", "!=") or not all(map(is_number, labels)):
@@ -109,6 +114,8 @@ def _judge_of_labels(test: str, column: Column, text: str) -> Callable[[str], fl
     def judge(label: str) -> float:
         if moment is not None and (own := as_moment(label)) is not None:
             return holds(own, moment)
+        if label.lower() in ("true", "false") and text.lower() in _TRUTHS:
+            return holds(_TRUTHS[label.lower()], _TRUTHS[text.lower()])
         if test in ("==", "!="):
             return holds(label, text)
         if text in order:

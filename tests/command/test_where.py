@@ -163,3 +163,17 @@ def test_no_flag_of_any_command_drops_a_value(cli):
     twice = ["--kafka-option", "sasl.password=one1", "--kafka-option", "sasl.password=two2"]
     outcome = cli("fit", "rows.csv", "-f", "y ~ 1", "-f", "y ~ 1", *twice)
     assert "sasl.password is given twice" in outcome.err and "two2" not in outcome.err
+
+
+@pytest.mark.parametrize("where", ["day > 2024-01-20", "day > 20240120", "1/20/2024 < day"])
+def test_a_date_without_quotes_is_refused(where):
+    rows = pd.DataFrame({"y": [1.0, 2.0], "day": pd.to_datetime(["2024-01-01", "2024-02-01"])})
+    with pytest.raises(FormulaError, match="in quotes"):
+        list(si.run(rows, si.LinearRegression("y ~ 1"), where=where))
+
+
+@pytest.mark.parametrize("where", ["paid != 'true'", "paid == 'FALSE'", "paid == 'no'"])
+def test_truths_match_in_any_spelling(where, tmp_path):
+    (path := tmp_path / "rows.csv").write_text("y,paid\n1,true\n2,false\n4,false\n")
+    *_, snapshot = si.run(path, si.LinearRegression("y ~ 1"), where=where)
+    assert snapshot.estimate == pytest.approx([3])

@@ -3,7 +3,9 @@
 import datetime as dt
 import gzip
 import json
+import re
 import tarfile
+import zipfile
 
 import pandas as pd
 import pyarrow as pa
@@ -154,3 +156,63 @@ def test_a_mistyped_address_does_not_show_its_password(address):
     with pytest.raises(SourceError) as raised:
         read(address)
     assert "me:***@" in str(raised.value)
+
+
+def test_a_copy_under_any_name_is_warned_of(tmp_path):
+    rows = "".join(f"{i},{i % 7}\n" for i in range(200))
+    for name, header in {"jan.csv": "x,y\n", "feb.csv": "y,x\n"}.items():
+        (tmp_path / name).write_text(header + rows)
+    assert codes(tmp_path) == []
+    (tmp_path / "jan (1).csv").write_text("x,y\n" + rows)
+    assert codes(tmp_path) == ["copies"]
+
+
+def test_what_spark_has_not_committed_is_warned_of(tmp_path):
+    (tmp_path / "_temporary").mkdir()
+    for name in ("part-0.csv", "_temporary/part-0.csv"):
+        (tmp_path / name).write_text(TABLE)
+    assert (codes(tmp_path), codes(tmp_path / "**/*.csv")) == ([], ["copies"])
+    (tmp_path / "_spark_metadata").mkdir()
+    assert codes(tmp_path) == ["copies"]
+
+
+def test_joined_zip_archives_are_refused(tmp_path):
+    pd.DataFrame({"y": [1, 2]}).to_csv(path := tmp_path / "rows.zip")
+    path.write_bytes(2 * path.read_bytes())
+    with pytest.raises(SourceError, match="joined end to end"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("firsts", "expected"),
+    [(["a", "# b", "c"], ["comment-row"]), (["#1", "#2", "#3"], []), (["a", "#DIV/0!", "#N/A", "d"], [])],
+)
+def test_a_row_that_is_commented_out_is_warned_of(write, firsts, expected):
+    assert codes(write("x,y\n" + "".join(f"{first},1\n" for first in firsts)), columns=["y"]) == expected
+
+
+def test_a_value_wrapped_in_an_object_is_warned_of(tmp_path):
+    (path := tmp_path / "rows.jsonl").write_text('{"y": 2}\n{"y": {"$numberLong": "1"}}\n')
+    assert codes(path, columns=["y"]) == ["missing-value"]
+
+
+@pytest.mark.parametrize(("groups", "expected"), [("ab", []), ([2023, 2024], ["merged-cells"])])
+def test_a_merged_cell_counts_in_each_of_its_rows(tmp_path, groups, expected):
+    frame = pd.DataFrame(
+        {"y": range(6)}, pd.MultiIndex.from_product([list(groups), list("pqr")], names=["g", "h"])
+    )
+    frame.to_excel(path := tmp_path / "rows.xlsx")
+    assert (rows_of(path), codes(path)) == (frame.reset_index().to_dict("records"), expected)
+
+
+@pytest.mark.parametrize(
+    ("value", "stale", "warned"),
+    [(b"", True, True), (b"0", True, True), (b"0", False, False), (b"4", True, False)],
+)
+def test_a_formula_that_was_never_worked_out_is_warned_of(tmp_path, value, stale, warned):
+    pd.DataFrame({"x": [1, 2], "y": [2, "=A3*2"]}).to_excel(tmp_path / "made.xlsx", index=False)
+    with zipfile.ZipFile(tmp_path / "made.xlsx") as old, zipfile.ZipFile(tmp_path / "rows.xlsx", "w") as new:
+        for name in old.namelist():
+            part = re.sub(rb"<v ?/>|<v></v>", b"<v>%b</v>" % value, old.read(name))
+            new.writestr(name, part if stale else part.replace(b' fullCalcOnLoad="1"', b""))
+    assert codes(tmp_path / "rows.xlsx") == ["unsaved-formula"] * warned

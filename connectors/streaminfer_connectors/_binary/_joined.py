@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import IO
 
-from .._base import SourceError
-from .._bytes._stream import file_blocks
+from .._bytes._stream import file_blocks, joined_files
 
 
 def refuse_joined(file: IO[bytes], name: str, seam: bytes, start: int) -> None:
@@ -14,8 +13,5 @@ def refuse_joined(file: IO[bytes], name: str, seam: bytes, start: int) -> None:
     tail = b""
     for block in file_blocks(file):
         if seam in tail + block:
-            raise SourceError(
-                f"{name} is several files joined end to end, which its format does not allow. "
-                "Give the files one by one, or as a folder."
-            )
+            raise joined_files(name)
         tail = block[-len(seam) :]

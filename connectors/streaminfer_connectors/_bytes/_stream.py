@@ -208,3 +208,11 @@ def _recoded(blocks: Blocks, encoding: str, name: str) -> Blocks:
             yield recode(block, False)
     if rest := recode(b"", True):
         yield rest
+
+
+def joined_files(name: str) -> SourceError:
+    """The error for files with an index at their end, of which a reader would see only the last."""
+    return SourceError(
+        f"{name} is several files joined end to end, which its format does not allow. "
+        "Give the files one by one, or as a folder."
+    )

@@ -11,19 +11,15 @@ from .._base import Source, SourceError
 from .._stores._choice import Stores
 from .._stores._store import Store
 from .._stores._tables import Tables, loose_files
+from ._copies import PACKED, warn_of_copies
 
-_PACKED = r"\.(?:gz|bz2|zstd?|xz|lz4|lzma)"
 _DATA = re.compile(
-    rf"\.(csv|tsv|tab|psv|jsonl|ndjson|parquet|pq|arrows?|feather|ipc|avro)({_PACKED})?$", re.IGNORECASE
+    rf"\.(csv|tsv|tab|psv|jsonl|ndjson|parquet|pq|arrows?|feather|ipc|avro)({PACKED})?$", re.IGNORECASE
 )
-_PERHAPS_DATA = re.compile(rf"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)({_PACKED})?$", re.IGNORECASE)
+_PERHAPS_DATA = re.compile(rf"(\.(txt|json|log|logfmt|dat|xls[xm]|zip)|^[^.]+)({PACKED})?$", re.IGNORECASE)
 # Also with more after the extension, as a rotated log or a rare compression has.
 _OTHER_TABLE = re.compile(
     r"\.(csv|tsv|(nd)?jsonl?|log(fmt)?|dat|xls[xmb]?|ods|zip|parquet|orc|avro)([-._][^/]*)?$", re.IGNORECASE
-)
-_EXTENSIONS = re.compile(
-    rf"(\.(csv|tsv|(nd)?jsonl?|xlsx|(snappy\.)?parquet|pq|arrows?|feather|avro))?({_PACKED}|\.zip)?$",
-    re.IGNORECASE,
 )
 DATA_NAMES = (_DATA, _PERHAPS_DATA)
 """The names of data files. Where any file fits the first, the second is not tried."""
@@ -60,28 +56,19 @@ def list_files(patterns: Sequence[str], stores: Stores, source: Source) -> list[
                     source.notify(
                         f"{path} is one file of the {table[0]} table {table[1]}, and may hold old rows."
                     )
-    _warn_of_copies(files, source)
+    warn_of_copies(list(files.values()), source)
     return list(files.values())
-
-
-def _warn_of_copies(files: dict[str, str], source: Source) -> None:
-    """Warn of two files whose names differ only in their format or compression."""
-    by_stem: dict[str, str] = {}
-    for path in files.values():
-        folder, name = os.path.split(path)
-        stem = _EXTENSIONS.sub("", name)
-        if (first := by_stem.setdefault(os.path.join(folder, stem), path)) != path:
-            message = (
-                f"Both {first} and {path} are read. If one is a copy of the other, its rows count twice: "
-                "choose the files with a glob."
-            )
-            source.warn("copies", message, topic="copies")
-            return
 
 
 def _in_folder(folder: str, store: Store, source: Source) -> list[str]:
     """The data files in and below `folder`."""
     found = sorted(store.files_below(folder), key=natural)
+    if "_spark_metadata" in store.names(folder):
+        message = (
+            f"{folder} is read without Spark's list of its committed files. If the stream that wrote it ever "
+            "failed and wrote a batch again, those rows count twice."
+        )
+        source.warn("copies", message, topic="uncommitted")
     for pattern in DATA_NAMES:
         if chosen := [path for path in found if pattern.search(os.path.basename(path))]:
             left = sorted(set(found).difference(chosen))

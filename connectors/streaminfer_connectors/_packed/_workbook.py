@@ -19,6 +19,7 @@ from .._bytes._stream import Blocks
 from .._values._columns import Columns
 from .._values._names import fold, quote, suggestion
 from ._guard import GuardedArchive
+from ._sheet_survey import survey, unmerged
 
 _LAST_ROW = 1 << 20
 """Excel's own limit."""
@@ -51,6 +52,7 @@ class Workbook:
             ) from None
         self._name, self._columns, self._options = name, columns, columns.options
         self.mark = "."
+        self._sheet: Any = None
         with self._errors(), warnings.catch_warnings(action="ignore"):
             reader = ExcelReader(file, read_only=True, data_only=True, keep_links=False)
             reader.archive = GuardedArchive(file, name, self._options)
@@ -58,6 +60,17 @@ class Workbook:
         sheets = reader.wb.worksheets
         self._sheet = self._likeliest(sheets) if self._options.sheet is None else self._named(sheets)
         self.title: str = self._sheet.title
+        with self._errors(), reader.archive.open(self._sheet._worksheet_path) as xml:
+            stale = b'fullCalcOnLoad="1"' in reader.archive.read(reader.parser.workbook_part_name)
+            self._survey = survey(xml, stale)
+        if self._survey.unsaved:
+            columns.warn_once(
+                "unsaved-formula",
+                f"Cell {self._survey.unsaved} of {name} has a formula whose result was not saved, so it is "
+                "read as missing or as 0, as are any others like it. If the model uses them, recalculate the "
+                "workbook in a spreadsheet and save it.",
+                "formula",
+            )
         with contextlib.closing(self._rows(self._sheet)) as rows:
             if any(
                 _DECIMAL_COMMA.fullmatch(cell) for row in itertools.islice(rows, _TOP_ROWS) for cell in row
@@ -117,7 +130,8 @@ class Workbook:
         sheet.reset_dimensions()  # Programs often state a wrong size.
         empty = values = 0
         with self._errors(), contextlib.closing(sheet.iter_rows(values_only=True)) as rows:
-            for number, row in enumerate(rows):
+            merges = self._survey.merges if sheet is self._sheet else {}
+            for number, row in enumerate(unmerged(rows, merges, self._repeats)):
                 filled = len(row) - row.count(None)
                 empty, values = empty + len(row) - filled, values + filled
                 if number >= _LAST_ROW or empty > _FREE_EMPTY_CELLS + _EMPTY_FOR_EACH_VALUE * values:
@@ -134,6 +148,16 @@ class Workbook:
                     filled -= value is not None
                     cells.append(self._number(value) if isinstance(value, float) else self._text(value))
                 yield cells
+
+    def _repeats(self, row: int, value: object) -> None:
+        """A merged label is meant for each of its rows, but a merged number may be one for them all."""
+        if isinstance(value, int | float):
+            self._columns.warn_once(
+                "merged-cells",
+                f"The number {value} in row {row + 1} of {self._name} is a cell merged over several rows, "
+                "and counts in each, as do any others like it. If it is one observation, unmerge it.",
+                "merged",
+            )
 
     def _number(self, value: float) -> str:
         """Written so that it cannot be mistaken, beside text such as "1.234,5", for one with thousands."""

@@ -23,6 +23,8 @@ DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, Unicode
 MOST_SWELLING = 100
 """Real tables shrink some 3 to 30 times. One that shrank more than this is nearly all repetition."""
 
+# How an archive's last record begins, and its size with the longest comment.
+_END, _LONGEST_END = b"PK\5\6", 22 + 0xFFFF
 _NOTES = re.compile(r"read.?me|licen[cs]e|notice|metadata|datapackage|thumbs\.db|desktop\.ini", re.IGNORECASE)
 
 
@@ -46,9 +48,15 @@ def as_file(
 
 def open_archive(file: IO[bytes], name: str) -> zipfile.ZipFile:
     try:
-        return zipfile.ZipFile(file)
+        archive = zipfile.ZipFile(file)
+        start = max(0, min((member.header_offset for member in archive.infolist()), default=0))
+        file.seek(max(0, start - _LONGEST_END))
+        before = file.read(min(start, _LONGEST_END))
     except (*DAMAGE, OSError, ValueError) as error:
         raise damaged(name, error) from None
+    if _END in before:
+        raise _stream.joined_files(name)
+    return archive
 
 
 def is_workbook(archive: zipfile.ZipFile, name: str) -> bool:

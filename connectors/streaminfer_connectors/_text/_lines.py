@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -120,3 +120,10 @@ def chunks(
         yield Chunk(b"", dropped, crc)
     elif pending and complete():
         yield Chunk(pending, len(pending), zlib.crc32(pending, crc), suspect=True)
+
+
+def rows_opening(pattern: re.Pattern[bytes], text: bytes, lines: Sequence[int]) -> list[int]:
+    """Which of the rows on `lines` of `text` fit `pattern`, which begins with the line end before."""
+    if not (offsets := [match.start() for match in pattern.finditer(b"\n" + text)]):
+        return []
+    return np.flatnonzero(np.isin(lines, np.searchsorted(line_starts(text), offsets))).tolist()

@@ -24,6 +24,7 @@ from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
 from .._values._arrays import EMPTY, batch_of, mask_of
 from .._values._columns import Columns
 from .._values._date_columns import OpenOrderError
+from ._comments import warn_of_comments
 from ._csv import Csv
 from ._csv_layout import Layout
 from ._format import Framing, Rows, TextFormat
@@ -253,6 +254,8 @@ class TextReader:
         starts = functools.cache(lambda: form.framing.starts(chunk.data))
         place = functools.partial(self._place, form, at)
         sums = self._totals and self._totals.see(rows, work.text, count, place)
+        if isinstance(form, Csv) and not self._sheet_mark:
+            warn_of_comments(self._source.columns, rows, work.text, place)
         shared = {"counted": self._counted, "marks": dict(form.converter.numbers.marks)}
 
         def cursor(taken: int) -> Cursor:

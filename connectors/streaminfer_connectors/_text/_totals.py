@@ -7,14 +7,13 @@ import re
 from bisect import bisect_left
 from collections.abc import Callable
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._values._columns import Columns
 from .._values._names import quote
 from ._format import Rows
-from ._lines import line_starts
+from ._lines import rows_opening
 
 Sums = dict[str, list[float]]
 """For a few numeric columns, the sum and the number of their values so far."""
@@ -98,10 +97,7 @@ class Totals:
         """Warn of rows before line `stop` that are labelled as totals, as a subtotal is."""
         if b"otal" not in text and b"OTAL" not in text:
             return
-        if not (offsets := [match.start() for match in self._inner.finditer(b"\n" + text)]):
-            return
-        lines = np.searchsorted(line_starts(text), offsets)
-        if found := np.flatnonzero(np.isin(rows.lines, lines[lines < stop])).tolist():
+        if found := [row for row in rows_opening(self._inner, text, rows.lines) if rows.lines[row] < stop]:
             self._columns.warn(
                 "total-row",
                 f"{place(rows.lines[found[0]])} is labelled as a total, and is learned as a row, as are any "

@@ -69,7 +69,7 @@ class DateColumns:
                 "two-digit-year",
                 f"Column {quote(name)} has years of two digits: {quote(text)} is read as {moment:%Y-%m-%d}. "
                 "69 to 99 are taken for the 1900s, and 00 to 68 for the 2000s. If that is wrong, export the "
-                "years in full.",
+                "years in full. If the year comes first, pass --date-format, such as '%y/%m/%d'.",
                 topic=f"{name} {moment.year // 100}",
             )
         return microseconds(moment)

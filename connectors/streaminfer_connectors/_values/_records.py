@@ -81,6 +81,10 @@ class Records:
             columns.note_fields(spellings, lambda: list(map(str, keys)), self._where)
         fill = columns.wanted is None and not self._from_json
         names = columns.wanted or list(dict.fromkeys([*(columns.kinds if fill else ()), *spellings]))
+        nested: dict[str, list[str]] = {}
+        for key in keys if columns.wanted and self._from_json else ():
+            if "." in key:
+                nested.setdefault(key.rpartition(".")[0], []).append(key)
         step = max(1, _MOST_CELLS // max(1, len(names)))
         for start in range(0, len(records), step):
             part = records[start : start + step]
@@ -90,6 +94,8 @@ class Records:
             for name in names or [""]:
                 found = spellings.get(name, [name])
                 values = _gather(part, found)
+                if inner := nested.get(name):
+                    self._tell_objects(name, inner, part, values)
                 if fill and name != target and any(value is None for value in values):
                     absent = _LIKE_ABSENT[columns.kind(name) or self._decide(name, values)]
                     if columns.kind(name) is None and not any(found[0] in record for record in part):
@@ -97,6 +103,20 @@ class Records:
                     values = [record.get(found[0], absent) for record in part]
                 arrays[name] = self._column(name, values, faults)
             yield batch_of(arrays), faults
+
+    def _tell_objects(
+        self, name: str, inner: list[str], records: Sequence[Record], values: list[Any]
+    ) -> None:
+        """Warn of a column that some records wrap in an object, whose fields are `inner`."""
+        keys = set(inner)
+        for record, value in zip(records, values, strict=True):
+            if value is None and (found := keys.intersection(record)):
+                message = (
+                    f"Column {quote(name)} holds an object in some rows, and is read as missing there. "
+                    f"The object's fields are columns of their own, such as {quote(min(found))}."
+                )
+                self._columns.warn_once("missing-value", message, f"{name} object")
+                return
 
     def _spellings(self, keys: list[Any]) -> dict[str, list[Any]]:
         """For each column, the keys that may hold it, the exact one first."""

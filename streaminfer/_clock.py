@@ -7,6 +7,7 @@ Times are seconds since 1970. A *wild* time is one that the rows around it do no
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ TIME, TICK = "time", "tick"
 """The roles that hold a row's time, and how many half-lives that is after the clock before its block."""
 
 _DAY = 86_400.0
+_YEAR = 365.25 * _DAY
 # A leap is believed once most of this many newest rows have made it.
 _WITNESSES = 15
 # A row needs no witnesses up to this many half-lives after another, or this many short steps between rows.
@@ -92,6 +94,8 @@ class Clock:
         if near.sum() > 0.01 * len(times):
             return self
         other_era = abs(middle - self.now) > era
+        if self.backing >= _WITNESSES and other_era and _is_placeholder(middle) > _is_placeholder(self.now):
+            return self
         if len(times) <= (min(self.backing, _TAKEOVER) if other_era else self.backing):
             return self
         start = typical(times[~near][:_WITNESSES])
@@ -138,6 +142,11 @@ class Clock:
                 f"The clock was set anew {self.resets:,} time{'s' * (self.resets > 1)}, as most rows were "
                 "dated far from it. Rows learned before that were not aged by the jump."
             )
+        if self.now is not None and (digits := _as_digits(self.now)):
+            found.append(
+                f"The time {digits} looks like a date, but a number counts from 1970, so it was read as "
+                f"{iso(self.now)}. Write dates as 2024-03-01."
+            )
         return [("wild-time", " ".join(found))] if found else []
 
 
@@ -152,6 +161,29 @@ def time_at(times: Array, row: int) -> float:
     middle = typical(near)
     spread = typical(np.abs(near - middle))
     return float(times[row]) if abs(times[row] - middle) <= max(10 * spread, _DAY) else middle
+
+
+def without_strays(times: Array, lead: float) -> Array:
+    """`times`, with NaN for each that is more than `lead` ahead of most of the next few."""
+    dated, times, count = np.flatnonzero(~np.isnan(times)), times.copy(), _WITNESSES // 2
+    own = times[dated]
+    later = np.append(own, own[-1:].repeat(count))
+    behind = sum(later[k : k + len(own)] < own - lead for k in range(1, count + 1))
+    times[dated[behind > count // 2]] = np.nan
+    return times
+
+
+def _is_placeholder(time: float) -> bool:
+    """Whether a time is of those that stand for "unknown": in 1970, up to 1900, or centuries ahead."""
+    return abs(time) < _YEAR or not -69 * _YEAR < time < 230 * _YEAR
+
+
+def _as_digits(time: float) -> str | None:
+    """The number that `time` was read from, if that spells a date, as 20240301 and 20240301120000 do."""
+    for digits in (f"{time:.15g}", f"{time * 1000:.15g}"):
+        if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){1,2})?", digits):
+            return digits if _is_placeholder(time) and time > 1e7 else None
+    return None
 
 
 def _reach(ordered: Array, start: float, gap: float) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from river import metrics
 from river.metrics import base
 
 from streaminfer._watching._river import OnSums, WithInterval
+from streaminfer.errors import DataError
 
 __all__ = [
     "AUC",
@@ -47,12 +48,20 @@ class Accuracy(WithInterval, metrics.Accuracy):
         return 1.0, float(y_true == y_pred)
 
 
+def _is_event(label: Any, event: Any) -> float:
+    if isinstance(label, str) != isinstance(event, str):
+        raise DataError(
+            f"No label such as {label!r} can be the event, {event!r}. Name the event with pos_val="
+        )
+    return float(label == event)
+
+
 class _OfLabels(WithInterval, base.BinaryMetric):
     def __init__(self, pos_val: Any = True) -> None:
         super().__init__(pos_val=pos_val)
 
     def _numbers(self, y_true: Any, y_pred: Any) -> tuple[float, float]:
-        return float(y_true == self.pos_val), float(y_pred == self.pos_val)
+        return _is_event(y_true, self.pos_val), float(y_pred == self.pos_val)
 
 
 class Precision(_OfLabels, metrics.Precision):
@@ -91,7 +100,7 @@ class _OfProbabilities(WithInterval, base.BinaryMetric):
 
     def _numbers(self, y_true: Any, y_pred: Any) -> tuple[float, float]:
         chance = y_pred.get(self.pos_val, 0.0) if isinstance(y_pred, dict) else y_pred
-        return float(y_true == self.pos_val), float(chance)
+        return _is_event(y_true, self.pos_val), float(chance)
 
 
 class LogLoss(_OfProbabilities, metrics.LogLoss):

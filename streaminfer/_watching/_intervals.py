@@ -29,7 +29,7 @@ class Measured:
     estimate: Array
     variance: Array
     guard: Array
-    """What the interval adds to the variance, for influential rows that have not come yet."""
+    """What the interval adds to the variance, for influential rows yet to come and for the error of bins."""
     worth: Array
     """For a share or a difference of shares, the number of equal rows among which it is one; else NaN."""
     difference: Array

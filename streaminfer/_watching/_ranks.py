@@ -17,6 +17,7 @@ from streaminfer._records import record
 
 BINS = 4096
 """A histogram is cut down to this many bins when it has three times as many."""
+_WIDEST = np.pi / BINS
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -37,6 +38,8 @@ class Histogram:
     weights: Array = field(default_factory=lambda: np.zeros(0))
     squares: Array = field(default_factory=lambda: np.zeros(0))
     """The sums of the squared weights."""
+    binned: bool = False
+    """Whether unequal predictions have been joined."""
 
     @functools.cached_property
     def total(self) -> float:
@@ -64,12 +67,13 @@ class Histogram:
         if len(starts) < len(values):
             values = values[starts]
             weights, squares = np.add.reduceat(weights, starts), np.add.reduceat(squares, starts)
-        both = Histogram(values, weights, squares)
+        both = Histogram(values, weights, squares, self.binned or other.binned)
         return both if len(values) <= 3 * BINS else both._coarser()
 
     def decay(self, factor: float) -> Histogram:
         kept = self.squares * factor**2 > 1e-280
-        return Histogram(self.values[kept], self.weights[kept] * factor, self.squares[kept] * factor**2)
+        weights, squares = self.weights[kept] * factor, self.squares[kept] * factor**2
+        return Histogram(self.values[kept], weights, squares, self.binned)
 
     def share_below(self, values: Array) -> Array:
         """The share of the weight below each value, with half of any that ties. Sorted values are quicker."""
@@ -85,7 +89,7 @@ class Histogram:
         means = expit(np.add.reduceat(self.weights * self.logits, starts) / weights)
         # A bin of one value keeps it to the last digit, and so keeps its ties.
         means = means.clip(self.values[starts], self.values[np.append(starts[1:], 0) - 1])
-        return Histogram(means, weights, np.add.reduceat(self.squares, starts))
+        return Histogram(means, weights, np.add.reduceat(self.squares, starts), binned=True)
 
 
 @record("ranks", since=2)
@@ -127,13 +131,27 @@ class Ranks:
             return np.nan
         return min(float(self.events.weights @ self._placed(1, self.events.values)) / self.events.total, 1.0)
 
+    @property
+    def binning_variance(self) -> float:
+        """About the squared error that the bins bring to `auc`: a millionth or two, squared. That matters
+        only to the difference between two models that rank the rows almost alike."""
+        variance = 0.0
+        for own, other in ((self.events, self.others), (self.others, self.events)):
+            if other.binned and self.has_both:
+                # A bin's rank in the other class is known to within one of that class's bins. A heavier
+                # bin than the widest is one prediction, whose ties are kept.
+                below, shares = other.share_below(own.values), (own.weights / own.total).clip(max=_WIDEST)
+                variance += float(shares**2 @ (below * (1 - below))) * _WIDEST**2 / 12
+        return variance
+
     @functools.cached_property
     def points(self) -> tuple[Array, Histogram]:
         """The class of every bin, and the bins of both classes, those of the events last."""
         parts = self.others, self.events
         y = np.repeat([0.0, 1.0], [len(part.values) for part in parts])
         columns = ([part.values for part in parts], [p.weights for p in parts], [p.squares for p in parts])
-        return y, Histogram(*map(np.concatenate, columns))
+        values, weights, squares = map(np.concatenate, columns)
+        return y, Histogram(values, weights, squares)
 
     def _placed(self, kind: int, p: Array) -> Array:
         own, against = (self.events, self.others) if kind else (self.others, self.events)

@@ -26,6 +26,8 @@ from streaminfer.features._roles import Role
 from streaminfer.features._rows import Rows
 
 NO_ID = 0
+_ROUNDING = 1e-6
+"""How far past 0 or 1 a probability may lie, as a sum or an average of several can."""
 _NUMBERS_HINT = 'If the model predicts numbers, pass task="regression" (--task regression)'
 
 
@@ -121,7 +123,7 @@ def _labels(
 
     labelled = ~np.isnan(y)
     labels, strange, refusal = _two_labels(plan, seen, series, y, labelled)
-    outside = np.logical_or.reduce([(values < 0) | (values > 1) for values in predictions])
+    outside = np.logical_or.reduce(list(map(_outside, predictions)))
     unsuited = strange | outside
     if seen.task is None:
         first = int(unsuited.argmax()) if unsuited.any() else len(y)
@@ -139,10 +141,14 @@ def _labels(
     if strange.any():
         raise DataError(f"{refusal}, in {plan.label!r}{hint}", np.flatnonzero(strange).tolist())
     for name, values in zip(plan.predictions, predictions, strict=True):
-        if outside.any() and len(rows := np.flatnonzero((values < 0) | (values > 1))):
-            message = f"Column {name!r} must hold probabilities, from 0 to 1, but has {values[rows[0]]:g}"
+        if outside.any() and len(rows := np.flatnonzero(_outside(values))):
+            message = f"Column {name!r} must hold probabilities, from 0 to 1, but has {values[rows[0]]:.8g}"
             raise DataError(message + hint, rows.tolist())
     return seen if labels == seen.labels else replace(seen, labels=labels), y
+
+
+def _outside(probabilities: Array) -> Array:
+    return (probabilities < -_ROUNDING) | (probabilities > 1 + _ROUNDING)
 
 
 def _two_labels(

@@ -16,6 +16,7 @@ from streaminfer._watching._moved import moves
 from streaminfer._watching._plan import CLASSIFICATION, REGRESSION, Plan
 from streaminfer._watching._results import Results
 from streaminfer._watching._sample import pooled
+from streaminfer._watching._seen import Seen
 from streaminfer._watching._state import MonitorState, closed
 from streaminfer._watching._waiting import LABEL, PREDICTION
 from streaminfer.errors import ConfigurationError
@@ -47,7 +48,7 @@ def snapshot_of(plan: Plan, state: MonitorState, level: float, anytime: bool | i
         skipped=state.skipped + unlabelled,
         formula=f"{plan.label} ~ {' vs '.join(plan.predictions)}",
         event=seen.event(plan) if seen.classifies and results else None,
-        findings=list(_findings(plan, state, counts, moved)),
+        findings=[*_findings(plan, state, counts, moved), *_doubts_of_event(plan, seen, measured)],
         alarms=state.alarms,
         time=iso(state.clock.now),
     )
@@ -102,6 +103,13 @@ def _features(
     return Table(**columns, terms=found.terms, level=level, warnings=warnings, _heading=("Features",)), moved
 
 
+def _longest_wait(plan: Plan) -> str:
+    if plan.max_wait is None:
+        return ""
+    unit = "seconds" if plan.timed_wait else "rows, counting those of labels"
+    return f", for {plan.max_wait:,.10g} {unit} (max_wait, --max-wait)"
+
+
 def _counts(state: MonitorState) -> LabelCounts:
     waiting = state.waiting
     return LabelCounts(
@@ -113,6 +121,23 @@ def _counts(state: MonitorState) -> LabelCounts:
         waiting.expired_labels,
         waiting.repeated,
     )
+
+
+def _doubts_of_event(plan: Plan, seen: Seen, measured: Measured | None) -> Iterator[Finding]:
+    """Labels such as "fraud" and "ok" do not say which of them the predictions are of."""
+    if plan.event is not None or measured is None or not seen.classifies:
+        return
+    event, labels = seen.event(plan), [label for label in seen.labels if label is not None]
+    auc = measured.terms.index("auc")
+    if event is None:
+        doubt = f"The only label so far, {labels[0]!r}, is taken not to be the event."
+    elif event != 1 and measured.estimate[auc] < 0.5 - measured.variance[auc] ** 0.5:
+        doubt = (
+            f"{event!r} is taken as the event because it sorts last, but its rows get the lower predictions."
+        )
+    else:
+        return
+    yield Finding("event", f"{doubt} Name the label whose probability is predicted with event= (--event).")
 
 
 def _findings(
@@ -132,14 +157,20 @@ def _findings(
         yield Finding(
             "expired",
             f"Dropped while they waited for their other half: {counts.expired_predictions:,} predictions and "
-            f"{counts.expired_labels:,} labels. The limits are max_waiting (--max-waiting), now "
-            f"{plan.max_waiting:,}, and max_wait (--max-wait).",
+            f"{counts.expired_labels:,} labels. At most {plan.max_waiting:,} of each wait (max_waiting, "
+            f"--max-waiting){_longest_wait(plan)}.",
         )
     if counts.repeated:
         yield Finding(
             "repeated-ids",
             f"Rows left out because their id in {plan.id!r} had come before: {counts.repeated:,}. An id's "
             "first prediction and first label count.",
+        )
+    if state.waiting.doubled:
+        yield Finding(
+            "repeated-ids",
+            f"Ids in {plan.id!r} that two merged shards had both scored, and so count twice: at least "
+            f"{state.waiting.doubled:,}. Split the rows by id, or read them in one stream.",
         )
     if moved:
         names = list(dict.fromkeys(move.feature for move in moved))

@@ -70,6 +70,9 @@ class Results:
             guard = self._guard() * np.isin(self.names, ("rmse", "r2"))
         if anytime and not self.scored.ranks:
             fit = replace(fit, unbounded=tuple({*fit.unbounded, *np.flatnonzero(guard == 0).tolist()}))
+        guard[self.difference & (self.names == "auc")] += sum(
+            own.binning_variance for own in self.scored.ranks
+        )
         fit = replace(fit, findings=(*fit.findings, *self._findings(few)))
         return Measured(self.terms, self.names, self.estimate, variance, guard, worth, self.difference, fit)
 

@@ -40,7 +40,8 @@ class Scored:
         predictions = np.asarray(rows.numbers)
         if not seen.classifies:
             return self._with_numbers(rows.y, predictions, rows.roles)
-        return self._with_classes(seen.events(rows.y, plan), predictions, rows.roles, plan.threshold)
+        y = seen.events(rows.y, plan)
+        return self._with_classes(y, predictions.clip(0, 1), rows.roles, plan.threshold)
 
     def _with_classes(self, y: Array, predictions: Array, roles: Roles, threshold: float) -> Scored:
         """`y` is 1 for an event, and else 0."""

@@ -18,6 +18,8 @@ from streaminfer.features._labels import Labels, outcomes, with_labels
 SETTLED_AFTER = 200
 """Once so many labels and predictions have suited a classifier, one that does not is an error."""
 NUMBER, CATEGORY = "number", "category"
+_AFFIRMING = ("yes", "y", "true", "t", "positive", "pos")
+"""Labels that sort after their opposites, and so are the event even before that has come."""
 
 
 @record("monitor-seen", since=2)
@@ -48,7 +50,8 @@ class Seen:
 
     def event(self, plan: Plan) -> Any:
         """The label whose probability is predicted; None if only the other has been seen."""
-        return outcomes(self.labels, plan.event)[1]
+        other, event = outcomes(self.labels, plan.event)
+        return other if event is None and str(other).casefold() in _AFFIRMING else event
 
     def events(self, codes: Array, plan: Plan) -> Array:
         """1 for each label that is the event, and 0 for the other."""

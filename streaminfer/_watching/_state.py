@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._clock import TIME, Clock, iso
+from streaminfer._clock import TIME, Clock, iso, without_strays
 from streaminfer._keyed._set import KeySet
 from streaminfer._records import record
 from streaminfer._watching._alarms import NUMBERED, Watches
@@ -43,6 +43,8 @@ class MonitorState:
     clock: Clock = Clock()
     clock_shift: float = 0.0
     """Added to times, so that setting the clock anew ages no row."""
+    arrived: float | None = None
+    """The time by which waiting rows expire, which a lone row dated ahead of its neighbours does not move."""
     watches: Watches = Watches()
     alarms: tuple[Alarm, ...] = ()
     skipped: int = 0
@@ -113,6 +115,7 @@ def merged(plan: Plan, left: MonitorState, right: MonitorState) -> MonitorState:
         waiting=waiting,
         clock=left.clock.joined(right.clock, plan.setup.half_life)[0],
         clock_shift=right.clock_shift,
+        arrived=max((side.arrived for side in (left, right) if side.arrived is not None), default=None),
         skipped=left.skipped + right.skipped,
         rejected=left.rejected + right.rejected,
         rejection=left.rejection or right.rejection,
@@ -172,7 +175,6 @@ def _timed(plan: Plan, state: MonitorState, rows: Rows) -> tuple[MonitorState, R
     """With the rows' stamps, by which they fade, and when they `arrived`, by which they expire."""
     others, setup = dict(rows.others or {}), plan.setup
     times, before = np.full(len(rows), np.nan), state.clock
-    start = np.nan if before.now is None else before.now + state.clock_shift
     if TIME in others and len(dated := np.flatnonzero(~np.isnan(others[TIME]))):
         half_life = setup.half_life if setup.timed else None
         clock, ticks = before.read(others[TIME][dated], half_life)
@@ -189,7 +191,10 @@ def _timed(plan: Plan, state: MonitorState, rows: Rows) -> tuple[MonitorState, R
             others[NUMBERED] = numbers
     if plan.id is not None and plan.timed_wait:
         # Rows that come before any time has do not age.
-        others["arrived"] = np.fmax(np.fmax.accumulate(times), start)
+        times = without_strays(times, (plan.max_wait or 0.0) / 10)
+        arrived = np.fmax(np.fmax.accumulate(times), np.nan if state.arrived is None else state.arrived)
+        others["arrived"] = arrived
+        state = state if np.isnan(arrived[-1]) else replace(state, arrived=float(arrived[-1]))
     elif plan.id is not None:
         others["arrived"] = state.stepped + np.arange(len(rows), dtype=np.float64)
     return state, replace(rows, others=others or None)

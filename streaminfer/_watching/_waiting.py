@@ -49,6 +49,8 @@ class Waiting:
     expired_predictions: int = 0
     expired_labels: int = 0
     repeated: int = 0
+    doubled: int = 0
+    """The ids that were done on both sides of a merge."""
 
     def count(self, status: int) -> int:
         return sum(int(np.count_nonzero(run.status == status)) for run in self.runs)
@@ -104,6 +106,7 @@ class Waiting:
             self.expired_predictions + too_late,
             self.expired_labels + too_late,
             self.repeated + count - int(useful[:count].sum()),
+            self.doubled,
         )
         now = float(np.fmax.reduce(_role(rows, "arrived")))
         return after._within(limits, now), pairs, ends[complete], np.sort(prediction[prediction < count])
@@ -118,7 +121,7 @@ class Waiting:
 
     def merge(self, other: Waiting, shift: float, limits: Limits) -> tuple[Waiting, Rows | None]:
         """With the entries of `other`, which arrived `shift` later than they say, and the pairs they make."""
-        both, pairs, done = self, None, []
+        both, pairs, done, doubled = self, None, [], self.doubled + other.doubled
         if other.runs:
             rows = joined([run.rows for run in other.runs])
             rows = replace(rows, others={**(rows.others or {}), "arrived": _role(rows, "arrived") + shift})
@@ -127,13 +130,16 @@ class Waiting:
                 both, pairs, _, _ = self.join(rows[waiting], limits)
             if len(places := np.flatnonzero(status == DONE)):
                 groups = grouped(_role(rows, "id")[places])
-                places = np.sort(places[groups.order[groups.bounds[:-1]]][both._find(groups.keys)[1] == GONE])
+                mine = both._find(groups.keys)[1]
+                doubled += int(np.count_nonzero(mine == DONE))
+                places = np.sort(places[groups.order[groups.bounds[:-1]]][mine == GONE])
                 done = [Run.of(rows[places], status[places])] if len(places) else []
         both = Waiting(
             (*both.runs, *done),
             both.expired_predictions + other.expired_predictions,
             both.expired_labels + other.expired_labels,
             both.repeated + other.repeated,
+            doubled,
         )
         return both._within(limits, -np.inf), pairs
 
@@ -173,6 +179,7 @@ class Waiting:
             self.expired_predictions + lost[PREDICTION],
             self.expired_labels + lost[LABEL],
             self.repeated,
+            self.doubled,
         )
 
 

@@ -71,8 +71,7 @@ def _seconds_of(value: Any) -> float:
     """NaN if `value` is no time."""
     try:
         if isinstance(value, str):
-            text = value.strip()
-            value = datetime.datetime.fromisoformat(text) if text[4:5] == "-" else float(text)
+            value = _parsed(value.strip())
         if words.is_date(value):
             return float(_from_days(words.as_days(value)))
         number = math.nan if isinstance(value, bool | np.bool_ | bytes) else float(value)
@@ -81,6 +80,15 @@ def _seconds_of(value: Any) -> float:
     for _ in range(3):
         number = number / 1000 if abs(number) >= _MOST_UNITS else number
     return number
+
+
+def _parsed(text: str) -> datetime.datetime | float:
+    """A number, or a date that begins with its year: ISO 8601, also with slashes or the word UTC."""
+    if text[4:5] not in ("-", "/") and text[8:9] != "T":
+        return float(text)
+    if text.endswith(("UTC", "GMT")):
+        text = text[:-3].rstrip()
+    return datetime.datetime.fromisoformat(text.replace("/", "-", 2))
 
 
 def _not_a_time(name: str, value: Any) -> str:

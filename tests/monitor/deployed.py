@@ -13,7 +13,7 @@ class Deployed:
 
     def __init__(self, by=None, **settings):
         self.model = si.ModelMonitor(
-            "y", "p", challenger="p2", features=["age", "shop"], id="id", time="ts", max_wait=2500, **settings
+            "y", "p", challenger="p2", features=["age", "shop"], id="id", time="ts", max_wait=3500, **settings
         )
         self.model = si.Grouped(self.model, by=by) if by else self.model
         self.history, self._read, self._labels = si.History(), 0, None

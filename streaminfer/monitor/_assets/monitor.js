@@ -78,7 +78,9 @@ function showLabels({ labels }) {
     repeated: "Repeated ids",
   };
 
-  showTiles("#labels dl", Object.entries(names).map(([key, name]) => [key.replace("_", "-"), name, count(labels[key] ?? 0)]));
+  // A log whose rows each have both halves has nothing to join.
+  const shown = Object.entries(names).slice(0, Object.keys(names).slice(2).some((key) => labels[key]) ? undefined : 2);
+  showTiles("#labels dl", shown.map(([key, name]) => [key.replace("_", "-"), name, count(labels[key] ?? 0)]));
 }
 
 function showFeatures({ features, feature_count: total, moved, moved_count: movedTotal }) {

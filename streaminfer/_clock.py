@@ -63,7 +63,8 @@ class Clock:
         step = np.partition(steps, len(steps) // 4)[len(steps) // 4] if len(steps) else 0.0
         trusted = min(max(_TRUSTED_LIVES * unit, _TRUSTED_STEPS * float(step)), era)
         ordered = np.sort(times)
-        middle = float(ordered[(len(times) - 1) // 2])
+        voters = ordered[~_is_placeholder(ordered)] if _has_real_times(times) else ordered
+        middle = float(voters[(len(voters) - 1) // 2])
 
         clock = self._outvoted(times, middle, max(trusted, _FADED_LIVES * unit), era)
         before = middle if clock.now is None else clock.now
@@ -91,12 +92,16 @@ class Clock:
         if self.now is None or -faded <= middle - self.now <= era:
             return self
         near = (times >= self.now - faded) & (times <= self.now + era)
-        if near.sum() > 0.01 * len(times):
-            return self
         other_era = abs(middle - self.now) > era
-        if self.backing >= _WITNESSES and other_era and _is_placeholder(middle) > _is_placeholder(self.now):
-            return self
-        if len(times) <= (min(self.backing, _TAKEOVER) if other_era else self.backing):
+        outnumbered = len(times) > (min(self.backing, _TAKEOVER) if other_era else self.backing)
+        outvoted = outnumbered and near.sum() <= 0.01 * len(times)
+        if other_era and _is_placeholder(middle) != _is_placeholder(self.now):
+            # A few real times beat any number of placeholders.
+            if _is_placeholder(middle):
+                outvoted = outvoted and self.backing < _WITNESSES
+            else:
+                outvoted = outvoted or _has_real_times(times)
+        if not outvoted:
             return self
         start = typical(times[~near][:_WITNESSES])
         start = start if abs(start - middle) < abs(self.now - middle) / 2 else middle
@@ -173,9 +178,16 @@ def without_strays(times: Array, lead: float) -> Array:
     return times
 
 
-def _is_placeholder(time: float) -> bool:
+def _is_placeholder(time: Array | float) -> Array:
     """Whether a time is of those that stand for "unknown": in 1970, up to 1900, or centuries ahead."""
-    return abs(time) < _YEAR or not -69 * _YEAR < time < 230 * _YEAR
+    years = np.asarray(time) / _YEAR
+    return (np.abs(years) < 1) | (years < -69) | (years > 230)
+
+
+def _has_real_times(times: Array) -> bool:
+    """Whether a few times are real and any others stand still, as seconds counted from 0 would not."""
+    doubtful = times[_is_placeholder(times)]
+    return len(times) - len(doubtful) >= _WITNESSES and len(np.unique(doubtful)) <= 3
 
 
 def _as_digits(time: float) -> str | None:

@@ -32,6 +32,8 @@ class Needs:
     has_formula: bool = False
     knots_from_rows: bool = False
     """Whether its first rows place the knots of a spline, so that every shard must be given those."""
+    parts: tuple[tuple[str, ...], ...] = ()
+    """Sets of columns that may come in rows of their own. Groups are read from the first."""
 
 
 class Core(Protocol):

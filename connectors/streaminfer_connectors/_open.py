@@ -41,6 +41,9 @@ def open_source(source: object, **options: Any) -> Source:
         The columns to yield, found in any letter case. By default, all.
     text, numeric : sequence of str, optional
         The columns that are categories whatever they hold, and those that must not be.
+    parts : sequence of sequences of str, optional
+        Sets of `columns` that may come in rows or files of their own, each led by the column that marks it.
+        A file that has one part may lack another, whose cells are then null.
     verbatim : sequence of str, optional
         The columns whose text is passed on as it is written, with nothing read as a number or as missing.
     target : str, optional

@@ -20,6 +20,7 @@ class Options:
     text: Sequence[str] = ()
     numeric: Sequence[str] = ()
     verbatim: Sequence[str] = ()
+    parts: Sequence[Sequence[str]] = ()
     target: str | None = None
     input_format: str | None = None
     delimiter: str | None = None

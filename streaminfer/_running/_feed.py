@@ -27,7 +27,7 @@ def source_hints(model: Model, y: str | None, where: Condition | None = None) ->
     needs = core_of(model).needs
     if needs is None:
         return {}
-    hints = {"columns": needs.columns, "text": needs.text, "numeric": needs.numeric}
+    hints = {"columns": needs.columns, "text": needs.text, "numeric": needs.numeric, "parts": needs.parts}
     y = needs.target if y is None else y
     if y is not None and needs.columns is not None and y not in needs.columns:
         hints["columns"] = (*needs.columns, y)

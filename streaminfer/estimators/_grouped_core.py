@@ -71,7 +71,8 @@ class GroupedCore:
         by = self.names.columns
         columns = None if needs.columns is None else tuple(dict.fromkeys((*needs.columns, *by)))
         text = (*needs.text, *(name for name in by if name not in (needs.columns or needs.numeric)))
-        return dataclasses.replace(needs, columns=columns, text=text)
+        parts = needs.parts and ((*needs.parts[0], *by), *needs.parts[1:])
+        return dataclasses.replace(needs, columns=columns, text=text, parts=parts)
 
     @property
     def alarms(self) -> Mapping[str | None, tuple[Alarm, ...]]:

@@ -69,7 +69,9 @@ class MonitorCore:
         numeric = [*plan.predictions, *(str(role.column) for role in roles if role.numeric)]
         numeric += [plan.label] * (plan.task == REGRESSION)
         text = [name for name in plan.columns if name not in (plan.label, *bare, *numeric)]
-        return Needs(plan.columns, tuple(text), tuple(numeric), plan.label, has_formula=True)
+        predicted = tuple(name for name in plan.columns if name not in (plan.label, plan.id))
+        parts = () if plan.id is None else (predicted, (plan.label,))
+        return Needs(plan.columns, tuple(text), tuple(numeric), plan.label, has_formula=True, parts=parts)
 
     @property
     def alarms(self) -> Mapping[str | None, tuple[Alarm, ...]]:

@@ -7,6 +7,8 @@ from scipy.special import expit
 from scipy.stats import rankdata
 
 import streaminfer as si
+from streaminfer.errors import DataError
+from streaminfer_connectors import SourceError
 
 START = 1_709_251_200  # 2024-03-01
 
@@ -44,7 +46,7 @@ def test_a_probability_may_be_rounded_past_its_range():
     brier = watched(log).snapshot()["brier"].estimate
     assert brier == pytest.approx(((log.p.clip(0, 1) - log.y) ** 2).mean(), rel=1e-12)
     log.loc[299, "p"] = 1.000002
-    with pytest.raises(si.DataError, match=r"has 1\.000002"):
+    with pytest.raises(DataError, match=r"has 1\.000002"):
         watched(log)
 
 
@@ -66,7 +68,7 @@ def test_yes_is_the_event_before_any_no():
 
 @pytest.mark.parametrize("metric", [si.metrics.LogLoss, si.metrics.Recall])
 def test_a_river_metric_refuses_labels_that_cannot_be_its_event(metric):
-    with pytest.raises(si.DataError, match="pos_val"):
+    with pytest.raises(DataError, match="pos_val"):
         metric().update("yes", 1)
 
 
@@ -97,6 +99,12 @@ def test_a_long_run_of_placeholder_times_does_not_take_the_clock(placeholder):
     assert brier == pytest.approx(np.average((dated.p - dated.y) ** 2, weights=weights))
 
 
+def test_seconds_counted_from_zero_are_no_placeholders():
+    log = logged(3000)
+    log["t"] = np.where(log.id % 100 == 50, START, log.t - START)
+    assert watched(log, time="t", half_life="1h").snapshot().time == "1970-01-01T08:19:50Z"
+
+
 @pytest.mark.parametrize("form", ["%Y%m%dT%H%M%S", "%Y-%m-%d %H:%M:%S UTC", "%Y/%m/%d %H:%M:%S"])
 def test_times_may_be_written_as_databases_write_them(form):
     log = logged(7)
@@ -108,3 +116,29 @@ def test_times_may_be_written_as_databases_write_them(form):
 def test_a_date_written_as_a_number_is_told(digits):
     snap = watched(logged(50).assign(t=digits), time="t", half_life="7d").snapshot()
     assert f"{digits} looks like a date" in told(snap, "wild-time")
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl", "parquet"])
+def test_predictions_and_labels_may_have_files_of_their_own(form, tmp_path):
+    log, paths = logged(300).assign(shop="north"), {}
+    for name, half in (("predictions", log.drop(columns="y")), ("labels", log[["id", "y"]])):
+        paths[name] = path = tmp_path / f"{name}.{form}"
+        if form == "jsonl":
+            half.to_json(path, orient="records", lines=True)
+        else:
+            getattr(half, f"to_{form}")(path, index=False)
+
+    def run(*sources, label="y", **settings):
+        watch = si.Grouped(si.ModelMonitor(label, "p", id="id", time="t", **settings), by="shop")
+        for source in sources:
+            *_, snaps = si.run(source, watch)
+        return snaps["north"]
+
+    for snap in (run(list(paths.values())), run(*paths.values())):
+        assert snap.n == 300 and not told(snap, "absent-column")
+    assert run(paths["predictions"]).labels.waiting_predictions == 300
+    with pytest.raises(SourceError, match="No column 'age'"):
+        run(paths["predictions"], features=["age"])
+    log.rename(columns={"y": "outcome"}).to_csv(tmp_path / "whole.csv")
+    with pytest.raises(SourceError, match="Did you mean 'outcome'"):
+        run(tmp_path / "whole.csv", label="outcom")

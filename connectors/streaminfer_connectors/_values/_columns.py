@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 from .._base import SourceError
@@ -124,7 +124,7 @@ class Columns:
                     f"{quote(names[first])}, and number {second + 1}, {quote(names[second])}. Rename one."
                 )
         for name in self.wanted or ():
-            if name not in found:
+            if name not in found and not (self._comes_apart(name, found) and self._is_spelt(name, names)):
                 message = _names.absent(name, where, names) + hint
                 if alone:
                     raise SourceError(message)
@@ -142,10 +142,24 @@ class Columns:
         self._found.update(found)
         for name in self.wanted or ():
             if name not in self._found and name not in self._lacking:
+                apart = self._comes_apart(name, self._found)
+                if apart and (not self.is_news(f"apart {name}") or self._is_spelt(name, keys())):
+                    continue
                 self._lacking[name] = _names.absent(name, where, keys())
                 self.warn_once(
                     "absent-column", f"{self._lacking[name]} Rows without it count as missing.", name
                 )
+
+    def _comes_apart(self, name: str, found: Container[str]) -> bool:
+        """Whether `name` is of one of the `parts` that is absent, while another is there."""
+        parts = self.options.parts
+        return any(part[0] in found for part in parts) and any(
+            name in part and part[0] not in found for part in parts
+        )
+
+    def _is_spelt(self, name: str, names: Sequence[str]) -> bool:
+        """Whether no unused column looks like the absent `name`."""
+        return not _names.suggestion(name, [other for other in names if other not in (self.wanted or ())])
 
     def all_found(self) -> bool:
         return self._found.issuperset(self.wanted or ())

@@ -17,11 +17,12 @@ import timeit
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+from pyarrow import csv
 from threadpoolctl import threadpool_limits
 
 import streaminfer as si
 from benchmarks._measure import FEATURES, OUTPUT, Timing, distance, race, report, simulate
-from benchmarks._speed_command import write_rows
 from streaminfer._sharding._cluster import local_client
 
 _TERMS = " + ".join(f"x{k}" for k in range(FEATURES))
@@ -32,6 +33,18 @@ _MODELS = {
 _LARGE_ROWS, _LARGE_WORKERS, _LARGE_SHARDS = 10**9, 100, 200
 _NETWORK_BYTES_A_SECOND = 125e6
 """One gigabit."""
+
+
+def _write_rows(path: Path, size: int) -> int:
+    """Write about `size` bytes of CSV. Returns the row count."""
+    rows, names = 0, ["y", *_TERMS.split(" + ")]
+    with path.open("wb") as file:
+        while file.tell() < size:
+            x, y = simulate(50_000, seed=rows)
+            table = pa.table([column.round(6) for column in (y, *x.T)], names)
+            csv.write_csv(table, file, csv.WriteOptions(include_header=not rows))
+            rows += len(y)
+    return rows
 
 
 def _timed(path: Path, workers: int, repeats: int) -> list[Timing]:
@@ -51,7 +64,7 @@ def _timed(path: Path, workers: int, repeats: int) -> list[Timing]:
 def speed_up(size: int, repeats: int) -> list[dict[str, Any]]:
     OUTPUT.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
-        rows = write_rows(path := Path(folder, "rows.csv"), size)
+        rows = _write_rows(path := Path(folder, "rows.csv"), size)
         alone, paired = _timed(path, 1, repeats), _timed(path, 2, repeats)
     lines = []
     for name, one, two in zip(_MODELS, alone, paired, strict=True):

@@ -2,12 +2,13 @@
 
     python -m benchmarks.speed [--quick] [--only PART ...]
 
-The full run takes some minutes, 3 GB of disk and 8 GB of memory (for pandas). Run it on a quiet machine.
+The full run takes some minutes, 2 GB of disk and 8 GB of memory (for the peers). Run it on a quiet machine.
 """
 
 from __future__ import annotations
 
 import argparse
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
@@ -21,15 +22,21 @@ _PEERS = (
 # A table's name -> its title, and its parts by name.
 TABLES = {
     "peers": (
-        f"In memory: 20 features, one thread. {_PEERS}",
+        f"In memory, one thread. {_PEERS}",
         {
             "one-row": _speed_peers.one_row,
+            "formula": _speed_peers.formula,
             "linear": _speed_peers.linear,
             "logistic": _speed_peers.logistic,
+            "dummies": _speed_peers.dummies,
+            "wide-snapshot": _speed_peers.wide_snapshot,
             "proxpr": _speed_peers.proxpr,
         },
     ),
-    "command": (f"From a file: 20 features, all cores. {_PEERS}", {"command": _speed_command.command}),
+    "command": (
+        f"From a file, all cores. {_PEERS}",
+        {kind: partial(_speed_command.command, kind=kind) for kind in ("csv", "ndjson", "parquet")},
+    ),
     "terms": ("The cost of a row and of a snapshot, by terms (p).", {"terms": _speed_growth.terms}),
     "levels": ("A category beside as many dense columns: linear.", {"levels": _speed_growth.levels}),
     "length": ("Long streams: linear, 20 features, a process each.", {"length": _speed_growth.length}),

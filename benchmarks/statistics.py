@@ -83,6 +83,8 @@ def margins(fit, formula, rows, terms):
     """
     info, link = patsy.dmatrix(formula.split("~")[1], rows).design_info, fit.family.link
     theta, covariance = fit.params[info.column_names].to_numpy(), fit.cov_params()
+    if covariance.isna().any(axis=None):  # A GLM's robust covariance overflows at a near-certain event.
+        covariance = smf.logit(formula, rows).fit(fit.params, disp=0, cov_type="HC0").cov_params()
     covariance = covariance.loc[info.column_names, info.column_names].to_numpy()
 
     def mean(**changes):

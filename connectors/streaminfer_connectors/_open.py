@@ -67,6 +67,7 @@ def open_source(source: object, **options: Any) -> Source:
         What to do at a malformed record. By default only a live source, one with no end, skips.
     keep_malformed : bool, default False
         In a text file or a pipe, yield a record that would be skipped, as nulls but for `verbatim` cells.
+        A line whose cells are all empty is then a row too.
     follow : bool, default False
         Wait at the end of a file or Delta table for more. A pipe or an iterable then counts as live.
     olddir : str, optional

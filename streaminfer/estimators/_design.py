@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import os
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,7 +43,7 @@ def residuals_in(fit: Fit, weighted: bool) -> Residuals | None:
         return None
     rows, stands_for = fit.sample
     counts = stands_for * (rows.weights if weighted else rows.weights > 0)
-    return Residuals(rows.predictor(fit.estimate), rows.y, counts, 0.0)
+    return Residuals(rows.predictor(fit.estimate), rows.y, counts, rows.copies)
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class RegressionDesign:
 
     def __call__(self, x: Mapping[Any, Any], /) -> tuple[Array, float]:
         variables = self.variables
+        if isinstance(x, str | os.PathLike):
+            raise DataError("predict takes a row or a table. To score a file, run streaminfer predict")
         if self.schema.text is None:
             for name in x:
                 if str(name) not in variables.positions and name not in self.schema.role_columns:
@@ -105,6 +109,9 @@ class RegressionDesign:
         for name, code in zip(variables.categories, row.codes, strict=True):
             if code < 0 and name in self._factors:
                 raise DataError(f"The row's level of {name} is absent, or is not one that the model has seen")
+        for note in self._outside(Rows(np.array(row.numbers)[:, None], (), np.zeros(1))):
+            if note.rows.any():
+                warnings.warn(f"The row has {note.text}, where the curve is only carried on.", stacklevel=3)
         effects = 0.0 if self.effects is None else float(self.effects.at(keys_in(self.effects, x), 1)[0])
         return self.schema.sign(variables) * self.layout.vector(row.numbers, row.codes), row.offset + effects
 
@@ -165,9 +172,11 @@ class RegressionDesign:
                 eta = eta + self.effects.at(
                     {c: (rows.others or {})[roles[c]] for c in self.effects.names}, len(eta)
                 )
-            found = Residuals(eta, rows.y, stands_for / (1.0 if self.weighted else block.own_weights), 0.0)
+            stands_for = stands_for / (1.0 if self.weighted else block.own_weights)
+            found = Residuals(eta, rows.y, stands_for, block.copies)
         used = found.stands_for > 0
-        return Residuals(found.eta[used], found.y[used], found.stands_for[used], estimated / self.rows)
+        eta, y, stands_for, copies = (values[used] for values in found[:4])
+        return Residuals(eta, y, stands_for, copies, estimated / self.rows)
 
     def _sample(self) -> tuple[Rows, Array]:
         """The rows that are kept, and the weight that each stands for."""

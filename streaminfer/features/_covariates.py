@@ -171,4 +171,5 @@ def _draws(done: int, count: int) -> Array:
 
 @functools.cache
 def _table(bits: int) -> Array:
-    return np.random.PCG64(0).random_raw(2**bits).astype(np.uint32)
+    # With a seed that people use, the draws would be the very numbers that their simulated rows are made of.
+    return np.random.PCG64(0x5B1E_C0DA_7A3F_91D6_E24B).random_raw(2**bits).astype(np.uint32)

@@ -145,3 +145,11 @@ def test_a_malformed_row_stops_the_run_or_keeps_its_place(cli, rows, text, ids):
     found = list(csv.DictReader(io.StringIO(outcome.out)))
     assert [line["id"] for line in found] == ids and "'abc'" in outcome.err
     assert [bool(line["estimate"]) for line in found] == [True, False, False, False, True]
+
+
+@pytest.mark.parametrize("text", ["id,x\n1,1\n,\n\n3,2\n,\n", 'x\n1\n""\n2\n""\n', "x\n1\n\n2\n\n"])
+def test_a_row_of_empty_cells_keeps_its_place(cli, rows, text):
+    si.fit("y ~ x", rows, checkpoint="model")
+    Path("new.csv").write_text(text)
+    found = csv.DictReader(io.StringIO(cli("predict", "model", "new.csv").out))
+    assert [line["note"] for line in found] == ["", "missing x"] * 2

@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import streaminfer as si
-from streaminfer.errors import ConfigurationError, FormulaError
+from streaminfer.errors import ConfigurationError, DataError, FormulaError
 from tests.scoring.noises import NOISES, rows_of
 
 NUMBERS = ["estimate", "std_error", "lower", "upper"]
@@ -187,3 +187,46 @@ def test_the_curve_is_the_prediction_along_the_spline(table):
     with pytest.raises(ConfigurationError, match="has none"):
         si.fit("y ~ x", table).plot_curve()
     matplotlib.pyplot.close("all")
+
+
+@pytest.mark.parametrize("model", ["linear", "poisson"])
+def test_a_table_of_counts_covers_single_targets_as_its_rows_would(model):
+    rng, n = np.random.default_rng(0), 20_000
+    rows = pd.DataFrame({"g": (g := rng.integers(0, 2, n)), "y": rng.poisson(20 + 10 * g)})
+    counted = rows.groupby(["g", "y"]).size().reset_index(name="k")
+    found = si.fit("y ~ g", counted, model, frequency="k").predict(rows, interval="single")
+    # A linear model's ends may fall on either side of a whole number, which holds up to 2% of the rows.
+    assert 0.93 < rows.y.between(found.lower, found.upper).mean() < 0.97
+
+
+def test_targets_piled_at_a_ceiling_are_covered():
+    rng, n = np.random.default_rng(0), 10_000
+    x = rng.normal(size=n)
+    rows = pd.DataFrame({"x": x, "y": np.where(rng.random(n) < 0.2, 100, 50 + 8 * x + rng.normal(size=n))})
+    found = si.fit("y ~ x", rows).predict(rows, interval="single")
+    assert (found.upper >= 100).all()
+
+
+def test_absorbed_levels_of_unlike_sizes_do_not_widen_single_intervals():
+    rng, n = np.random.default_rng(0), 8000
+    town = rng.integers(0, 40, n)
+    x = 100.0 * town + rng.normal(size=n)
+    rows = pd.DataFrame({"town": town, "x": x, "y": x + rng.normal(size=n)})
+    found = si.fit("y ~ x | town", rows[::2]).predict(rows[1::2], interval="single")
+    assert 0.93 < rows.y[1::2].between(found.lower, found.upper).mean() < 0.97
+
+
+def test_one_row_outside_the_knots_is_told_of(table):
+    snapshot = si.fit("y ~ bs(x, df=4) + g", table)
+    with pytest.warns(UserWarning, match="x outside the knots"):
+        snapshot.predict({"x": 9, "g": "a"})
+    with pytest.raises(DataError, match="streaminfer predict"):
+        snapshot.predict("new.csv")
+
+
+def test_the_sample_of_rows_is_not_drawn_by_the_numbers_that_made_them():
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 100, 8000)[::2]
+    rows = pd.DataFrame({"x": x, "y": (1 + x) * rng.normal(size=len(x))})
+    found = si.fit("y ~ 1", rows).predict(rows, interval="single")
+    assert 0.93 < rows.y.between(found.lower, found.upper).mean() < 0.97

@@ -118,6 +118,8 @@ class Csv:
         else:
             return None
         rows = len(arrays[self._read[0]])
+        if rows != count and self._options.keep_malformed and len(self.layout.names) == 1:
+            return None  # Arrow passes over an empty line, which here is a row with a missing value.
         lines = range(count) if rows == count else self._quotes.record_lines(data)
         if lines is None or len(lines) != rows or self._needs_python(arrays, data, lines):
             return None
@@ -248,7 +250,8 @@ class Csv:
         first = self._header[0] if self._header else None
         rows, lines = [], []
         for line, _, raw, cells in self._quotes.records(text):
-            if not raw.strip(self._blank) or raw.lstrip("\ufeff") in self._titles:
+            is_row = self._options.keep_malformed and cells is not None and len(cells) == width
+            if not (is_row or raw.strip(self._blank)) or raw.lstrip("\ufeff") in self._titles:
                 continue
             if 4 * len(raw) > limit and len(raw.encode("utf-8", "surrogateescape")) > limit:
                 faults[line] = too_long(limit)

@@ -40,7 +40,9 @@ class Residuals(NamedTuple):
     eta: Array
     y: Array
     stands_for: Array
-    estimated: float
+    copies: Array
+    """How many identical rows each was given as."""
+    estimated: float = 0.0
     """The number of coefficients and absorbed effects, but for the intercept, over the number of rows."""
 
 

@@ -118,7 +118,11 @@ class Predictor:
             mean, lower, upper = map(link.exact_mean, (eta, eta - below, eta + above))
             std_error = np.where(np.isinf(error), np.inf, link.slope(eta) * error)
             if interval == "single" and self._single:
-                lower, upper = self._single.ends(eta, mean - lower, upper - mean)
+                # A level's effect takes up the coefficients' error near its own rows, so that the margin of
+                # the terms alone would overstate it there.
+                counts = self._single.beyond(eta) if rows.has_levels else True
+                margins = (np.where(counts, margin, 0.0) for margin in (mean - lower, upper - mean))
+                lower, upper = self._single.ends(eta, *margins)
             elif interval == "single":
                 notes.append(
                     Note("too few rows for each coefficient", np.ones(rows.length, bool), "estimate")

@@ -17,6 +17,7 @@ from streaminfer.families._base import Family
 from streaminfer.inference._predicting._design import Residuals
 
 _MOST_BINS, _ROWS_A_BIN = 10, 200
+_UNFOLDED_ROWS = 4096
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -25,7 +26,8 @@ class SingleTargets:
 
     def __init__(self, family: Family, sample: Residuals, level: float) -> None:
         self._family = family
-        eta, y, share = sample.eta, sample.y, sample.stands_for / sample.stands_for.sum()
+        eta, y, share = _unfolded(sample)
+        self._span = float(eta.min()), float(eta.max())
         self._whole = family.counts and bool((y == np.rint(y)).all())
         # Spreading each count evenly over its unit lets a quantile fall inside it.
         spread = np.arange(len(y)) * _GOLDEN % 1 - 0.5 if self._whole else 0.0
@@ -35,14 +37,13 @@ class SingleTargets:
 
         rows = 1 / (share @ share)
         bins = _bins(eta, share, int(min(max(rows // _ROWS_A_BIN, 1), _MOST_BINS)))
-        self._centres, sizes, self._at_least = (
+        self._least, self._most = float(y.min()), float(y.max())
+        piles = (tied * (tied.sum() > 1) for tied in (y == self._least, y == self._most))
+        self._centres, sizes, self._at_least, self._at_most = (
             np.bincount(bins, share * values) / np.bincount(bins, share)
-            for values in (eta, _winsorised(np.abs(ratios), bins), y == y.min())
+            for values in (eta, _winsorised(np.abs(ratios), bins), *piles)
         )
         self._sizes = np.maximum(sizes, max(1e-3 * sizes.max(), 1e-300))
-        self._least = float(y.min())
-        piled = np.count_nonzero(y == y.min()) > 1
-        self._at_least *= piled
 
         ratios = ratios / np.interp(eta, self._centres, self._sizes)
         # Twice the squared margin of the mean at a typical row: that much the ratios allow for already.
@@ -55,8 +56,8 @@ class SingleTargets:
             ratios[order],
             ((np.cumsum(share[order]) - share[order] / 2) * rows + 0.5) / (rows + 1),
         )
-        self._tail = (1 - level) / 2
-        if self._whole or (self._at_least > self._tail).any():
+        self._tail = self._pile = (1 - level) / 2
+        if self._whole or (np.maximum(self._at_least, self._at_most) > self._tail).any():
             self._tail = self._calibrated(eta, y, share, min(level * (rows + 1) / rows, 1.0))
 
     def ends(self, eta: Array, below: Array | float = 0.0, above: Array | float = 0.0) -> tuple[Array, Array]:
@@ -74,14 +75,21 @@ class SingleTargets:
                 )
                 end[far] += sign * np.where(np.isinf(half), 0.0, np.sqrt(half**2 + excess) - half)
         if self._at_least.any():
-            # Where many targets have the least value, as zeros do, the interval must not leave it out.
-            piled = np.interp(eta, self._centres, self._at_least) > self._tail
+            # Where many targets have the least value, as zeros do, or the greatest, the interval must hold it.
+            piled = np.interp(eta, self._centres, self._at_least) > self._pile
             lower = np.where(piled, np.minimum(lower, self._least), lower)
+        if self._at_most.any():
+            piled = np.interp(eta, self._centres, self._at_most) > self._pile
+            upper = np.where(piled, np.maximum(upper, self._most), upper)
         if self._whole:
             lower, upper = np.rint(lower), np.rint(upper)
         least, most = self._family.target_range
         least = 0.0 if least == math.ulp(0.0) else least
         return np.clip(lower, least, most) + 0.0, np.clip(upper, least, most) + 0.0
+
+    def beyond(self, eta: Array) -> Array:
+        """Which fitted predictors lie outside those of the sample."""
+        return (eta < self._span[0]) | (eta > self._span[1])
 
     def _scale(self, eta: Array) -> Array:
         variance = self._family.variance(eta)
@@ -97,6 +105,16 @@ class SingleTargets:
                 (self._tail, high) if share @ ((lower <= y) & (y <= upper)) >= level else (low, self._tail)
             )
         return low
+
+
+def _unfolded(sample: Residuals) -> tuple[Array, Array, Array]:
+    """The predictors, targets and shares, with the copies of a counted row as rows of their own.
+
+    Only as many are made as keep the sample near its usual size.
+    """
+    share = sample.stands_for / sample.stands_for.sum()
+    pieces = np.maximum(np.minimum(sample.copies, np.rint(share * _UNFOLDED_ROWS)), 1).astype(int)
+    return sample.eta.repeat(pieces), sample.y.repeat(pieces), (share / pieces).repeat(pieces)
 
 
 def _bins(eta: Array, share: Array, count: int) -> Array:

@@ -200,7 +200,7 @@ class BlockFeeder(Generic[A]):
         sign = self.schema.sign(variables)
         slopes = Slopes(self.setup.loss.link, self.schema.sources(variables), variables, sign)
         moment, sums = slopes.moment(block.x, theta), None
-        if moment or slopes.sources.smooth:
+        if moment or slopes.sources.smooth or slopes.sources.only_crossed:
             offset = None if block.offset is None else sign * block.offset
             sums = slopes.sums(parts, block.x, block.weight, offset, moment)
         return covariates.added(parts, factor, block, sums, moment)

@@ -83,6 +83,11 @@ class Slopes:
             for each, pair in zip(inner, self.sources.smooth, strict=True)
             if pair[0].name in self.sources.crossed
         ]
+        # The slope of `x:z` in `z` is `x`, whose sum no working column has unless `x` is a term too.
+        for name in self.sources.only_crossed:
+            if name in self.variables.numeric:
+                place = self.variables.positions[name]
+                inner.append(np.concatenate([rows.numbers[place] for rows in parts]))
         if self.link == IDENTITY:
             return crossed, inner
         if self.link == SOFTMAX:
@@ -116,7 +121,9 @@ class Slopes:
             used = [k for k in used if k != bend or not k]
         used = [k for k in used if wide[k].any()]
         products = [wide[k][:, None] * x for k in used]
-        return np.column_stack([*columns, *products]), np.r_[totals, by_column[used].ravel()]
+        return np.column_stack([np.zeros((len(x), 0)), *columns, *products]), np.r_[
+            totals, by_column[used].ravel()
+        ]
 
     def _inner(self, parts: Sequence[Rows]) -> list[Array]:
         if not self.sources.smooth:

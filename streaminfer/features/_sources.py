@@ -21,6 +21,8 @@ class Sources:
         factors = {factor.name: factor for term in terms for factor in term}
         self.crossed = {factor.name for term in terms if len(term) > 1 for factor in term}
         """The variables that are in an interaction."""
+        self.only_crossed = sorted(self.crossed - {term[0].name for term in terms if len(term) == 1})
+        """Those of them that are no term by themselves."""
         self.computed = [factor for factor in factors.values() if factor.compute]
         self.columns = tuple(dict.fromkeys(column for factor in self.computed for column in factor.columns))
         bare = {f.columns[0]: name for name, f in factors.items() if not (f.compute or f.categorical)}

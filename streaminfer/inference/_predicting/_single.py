@@ -75,7 +75,7 @@ class SingleTargets:
                 )
                 end[far] += sign * np.where(np.isinf(half), 0.0, np.sqrt(half**2 + excess) - half)
         if self._at_least.any():
-            # Where many targets have the least value, as zeros do, or the greatest, the interval must hold it.
+            # Where many targets have the least value, as zeros do, the interval must hold it.
             piled = np.interp(eta, self._centres, self._at_least) > self._pile
             lower = np.where(piled, np.minimum(lower, self._least), lower)
         if self._at_most.any():

@@ -64,6 +64,11 @@ def real():
         ("diamonds", diamonds, "price ~ carat + cut", "linear"),
         ("diamonds", diamonds, "price ~ bs(log(carat), df=5) + clarity", "gamma"),
         ("NMES1988", visits, "visits ~ chronic + health + insurance", "poisson"),
+        ("CPS1988", data("AER", "CPS1988"), "wage ~ bs(experience, df=5) + education", "linear"),
+        ("movies", data("ggplot2movies", "movies"), "votes ~ year + rating", "negative-binomial"),
+        ("txhousing", data("ggplot2", "txhousing"), "sales ~ listings | city", "linear"),
+        ("DoctorVisits", data("AER", "DoctorVisits"), "visits ~ illness + reduced", "poisson"),
+        ("Fertility", data("AER", "Fertility"), "work ~ age + morekids", "linear"),
         ("Wage", data("ISLR", "Wage"), "wage ~ bs(age, df=5) + education", "linear"),
     ]
     print("| table | formula | model | covered | range over fifths |\n|---|---|---|---|---|")

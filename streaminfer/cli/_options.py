@@ -92,6 +92,12 @@ _SHARED = [
     _flag("--frequency", "COLUMN", "Each row stands for this many identical ones."),
     _flag("--trials", "COLUMN", "For --model logistic. The target counts successes out of this many."),
     _flag(
+        "--reference",
+        "COLUMN=LEVEL",
+        "What the other levels, or a multinomial's labels, are measured from. Repeatable.",
+        multiple=True,
+    ),
+    _flag(
         "--missing", "skip|raise", "A row with a null. Default: skip.", type=click.Choice(["skip", "raise"])
     ),
     _flag(

@@ -38,6 +38,8 @@ def _built(make: Callable[..., Model], settings: dict[str, Any], flags: dict[str
         settings["alarms"] = True
     if "min_change" in settings:
         settings["min_change"] = _min_change(settings["min_change"])
+    if "reference" in settings:
+        settings["reference"] = _references(settings["reference"])
     if "split" in settings:
         settings["split"] = _split(settings["split"])
     settings |= {name: list(flags[name]) for name in ("lift", "contrasts") if flags[name]}
@@ -58,6 +60,15 @@ def _min_change(texts: tuple[str, ...]) -> float | dict[str, float]:
     if len(sizes) < len(texts) or ("" in sizes and len(sizes) > 1):
         raise click.UsageError("--min-change takes one number, or NAME=SIZE once for each name.")
     return sizes.get("", sizes)
+
+
+def _references(texts: Iterable[str]) -> dict[str, str]:
+    levels: dict[str, str] = {}
+    for text in texts:
+        column, sign, level = text.partition("=")
+        if not sign or levels.setdefault(column.strip(), level) != level:
+            raise click.UsageError(f"--reference names one level for a column, as in arm=b, not {text!r}.")
+    return levels
 
 
 def _split(text: str) -> dict[str, dict[str, float]]:

@@ -187,7 +187,7 @@ class RegressionCore:
         track, watch, start = state.track, state.watch, state.watch_start
         fed: Iterator[Rows] = iter(parts)
         if schema.has_counts:
-            fed = (piece for rows in parts for piece in expanded(rows, schema.repeats))
+            fed = expanded(parts, schema.repeats, track.n)
         if wanted := _knots.rows_wanted(schema, variables):
             while track.n < wanted and (rows := next(fed, None)) is not None:
                 track = _knots.waiting(track, [rows])

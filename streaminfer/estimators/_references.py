@@ -26,6 +26,24 @@ def with_rare_references(fit: Fit, terms: Sequence[str], references: Sequence[st
     return replace(fit, findings=tuple(findings), sample=None)
 
 
+def with_reference_label(fit: Fit, target: str, labels: Sequence[str], width: int) -> Fit:
+    """`fit` with the first of a multinomial's `labels` named in the warnings that all the others share.
+
+    `width` is the number of reported terms.
+    """
+    findings, others = list(fit.findings), len(labels) - 1
+    for i, finding in enumerate(findings):
+        if finding.code in ("sparse", "separation") and others > 1:
+            named = np.isin(np.arange(width), finding.terms).reshape(others, -1)
+            if named[:, 0].all():
+                hint = (
+                    f" Every label is measured from {labels[0]!r}. If that one is rare or set apart, choose "
+                    f"another: reference={{{target!r}: {labels[1]!r}}} (--reference {target}={labels[1]})."
+                )
+                findings[i] = replace(finding, message=finding.message + hint)
+    return replace(fit, findings=tuple(findings))
+
+
 def _causes(
     finding: Finding, fit: Fit, terms: Sequence[str], references: Sequence[str], problem: Problem
 ) -> Iterator[str]:

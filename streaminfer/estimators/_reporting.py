@@ -14,7 +14,7 @@ from streaminfer.estimators._counting import kind_of_weights, trials_findings, w
 from streaminfer.estimators._design import RegressionDesign, residuals_in
 from streaminfer.estimators._experiment import Experiment
 from streaminfer.estimators._population import LearnedRows
-from streaminfer.estimators._references import with_rare_references
+from streaminfer.estimators._references import with_rare_references, with_reference_label
 from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
 from streaminfer.features._covariates import Covariates
@@ -23,7 +23,7 @@ from streaminfer.features._labels import outcomes
 from streaminfer.features._layout import Layout, reported_columns
 from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
-from streaminfer.features._variables import Variables
+from streaminfer.features._variables import Variables, level_of
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._pivots import check_look
 from streaminfer.inference._snapshot import Snapshot, make_snapshot, with_effects
@@ -62,6 +62,9 @@ def snapshot_of(
         references = schema.references(inputs.layout, variables)
         sampled = residuals_in(fit, weighted) if feeder.algorithm.samples_rows else None
         fit = with_rare_references(fit, inputs.terms, references, inputs.problem)
+        if count := inputs.layout.classes:
+            labels = [level_of(variables.classes[code]) for code in schema.class_order(variables, count)]
+            fit = with_reference_label(fit, schema.labels_name, labels, len(inputs.terms))
         terms, transform = inputs.terms, inputs.problem.transform
         if feeder.constraints is not None:
             findings += feeder.constraints.findings(terms, references)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streaminfer._block import Array
+from streaminfer._keyed._keys import mixed
 from streaminfer._roles import COPIES, OUT_OF, SUCCESSES
 from streaminfer.errors import DataError, LimitError
 from streaminfer.features import _values as words
@@ -60,30 +61,65 @@ def copies_in(roles: Mapping[str, Any]) -> Any:
     return roles.get(FREQUENCY, 1) * roles.get(TRIALS, 1)
 
 
-def expanded(rows: Rows, repeated: bool) -> Iterator[Rows]:
-    """The rows that `rows` stand for. Each one's successes come before its failures.
+def expanded(parts: Iterable[Rows], repeated: bool, done: int) -> Iterator[Rows]:
+    """The rows that `parts` stand for, which follow `done` such rows.
 
     If they are not `repeated`, a distinct row comes once, with its `COPIES`, and weighs as they all do.
     """
-    others = dict(rows.others or {})
-    copies, trials = others.pop(FREQUENCY, np.ones(len(rows))), others.pop(TRIALS, None)
-    if trials is not None and not repeated:
-        others |= {OUT_OF: trials, SUCCESSES: rows.y}
-    rows = replace(rows, others=others or None)
+    for rows in parts:
+        others = dict(rows.others or {})
+        copies, trials = others.pop(FREQUENCY, np.ones(len(rows))), others.pop(TRIALS, None)
+        rows = replace(rows, others=others or None)
+        for piece in _in_turn(rows, copies, trials, done) if repeated else [_at_once(rows, copies, trials)]:
+            done += len(piece)
+            yield piece
+
+
+def _at_once(rows: Rows, copies: Array, trials: Array | None) -> Rows:
     if trials is not None:
         both = (copies[:, None] * np.column_stack([rows.y, trials - rows.y])).ravel()
         used = np.flatnonzero(both)
+        rows = replace(rows, others={**(rows.others or {}), OUT_OF: trials, SUCCESSES: rows.y})
         rows, copies = replace(rows[used // 2], y=1.0 - used % 2), both[used]
-    if not repeated:
-        weight = copies if rows.weight is None else copies * rows.weight
-        yield replace(rows, weight=weight, others={**(rows.others or {}), COPIES: copies})
-        return
-    if copies.max() > _MOST_REPEATS:
+    weight = copies if rows.weight is None else copies * rows.weight
+    return replace(rows, weight=weight, others={**(rows.others or {}), COPIES: copies})
+
+
+def _in_turn(rows: Rows, copies: Array, trials: Array | None, done: int) -> Iterator[Rows]:
+    """A row's successes fall among its trials as if by chance. In runs, they would look like drift."""
+    counts = copies if trials is None else copies * trials
+    if counts.max() > _MOST_REPEATS:
         raise LimitError(
-            f"A row stands for {copies.max():,.0f} rows, and this model learns each copy in turn, up to "
+            f"A row stands for {counts.max():,.0f} rows, and this model learns each copy in turn, up to "
             f"{_MOST_REPEATS:,.0f}. Only the default method on a likelihood takes counts of any size, and "
             "then without hac, half_life, alarms, absorbed effects or instruments."
         )
-    ends = np.cumsum(copies.astype(np.int64))
-    for start in range(0, ends[-1], _AT_ONCE):
-        yield rows[np.searchsorted(ends, np.arange(start, min(start + _AT_ONCE, ends[-1])), side="right")]
+    edges = np.r_[0, np.cumsum(counts.astype(np.int64))]
+    for start in range(0, edges[-1], _AT_ONCE):
+        places = np.arange(start, min(start + _AT_ONCE, edges[-1]))
+        owners = np.searchsorted(edges, places, side="right") - 1
+        piece = rows[owners]
+        if trials is not None:
+            sizes = trials[owners].astype(np.int64)
+            within = (places - edges[owners]) % sizes
+            piece = replace(piece, y=1.0 * (_shuffled(within, sizes, done + places - within) < piece.y))
+        yield piece
+
+
+def _shuffled(places: Array, sizes: Array, keys: Array) -> Array:
+    """Where each of `places` goes when `range(size)` is shuffled by its key, without holding that range.
+
+    It is a Feistel network on the next power of 4, applied again until the result is in range.
+    """
+    bits = np.maximum((np.frexp(sizes - 1)[1] + 1) // 2, 1).astype(np.uint64)
+    result, seeds = places.astype(np.uint64), mixed(keys.astype(np.uint64))
+    moving = np.flatnonzero(sizes > 1)
+    while len(moving):
+        half, seed = bits[moving], seeds[moving]
+        mask = (np.uint64(1) << half) - np.uint64(1)
+        left, right = result[moving] >> half, result[moving] & mask
+        for turn in range(8):  # After 4 turns, neighbours still stay together too often.
+            left, right = right, left ^ (mixed(seed + right + np.uint64(turn << 32)) & mask)
+        result[moving] = left << half | right
+        moving = moving[result[moving] >= sizes[moving]]
+    return result

@@ -9,7 +9,15 @@ from collections.abc import Iterable, Iterator
 from streaminfer._text import did_you_mean, listing
 from streaminfer.features._schema import Schema, id_hint
 from streaminfer.features._terms import Factor
-from streaminfer.features._variables import ABSENT, Variables, are_intervals, by_number, in_order, is_number
+from streaminfer.features._variables import (
+    ABSENT,
+    Variables,
+    are_intervals,
+    by_number,
+    in_order,
+    is_number,
+    level_of,
+)
 from streaminfer.inference._fit import Finding
 
 # How a float is named from 1e16 up to the largest 64-bit integers.
@@ -56,6 +64,14 @@ def variable_findings(schema: Schema, variables: Variables, n: int) -> Iterator[
                 "reference",
                 f"The reference level {level!r} of {name} has not appeared, so the first level stands in."
                 + did_you_mean(level, variables.codes[name]),
+            )
+    if variables.classes and (chosen := schema.reference.get(schema.labels_name)) is not None:
+        label, labels = level_of(chosen), list(map(level_of, variables.classes))
+        if label not in labels:
+            yield Finding(
+                "reference",
+                f"The reference label {label!r} has not appeared, so the first label stands in."
+                + did_you_mean(label, labels),
             )
     if variables.dates:
         yield Finding(

@@ -72,7 +72,7 @@ class Schema:
             raise FormulaError("A multinomial model takes no offset: it cannot say which label it favours.")
         if formula and not formula.has_dot:
             for column in self.reference:
-                if column not in formula.columns and not (self.many_labels and column == self._labels_name):
+                if column not in formula.columns and not (self.many_labels and column == self.labels_name):
                     hint = did_you_mean(column, formula.columns)
                     raise ConfigurationError(
                         f"reference names {column!r}, which the formula does not read.{hint}"
@@ -109,13 +109,13 @@ class Schema:
         return any(role.name in (FREQUENCY, TRIALS) for role in self.roles)
 
     @property
-    def _labels_name(self) -> str:
+    def labels_name(self) -> str:
         """What `reference` calls the target."""
         return self.target_column or "y"
 
     def class_order(self, variables: Variables, count: int | None = None) -> list[int]:
         """The codes of the first `count` labels as they are reported, with the reference first."""
-        return class_order(variables.classes[:count], self.reference.get(self._labels_name))
+        return class_order(variables.classes[:count], self.reference.get(self.labels_name))
 
     @property
     def target_column(self) -> str | None:

@@ -393,7 +393,8 @@ class Snapshot(ModelTable):
 
     def _ratios(self, title: str, links: Sequence[Link], needed: str) -> Table:
         if self._link not in links:
-            raise ConfigurationError(f"{title} need {needed}; this one is {self.model}.")
+            variant = f" ({self.variant})" * bool(self.variant)
+            raise ConfigurationError(f"{title} need {needed}; this one is {self.model}{variant}.")
         values = (*exponentiated(self.estimate, self.std_error, self.lower, self.upper), self.p_value)
         return Table(
             terms=self.terms,

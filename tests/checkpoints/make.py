@@ -53,6 +53,14 @@ def late_labels(start, stop):
     }
 
 
+def with_counts(table):
+    """With a target of three labels, of which the reference comes late, and two columns of counts."""
+    y, late = table["y"], table["seconds"] > 1.7e9 + 4_500
+    visits = np.floor(np.exp(y / 1.5))
+    plan = np.where(y < 0.5, "pro", np.where((y > 2.5) & late, "basic", "team"))
+    return table | {"plan": plan, "visits": visits, "views": visits + np.floor(4 + 2 * table["b"])}
+
+
 def gradient(theta, z):
     return [theta[0] - z["y"], theta[1] - z["y"] ** 2]
 
@@ -68,7 +76,8 @@ def arguments(name):
 
 def rows_saved(name):
     """A few models go past the point where rows are folded into sums. The rest stay short, and so small."""
-    return 6_300 if name in ("logistic", "hac", "alarms", "absorbed", "instruments", "experiment") else 1_300
+    long = "logistic", "hac", "alarms", "absorbed", "instruments", "experiment", "multinomial", "trials"
+    return 6_300 if name in long else 1_300
 
 
 def go_on(name, model):
@@ -81,12 +90,17 @@ def learn(name, model, start, stop):
     elif name == "late-labels":
         model.learn_many(late_labels(start, stop))
     else:
-        model.learn_many(columns(start, stop))
+        model.learn_many(with_counts(columns(start, stop)))
 
 
 MODELS = {
     "prox-newton": lambda: si.LinearRegression(FORMULA),
     "logistic": lambda: si.LogisticRegression("label ~ a + kind"),
+    "multinomial": lambda: si.MultinomialRegression("plan ~ a + kind"),
+    "negative-binomial": lambda: si.NegativeBinomialRegression("visits ~ a"),
+    "tweedie": lambda: si.TweedieRegression("visits ~ a", power=1.3),
+    "trials": lambda: si.LogisticRegression("visits ~ a", link="cloglog", trials="views"),
+    "frequency": lambda: si.LinearRegression("y ~ a", frequency="visits"),
     "quantile": lambda: si.QuantileRegression("y ~ a", quantile=0.8),
     "hac": lambda: si.LinearRegression("y ~ a", covariance="hac"),
     "half-life": lambda: si.LinearRegression("y ~ a", half_life=2_000),

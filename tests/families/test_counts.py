@@ -1,6 +1,7 @@
 """`frequency` and `trials` give what the expanded rows would."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -91,8 +92,26 @@ def test_trials_are_their_successes_and_failures(settings):
     long = repeated(rows)
     long = long.assign(y=1 * (long.groupby(level=0).cumcount() < long.y))
     snap = learned(si.LogisticRegression(FORMULA, trials="count", **settings), rows).snapshot()
-    assert_same(snap, learned(si.LogisticRegression(FORMULA, **settings), long).snapshot())
+    # Only hac sees the order of a row's trials, where the edge of a batch falls among them.
+    gap = 0.1 if settings.get("covariance") == "hac" else 1e-6
+    assert_same(snap, learned(si.LogisticRegression(FORMULA, **settings), long).snapshot(), gap)
     assert (snap.n, snap.effective_n) == (len(rows), len(long))
+
+
+@pytest.mark.parametrize(
+    "settings", [{"covariance": "hac"}, {"half_life": 20_000}, {"alarms": True}], ids=str
+)
+def test_the_successes_of_a_long_row_do_not_come_in_a_run(settings):
+    rows = pd.DataFrame({"y": np.random.default_rng(0).binomial(20_001, 0.2, 4), "views": 20_001})
+    model = si.LogisticRegression("y ~ 1", trials="views", **settings)
+    snap, share = learned(model, rows).snapshot(), rows.y.sum() / rows.views.sum()
+    error = (snap.effective_n * share * (1 - share)) ** -0.5
+    assert not snap.warnings and not snap.alarms
+    assert (
+        abs(snap.estimate[0] - np.log(share / (1 - share))) < (2 if "half_life" in settings else 0.01) * error
+    )
+    assert snap.std_error[0] == pytest.approx(error, rel=0.35)
+    assert_same(learned(learned(model.clone(), rows[:1]), rows[1:]).snapshot(), snap)
 
 
 def test_a_long_table_of_large_counts_is_the_batch_fit():
@@ -104,6 +123,19 @@ def test_a_long_table_of_large_counts_is_the_batch_fit():
     for model in (learned(make(), rows), learned(make(), rows[:9000]).merge(learned(make(), rows[9000:]))):
         assert_matches(model.snapshot(), fit.params, fit.bse)
         assert model.n == len(rows) and not model.snapshot().warnings
+
+
+@pytest.mark.parametrize("n", [600, 40_000])
+def test_trials_that_share_their_chance_are_warned_of(n):
+    """Beta-binomial successes of 101 trials with a correlation of 0.02 have thrice the binomial variance."""
+    rows, _, rng = covariates(n)
+    rows = rows.assign(views=101, y=rng.binomial(101, rng.beta(0.2 * 49, 0.8 * 49, n)), row=range(n))
+    make = functools.partial(si.LogisticRegression, "y ~ x", trials="views")
+    snap, clustered = learned(make(), rows).snapshot(), learned(make(cluster="row"), rows).snapshot()
+    (warning,) = snap.warnings
+    assert warning.code == "overdispersed" and not clustered.warnings
+    assert float(re.search(r"vary (\S+) times", warning.message)[1]) == pytest.approx(3, rel=0.2)
+    assert clustered.std_error[0] / snap.std_error[0] == pytest.approx(3**0.5, rel=0.1)
 
 
 def test_rare_events_in_billions_of_trials_are_not_taken_for_separation():

@@ -48,7 +48,8 @@ def batch(kind, rows, formula=FORMULA, **options):
 def test_the_fit_and_its_statistics_are_those_of_statsmodels(kind, n, gap, rtol, covariance, theirs):
     params, bse, fit = batch(kind, table(kind, n), cov_type=theirs)
     snap = learned(MODELS[kind](FORMULA, covariance=covariance), table(kind, n)).snapshot()
-    assert not snap.warnings
+    few = len(table(kind, n).query("y == 'vip' and group == 'r'")) in range(1, 10)
+    assert warned(snap) == ({"sparse": {"vip:group[T.r]"}} if few else {})
     assert_matches(snap, params, bse, gap, rtol)
     ours = [snap.statistics[name] for name in ("log_likelihood", "aic", "bic", "df_model")]
     np.testing.assert_allclose(ours, [fit.llf, fit.aic, fit.bic, fit.df_model], atol=10 * gap)
@@ -112,6 +113,33 @@ def test_the_reference_label_can_be_chosen():
     assert (other["pro:x"].estimate, other["pro:x"].std_error) == pytest.approx(
         (expected.estimate, expected.std_error)
     )
+
+
+def test_a_reference_label_that_never_comes_is_told():
+    model = si.MultinomialRegression("y ~ x", reference={"y": "teams"})
+    (warning,) = learned(model, table("multinomial", 1500)).snapshot().warnings
+    assert warning.code == "reference" and "'team'" in warning.message
+
+
+@pytest.mark.parametrize("label", ["a", "z"])
+def test_every_term_that_rests_on_one_row_of_a_label_is_sparse(label):
+    """The fit passes through that row, so the robust errors of its slopes are small."""
+    rows = table("multinomial", 1500)
+    rows = rows.assign(y=rows.y.mask(rows.index == 700, label))
+    snap = learned(si.MultinomialRegression("y ~ x"), rows).snapshot()
+    assert warned(snap) == {"sparse": set(snap.terms) if label == "a" else {"z:Intercept", "z:x"}}
+    assert ("--reference y=free" in snap.warnings[0].message) == (label == "a")
+
+
+@pytest.mark.parametrize("size", [1e9, 1e15])
+def test_huge_counts_have_the_fit_of_a_gamma_law(size):
+    rows, eta, rng = covariates(6000)
+    rows["y"] = np.round(size * np.exp(eta) * rng.gamma(2.0, 0.5, len(rows)))
+    snap, gamma = (learned(kind(FORMULA), rows) for kind in (MODELS["negative-binomial"], si.GammaRegression))
+    shape = stats.gamma.fit(rows.y / gamma.predict_many(rows), floc=0)[0]
+    snap, gamma = snap.snapshot(), gamma.snapshot()
+    assert not snap.warnings and snap["alpha"].estimate == pytest.approx(1 / shape, rel=1e-3)
+    assert (np.abs(snap.estimate[:-1] - gamma.estimate) < 0.02 * gamma.std_error).all()
 
 
 @pytest.mark.parametrize("n", [1500, 12_000])

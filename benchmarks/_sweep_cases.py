@@ -111,8 +111,8 @@ def binary(link: Any) -> Callable[[str, pd.DataFrame], Any]:
 
 
 def huber(formula: str, rows: pd.DataFrame) -> Any:
-    """`RLM`, run until its residuals settle. Its default rule can stop several standard errors short."""
-    return smf.rlm(formula, rows).fit(maxiter=300, conv="sresid", tol=1e-7)
+    """`RLM`, run until its weights settle. Its other rules can stop several standard errors short."""
+    return smf.rlm(formula, rows).fit(maxiter=300, conv="weights", tol=1e-7)
 
 
 def maximised(model: Any, start: Any, back: np.ndarray, names: list[str]) -> Any:

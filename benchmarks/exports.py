@@ -83,8 +83,9 @@ FORMATS: dict[str, Callable[[Path, int], None]] = {
 }
 OVERSIZED: dict[str, Callable[[Path, int], None]] = {
     "a sheet that unpacks to 2 GB": lambda path, _: _workbook(path, ["<row/>" * 1_000_000] * 340),
+    # MHD is column 9,000: within the limit on columns, so it is the empty cells that are refused.
     "a sheet with a billion empty cells": lambda path, _: _workbook(
-        path, (f'<row r="{i}"><c r="XFD{i}"><v>1</v></c></row>' for i in range(2, 62_000))
+        path, (f'<row r="{i}"><c r="MHD{i}"><v>1</v></c></row>' for i in range(2, 112_000))
     ),
     "a row of two million cells": lambda path, _: _workbook(path, ["<row>", "<c/>" * 2_000_000, "</row>"]),
     "an array nested 100 million deep": lambda path, _: _text(path, "", ["[" * 1_000_000] * 100),

@@ -256,3 +256,31 @@ def test_another_file_with_an_empty_logs_inode_is_not_read(csv_log, monkeypatch)
     watcher = csv_log.watch(position)
     assert watcher.until(2) == [0, 1]
     watcher.stop()
+
+
+@pytest.mark.parametrize("kept", [slice(4, None), slice(None, -1)])
+def test_an_edited_copy_in_the_logs_place_is_warned_of(csv_log, kept):
+    csv_log.add(10)
+    watcher = csv_log.watch()
+    watcher.until(10)
+    lines = csv_log.path.read_text().splitlines(keepends=True)[1:][kept]
+    (edited := csv_log.path.with_name("edited")).write_text(csv_log.header + "".join(lines))
+    edited.rename(csv_log.path)
+    watcher.until(10 + len(lines))
+    assert ["count twice" in notice.message for notice in watcher.notices] == [True]
+    watcher.stop()
+
+
+def test_files_rotated_into_dated_folders_are_all_read(csv_log):
+    csv_log.add(2)
+    watcher = csv_log.watch()
+    watcher.until(2)
+    position = watcher.stop()
+    for month in ("2024-01", "2024-02", "2024-03"):
+        (folder := csv_log.path.with_name(month)).mkdir()
+        csv_log.path.rename(folder / f"app-{month}-01.log")
+        csv_log.path.write_text(csv_log.header)
+        csv_log.add(2)
+    watcher = csv_log.watch(position)
+    assert watcher.until(6) == list(range(2, 8)) and not watcher.notices
+    watcher.stop()

@@ -16,6 +16,7 @@ Place = tuple[str, str]
 
 _PACKED = re.compile(rf"\.({'|'.join(SUFFIXES)})$")
 _NUMBER = re.compile("[0-9]+")
+_DATED = r"(?:19|20)[0-9]{2}[-._0-9]*"
 _COUNTER_DIGITS = 5
 _MOST_FOLDERS = 200
 _MOST_WATCHED = 30
@@ -92,10 +93,18 @@ class Family:
                 olddir = os.path.realpath(os.path.join(folder, self._olddir))
                 patterns.setdefault(olddir, []).extend([_usual(name), _with_extension(name)])
         for folder, shape in places:
-            patterns.setdefault(folder, []).append("[0-9]+".join(map(re.escape, shape.split("#"))))
+            for one in self._with_other_dates(folder):
+                patterns.setdefault(one, []).append("[0-9]+".join(map(re.escape, shape.split("#"))))
         target = os.path.realpath(self.path)
         found = (self._matching(folder, "|".join(some)) for folder, some in patterns.items())
         return [path for path in itertools.chain(*found) if path not in (target, self.path)]
+
+    def _with_other_dates(self, folder: str) -> list[str]:
+        """`folder`, and if it is below the log's and named by a date, as `2024-01` is, those like it."""
+        parent, name = os.path.split(folder)
+        if parent not in dict(self._homes()) or not re.fullmatch(_DATED, name):
+            return [folder]
+        return self._matching(parent, _DATED, os.path.isdir)
 
     def _matching(self, folder: str, pattern: str, kind: Callable[[str], bool] = os.path.isfile) -> list[str]:
         names = self._list(folder)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from typing import Protocol
 
 from ..._base import HEARTBEAT
+from ..._bytes._identity import HEAD
 from ._file import LogFile
 from ._ledger import EARLIER, UNREAD, Generation, Ledger
 from ._matching import Matching
+
+_SAME_LINES = 3
+"""Fewer lines in a row may recur by chance."""
 
 
 class Found(Protocol):
@@ -61,6 +66,11 @@ def _flaws(file: LogFile, generation: Generation | None) -> list[str]:
 def _vanished(generation: Generation, found: Found, ledger: Ledger) -> list[str]:
     live, stamp, spare = found.live, generation.stamp, found.spares.get(generation)
     read = f"{generation.cursor.get('line', 0):,} lines of it had been read"
+    if generation.live and spare and live and not found.later and _is_edited(spare, live):
+        return [
+            "was replaced by a file that has some of the same lines, as an edit or a trim leaves. All its "
+            "lines count as new, so those count twice."
+        ]
     if generation.live and (spare or not generation.identifiable):
         if _has_gap(generation, found, ledger):
             return ["was rotated past the files that are kept. Lines of deleted files may be lost."]
@@ -77,6 +87,26 @@ def _vanished(generation: Generation, found: Found, ledger: Ledger) -> list[str]
         f"was rotated when {read}, and that file is not to be found. Any unread lines in it, and in later "
         "files that were deleted, are lost. If rotated files go to another folder, name it with --olddir."
     ]
+
+
+def _is_edited(old: LogFile, new: LogFile) -> bool:
+    """Whether `new` has the last lines of `old`, which is held open, or its first ones."""
+    if old.packed or new.refusal:
+        return False
+    with old.open() as file:
+        end = os.pread(file.fileno(), HEAD, max(0, old.stamp.size - HEAD))
+    # The first line of each may be a header, or a part of a line.
+    first, last = (text.splitlines(keepends=True)[1:] for text in (old.head, end))
+    marks = [
+        b"".join(lines) for lines in (first[:_SAME_LINES], last[-_SAME_LINES:]) if len(lines) == _SAME_LINES
+    ]
+    text = b""
+    with new.open() as file, contextlib.closing(new.blocks(file)) as blocks:
+        for block in blocks if marks else ():
+            text = text[-HEAD:] + block
+            if any(mark in text for mark in marks):
+                return True
+    return False
 
 
 def _has_gap(generation: Generation, found: Found, ledger: Ledger) -> bool:

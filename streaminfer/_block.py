@@ -84,6 +84,11 @@ def dense(x: Matrix) -> Array:
     return x if isinstance(x, np.ndarray) else x.toarray()
 
 
+def fills(rows: Block, columns: Array) -> bool:
+    """Whether any row has other than zero in the `columns` marked True."""
+    return bool(columns.any() and dense(rows.x[:, np.flatnonzero(columns)]).any())
+
+
 def packed(array: Array) -> Array:
     """`array` as the compiled loops take it: float64, aligned and in one piece."""
     return np.require(array, np.float64, "CA")

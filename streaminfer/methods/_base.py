@@ -100,6 +100,13 @@ class Tracker(Protocol):
         """Take in the row at byte `start`. False if that takes a new tracker."""
 
 
+def loaded_row(data: bytes | bytearray, start: int, lead: int, origin: Array) -> Array:
+    """The columns of the single row at byte `start`, as a `Tracker` is given it."""
+    x = np.ones(len(origin))
+    x[lead:] = np.frombuffer(data, count=len(x) - lead, offset=start)
+    return x - origin
+
+
 @dataclass
 class FixedTracker:
     """An estimate that any further row outdates."""
@@ -111,9 +118,7 @@ class FixedTracker:
     """Absorbed effects, which `at` leaves out."""
 
     def at(self, data: bytes | bytearray, start: int, /) -> float:
-        x = np.ones(len(self.theta))
-        x[self.lead :] = np.frombuffer(data, count=len(x) - self.lead, offset=start)
-        return float((x - self.origin) @ self.theta)
+        return float(loaded_row(data, start, self.lead, self.origin) @ self.theta)
 
     def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
         return False

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from streaminfer._block import Array, Block, padded
 from streaminfer.families._base import Family
-from streaminfer.methods._base import Problem, RowAlgorithm, State
+from streaminfer.methods._base import Problem, RowAlgorithm, State, Tracker
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,19 @@ class Guide(RowAlgorithm[State]):
     @abc.abstractmethod
     def anchor(self, state: State, rows: Block, problem: Problem) -> Anchor:
         """The solution after `rows`, which follow the state's."""
+
+    @abc.abstractmethod
+    def tracker(
+        self,
+        state: State,
+        tail: Block,
+        settled: int,
+        problem: Problem,
+        lead: int,
+        origin: Array,
+        start: Callable[[Anchor], Array] | None = None,
+    ) -> Tracker:
+        """`start` gives another estimate to move on from, in place of the solution after `settled` rows."""
 
     @abc.abstractmethod
     def centre(self, state: State) -> Array:

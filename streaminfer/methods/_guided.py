@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from streaminfer._block import Array, Block, gram, padded
+from streaminfer._block import Array, Block, dense, gram, padded
 from streaminfer._records import Record
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
-from streaminfer.methods._base import Problem, RowAlgorithm, State
+from streaminfer.methods._base import Problem, RowAlgorithm, Setup, State, Tracker, loaded_row
 from streaminfer.methods._default import default_on_rows
+from streaminfer.methods._guide import Anchor
 from streaminfer.methods._newton._method import guided_block_size
 
 _NOVELTY = 0.9  # A block with this share of all the curvature in some direction restarts the iterate.
@@ -77,6 +79,45 @@ class Guidance:
         return not np.linalg.eigvalsh(self.basis.T @ self._part @ self.basis).max(initial=0.0) < _NOVELTY
 
 
+def published_anchors(n: int) -> tuple[int, int]:
+    """`RowAlgorithm.anchors` for a recursion that only asks the default method how to report its iterates.
+
+    They are the powers of two, and the points halfway between them.
+    """
+    spacing = 2 ** max(n.bit_length() - 2, 0)
+    return n - n % spacing, n - n % spacing + spacing
+
+
+class SteppingTracker:
+    """Follows a recursion in Python: `step` takes it over a block of one row, and `estimate` reads it."""
+
+    def __init__(
+        self,
+        step: Callable[[Block], None],
+        estimate: Callable[[], Array],
+        rows: Block,
+        lead: int,
+        origin: Array,
+    ) -> None:
+        self._step, self._estimate, self._lead, self._origin = step, estimate, lead, origin
+        for k in range(len(rows)):
+            row = rows[k : k + 1]
+            self._take(dense(row.x)[0], row.y[0], row.weights[0], row.offsets[0])
+        self.theta = estimate().copy()
+
+    def _take(self, x: Array, y: float, weight: float, offset: float) -> None:
+        # The same layout in memory for every row, so that rounding is the same however the rows came.
+        self._step(Block(np.array([x]), np.array([y]), np.array([weight]), np.array([offset])))
+
+    def at(self, data: bytes | bytearray, start: int, /) -> float:
+        return float(loaded_row(data, start, self._lead, self._origin) @ self.theta)
+
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
+        self._take(loaded_row(data, start, self._lead, self._origin), y, weight, offset)
+        self.theta[:] = self._estimate()
+        return True
+
+
 class GuidedBlocks(RowAlgorithm[State]):
     """An algorithm whose blocks suit the default method's sums."""
 
@@ -110,6 +151,20 @@ class GuidedAlgorithm(GuidedBlocks[Guided]):
         if len(tail):
             state = self._after(state, tail, batch.estimate, problem)
         return self.report(state, batch, problem)
+
+    def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
+        return default_on_rows(setup).anchors(n, setup)
+
+    def tracker(
+        self, state: Guided, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker:
+        """The estimate after `settled` rows, which the later ones move as they would the default method's."""
+
+        def start(_: Anchor) -> Array:
+            return self.fit(state, tail[:settled], problem).estimate
+
+        guide = default_on_rows(problem.setup)
+        return guide.tracker(state.sums, tail, settled, problem, lead, origin, start if state.n else None)
 
     def _after(self, state: Guided, block: Block, centre: Array, problem: Problem) -> Guided:
         guidance = Guidance(state, block, centre, problem)

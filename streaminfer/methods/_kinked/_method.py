@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -69,14 +70,23 @@ class KinkedOnRows(Guide[AnyState]):
         return _update.solved(self.kink, state, rows, problem, rough=True).state
 
     def tracker(
-        self, state: AnyState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+        self,
+        state: AnyState,
+        tail: Block,
+        settled: int,
+        problem: Problem,
+        lead: int,
+        origin: Array,
+        start: Callable[[Anchor], Array] | None = None,
     ) -> KinkedTracker:
-        return KinkedTracker(
-            self.kink, self._after(state, tail[:settled], problem), tail[settled:], problem, lead, origin
-        )
+        state = self._after(state, tail[:settled], problem)
+        state = state if start is None else replace(state, theta=start(self._anchor_of(state, problem)))
+        return KinkedTracker(self.kink, state, tail[settled:], problem, lead, origin)
 
     def anchor(self, state: AnyState, rows: Block, problem: Problem) -> Anchor:
-        state = self._after(state, rows, problem)
+        return self._anchor_of(self._after(state, rows, problem), problem)
+
+    def _anchor_of(self, state: KinkedState, problem: Problem) -> Anchor:
         known = state.precision
         hessian = (
             np.zeros_like(state.design) if known is None else known.hessian * (state.weight / known.weight)

@@ -7,7 +7,8 @@ is then a weighted least squares update, the same whether rows come one at a tim
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,9 +63,17 @@ def anchors(n: int, setup: Setup) -> tuple[int, int]:
 
 
 def tracker(
-    state: NewtonState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    state: NewtonState,
+    tail: Block,
+    settled: int,
+    problem: Problem,
+    lead: int,
+    origin: Array,
+    start: Callable[[Anchor], Array] | None = None,
 ) -> NewtonTracker:
-    return NewtonTracker(anchor_at(state, tail[:settled], problem), tail[settled:], problem, lead, origin)
+    anchor = anchor_at(state, tail[:settled], problem)
+    anchor = anchor if start is None else replace(anchor, theta=start(anchor))
+    return NewtonTracker(anchor, tail[settled:], problem, lead, origin)
 
 
 class NewtonTracker:

@@ -15,12 +15,20 @@ from streaminfer.constraints._solve import convexified, minimise_quadratic, viol
 from streaminfer.errors import CallableError
 from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
-from streaminfer.methods._base import Problem
+from streaminfer.methods._base import Problem, Setup, Tracker
 from streaminfer.methods._default import default_on_rows
-from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState, guide_slope
+from streaminfer.methods._guided import (
+    Guidance,
+    GuidedAlgorithm,
+    GuidedState,
+    SteppingTracker,
+    guide_slope,
+    published_anchors,
+)
 from streaminfer.methods._newton._solver import Quadratic, minimise, regular_inverse
 from streaminfer.methods._projected._average import Average, as_published, constraints_of, reported
 from streaminfer.methods._projected._rule import ProjectedRule
+from streaminfer.methods._projected._steps import nearest, pinned
 
 
 @record("projected-rows")
@@ -73,10 +81,7 @@ class ProjectedOnRows(GuidedAlgorithm[ProjectedRowState]):
         method, constraints, average = self.method, constraints_of(problem), None
         with np.errstate(all="ignore"), contextlib.suppress(CallableError, np.linalg.LinAlgError):
             if not method.precondition:
-                average, block = state.average, replace(block, x=dense(block.x))
-                for k in range(len(block)):
-                    gradient = partial(_gradient, guidance.loss, block[k : k + 1])
-                    average = as_published(method, average, state.n + k + 1, gradient, problem)
+                average = _published(method, state.average, state.n, block, guidance.loss, problem)
             # Where the default method found no feasible point, a search at every step would only be slow.
             elif _is_feasible(constraints, guidance.centre):
                 average = Average.starting(guidance.centre, guidance.n, constraints)
@@ -88,6 +93,46 @@ class ProjectedOnRows(GuidedAlgorithm[ProjectedRowState]):
     def report(self, state: ProjectedRowState, batch: Fit, problem: Problem) -> Fit:
         mean, hessian = _mean(state, problem), padded(state.hessian, problem.width) / max(state.n, 1)
         return reported(self.method, batch, batch.estimate if mean is None else mean, hessian, problem)
+
+    def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
+        return super().anchors(n, setup) if self.method.precondition else published_anchors(n)
+
+    def tracker(
+        self, state: ProjectedRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker:
+        guide = default_on_rows(problem.setup)
+        batch = None if self.method.precondition else guide.fit(state.sums, tail[:settled], problem)
+        if batch is None or batch.covariance is None or batch.constraints is None:
+            return super().tracker(state, tail, settled, problem, lead, origin)
+        face, loss = (
+            pinned(constraints_of(problem), batch.constraints.active),
+            guide.loss(state.sums, problem),
+        )
+
+        def step(row: Block) -> None:
+            nonlocal state
+            average = None
+            with np.errstate(all="ignore"), contextlib.suppress(CallableError, np.linalg.LinAlgError):
+                average = _published(self.method, state.average, state.n, row, loss, problem)
+            state = replace(state, average=average, n=state.n + 1)
+
+        def estimate() -> Array:
+            mean = _mean(state, problem)
+            return nearest(batch.estimate if mean is None else mean, np.eye(problem.width), face)
+
+        return SteppingTracker(step, estimate, tail, lead, origin)
+
+
+def _published(
+    method: ProjectedRule, average: Average | None, n: int, block: Block, loss: Family, problem: Problem
+) -> Average | None:
+    """`average`, that of `n` rows, after the paper's step for each row of `block`."""
+    block = replace(block, x=dense(block.x))
+    for k in range(len(block)):
+        average = as_published(
+            method, average, n + k + 1, partial(_gradient, loss, block[k : k + 1]), problem
+        )
+    return average
 
 
 def _mean(state: ProjectedRowState, problem: Problem) -> Array | None:

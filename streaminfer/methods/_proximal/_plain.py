@@ -26,6 +26,7 @@ from streaminfer.methods._proximal._steps import Steps
 
 # Along a direction, the steps forget their start as exp(-exposure).
 _WARN_EXPOSURE, _LEAST_EXPOSURE = 3.0, 1.0
+_FORGET_AT = 8  # Without a burn-in, an epoch goes when the stream is this many times as long as at its end.
 _ADVICE = "Use precondition=True, which is the default, or give it more rows or another step."
 _FAR = f"the scores are far from summing to zero, so the interval means little. {_ADVICE}"
 _FLAT = f"the loss was flat or wild along the iterates, so there is no interval. {_ADVICE}"
@@ -95,18 +96,26 @@ class PlainRun:
             own = _finite_step.moments_after(own, steps, self.n)
         return PlainRun(steps.end, n, epochs, own)
 
-    def estimate(self, steps: Steps | None, settings: Settings) -> Array:
-        """The estimate after `steps`, without the work that only the covariance needs."""
+    def estimate(self, settings: Settings) -> Array:
+        mean = self.mean_after(None, settings)[0]
+        return self.iterate if mean is None else mean.mean
+
+    def mean_after(self, steps: Steps | None, settings: Settings) -> tuple[Path | None, int | None]:
+        """The average after `steps`, or None while the estimate is the iterate. It spares the work that only
+        the covariance needs. Also the number of rows at which its oldest iterates go, if they will."""
+        output, count = settings.recursion.output, 0 if steps is None else len(steps.sizes)
+        if isinstance(output, LastIterate) or settings.in_burn_in(self.n + max(count, 1)):
+            return None, None
         paths = tuple(Path(epoch.count, epoch.path.mean) for epoch in self.epochs)
-        if steps is not None and not settings.in_burn_in(self.n + len(steps.sizes)):
-            paths = _extended(paths, Path(len(steps.sizes), steps.mean), self.n, settings)
-        output = settings.recursion.output
-        if isinstance(output, LastIterate) or not paths:
-            return self.iterate if steps is None else steps.end
-        return output.average(paths)
+        if steps is not None:
+            paths = _extended(paths, Path(count, steps.mean), self.n, settings)
+        paths = paths or (Path(0, self.iterate),)
+        oldest_end = self.n + count - sum(path.count for path in paths[1:])
+        until = _FORGET_AT * oldest_end if settings.burn_in is None and paths[1:] else None
+        return Path(sum(path.count for path in paths), output.average(paths)), until
 
     def fit(self, guide: Fit | None, settings: Settings, problem: Problem) -> Fit:
-        estimate, transform = self.estimate(None, settings), problem.transform
+        estimate, transform = self.estimate(settings), problem.transform
         if not self.epochs:
             return during_burn_in(estimate, settings.burn_in)
         window = functools.reduce(operator.add, self.epochs)
@@ -174,7 +183,7 @@ def _extended(epochs: tuple[Part, ...], part: Part, before: int, settings: Setti
     else:
         epochs = (*epochs, part)
     n = before + part.count
-    while settings.burn_in is None and 8 * (n - sum(epoch.count for epoch in epochs[1:])) <= n:
+    while settings.burn_in is None and _FORGET_AT * (n - sum(epoch.count for epoch in epochs[1:])) <= n:
         epochs = epochs[1:]
     return epochs
 

@@ -52,6 +52,10 @@ class Preconditioner:
     def solve(self, vector: Array) -> Array:
         return self.basis @ (vector @ self.basis)
 
+    def carried(self, theta: Array, old: Preconditioner) -> Array:
+        """Where one batch step on the rows since `old` takes `theta`."""
+        return self.theta + self.solve(old.hessian @ (theta - old.theta))
+
 
 @record("proximal-whitened")
 class PreconditionedRun:
@@ -106,20 +110,16 @@ class PreconditionedRun:
     ) -> PreconditionedRun:
         """After rows that are taken in one batch step. `scores` are theirs at its end, for random scaling."""
         old = self.reference
-
-        def carried(theta: Array) -> Array:
-            return new.theta + new.solve(old.hessian @ (theta - old.theta))
-
         variance = 1 / new.n + (self.variance * old.n - 1) * old.n / new.n**2
         if settings.in_burn_in(new.n):
-            return PreconditionedRun(carried(self.iterate), new, variance=variance)
+            return PreconditionedRun(new.carried(self.iterate, old), new, variance=variance)
         before = self.average or Path(0, self.iterate)
-        average = Path(before.count + new.n - old.n, carried(before.mean))
+        average = Path(before.count + new.n - old.n, new.carried(before.mean, old))
         wandering = self.wandering and replace(self.wandering, mean=average.mean)
         if scores is not None:
             piece = replace(Path.of(-scores @ new.metric), mean=average.mean)
             wandering = wandering + piece if wandering else piece
-        return PreconditionedRun(carried(self.iterate), new, average, wandering, variance)
+        return PreconditionedRun(new.carried(self.iterate, old), new, average, wandering, variance)
 
     def after(
         self, steps: Steps, new: Preconditioner, settings: Settings, problem: Problem
@@ -137,21 +137,24 @@ class PreconditionedRun:
             wandering = wandering + Path.of(points) if wandering else Path.of(points)
         return PreconditionedRun(steps.end, new, average, wandering, variance)
 
-    def estimate(self, steps: Steps | None, settings: Settings) -> Array:
-        """The estimate after `steps`, with the Hessian taken to have grown evenly."""
-        output = settings.recursion.output
-        if isinstance(output, LastIterate) or self.average is None:
-            return self.iterate if steps is None else steps.end
+    def estimate(self, settings: Settings) -> Array:
+        mean = self.mean_after(None, settings)[0]
+        return self.iterate if mean is None else mean.mean
+
+    def mean_after(self, steps: Steps | None, settings: Settings) -> tuple[Path | None, None]:
+        """As `PlainRun.mean_after`, with the Hessian taken to have grown evenly. No iterate ever goes."""
+        output, before = settings.recursion.output, self.average or Path(0, self.iterate)
+        if isinstance(output, LastIterate) or settings.in_burn_in(self.n + 1):
+            return None, None
         if steps is None:
-            return self.average.mean
-        mean = steps.mean - (
-            self.reference.metric @ steps.score() / len(steps.sizes) if settings.weighted else 0.0
-        )
-        return output.average((self.average, Path(len(steps.sizes), mean)))
+            return before, None
+        count = len(steps.sizes)
+        mean = steps.mean - (self.reference.metric @ steps.score() / count if settings.weighted else 0.0)
+        return Path(before.count + count, output.average((before, Path(count, mean)))), None
 
     def fit(self, guide: Fit | None, settings: Settings, problem: Problem) -> Fit:
         assert guide is not None
-        estimate, n, transform = self.estimate(None, settings), self.n, problem.transform
+        estimate, n, transform = self.estimate(settings), self.n, problem.transform
         if settings.in_burn_in(n):
             return during_burn_in(estimate, settings.burn_in)
         if guide.covariance is None:

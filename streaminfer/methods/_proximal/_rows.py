@@ -6,18 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense
+from streaminfer._block import Array, Block, dense, fills
 from streaminfer._records import Record, record
 from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference._fit import Fit
-from streaminfer.methods._base import Problem, RowAlgorithm
+from streaminfer.methods._base import FixedTracker, Problem, RowAlgorithm, Setup, Tracker
 from streaminfer.methods._default import default_on_rows
+from streaminfer.methods._guide import Anchor
 from streaminfer.methods._proximal._no_interval import unless_decay_is_slow
 from streaminfer.methods._proximal._plain import PlainRun
 from streaminfer.methods._proximal._preconditioned import PreconditionedRun, Preconditioner
 from streaminfer.methods._proximal._settings import Settings
 from streaminfer.methods._proximal._steps import RowSteps
+from streaminfer.methods._proximal._tracker import ImplicitWalker
 
 _BLOCK = 4000
 
@@ -80,18 +82,48 @@ class ImplicitOnRows(RowAlgorithm[ImplicitRowState]):
     def rough(self, state: ImplicitRowState, problem: Problem) -> Array | None:
         return None if state.guide is None else default_on_rows(problem.setup).rough(state.guide, problem)
 
-    def estimate(self, state: ImplicitRowState, tail: Block, problem: Problem) -> Array:
-        run = state.run.widened(problem.width)
-        if not len(tail):
-            return run.estimate(None, self.settings)
+    def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
+        return default_on_rows(setup).anchors(n, setup)
+
+    def tracker(
+        self, state: ImplicitRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker:
+        run, settings = state.run.widened(problem.width), self.settings
+        metric, unseen = None, np.zeros(problem.width, dtype=bool)
         if isinstance(run, PreconditionedRun):
-            unseen = np.flatnonzero(run.reference.hessian.diagonal() == 0)
-            stale = not run.n or bool(len(unseen) and dense(tail.x[:, unseen]).any())
-        else:
-            stale = problem.family.scaled and state.scale is None
-        if stale:
-            return self._advanced(state, tail, tail, problem).run.estimate(None, self.settings)
-        return run.estimate(self._steps(run, _loss(state.scale, problem), tail), self.settings)
+            metric, unseen = run.reference.metric, run.reference.hessian.diagonal() == 0
+            if not run.n or fills(tail, unseen):
+                # The block will be one batch step, which the guide can follow.
+                old, estimate = run.reference, run.estimate(settings)
+
+                def start(anchor: Anchor) -> Array:
+                    return Preconditioner.of(0, anchor.theta, anchor.hessian).carried(estimate, old)
+
+                guide = default_on_rows(problem.setup)
+                return guide.tracker(
+                    state.guide, tail, settled, problem, lead, origin, start if run.n else None
+                )
+        elif problem.family.scaled and state.scale is None:
+            return FixedTracker(
+                self._advanced(state, tail, tail, problem).run.estimate(settings), lead, origin
+            )
+
+        loss, n = _loss(state.scale, problem), run.n + len(tail)
+        steps = self._steps(run, loss, tail) if len(tail) else None
+        mean, until = run.mean_after(steps, settings)
+        end = run.n + self.block_size(run.n, problem.width, False)
+        return ImplicitWalker(
+            loss.for_rows,
+            lead,
+            origin,
+            metric,
+            settings.step_sizes(n, min(end, until or end) - n - 1),
+            1.0 * unseen,
+            (run.iterate if steps is None else steps.end).copy(),
+            None if mean is None else mean.mean.copy(),
+            0 if mean is None else mean.count,
+            settings.weighted,
+        )
 
     def _advanced(
         self, state: ImplicitRowState, block: Block, unseen: Block, problem: Problem

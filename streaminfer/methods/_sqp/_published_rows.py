@@ -20,12 +20,13 @@ from streaminfer.errors import CallableError
 from streaminfer.families._base import Family
 from streaminfer.inference._diagnostics import variances
 from streaminfer.inference._fit import Fit
-from streaminfer.methods._base import Problem
+from streaminfer.methods._base import Problem, Setup, Tracker
 from streaminfer.methods._convergence import open_terms
 from streaminfer.methods._default import default_on_rows
-from streaminfer.methods._guided import GuidedBlocks
+from streaminfer.methods._guided import GuidedBlocks, SteppingTracker, published_anchors
 from streaminfer.methods._sqp import _guarded, _interval, _samples
 from streaminfer.methods._sqp._geometry import constraints_of, restore
+from streaminfer.methods._sqp._linear_walker import LinearWalker
 from streaminfer.methods._sqp._rule import SQPRule
 from streaminfer.methods._sqp._samples import SQPSampleState
 from streaminfer.methods._sqp._window import EpochSums, windows
@@ -59,6 +60,39 @@ class PublishedOnRows(GuidedBlocks[PublishedRowState]):
         with np.errstate(all="ignore"):
             return _report(self.method, path, batch, problem)
 
+    def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
+        return published_anchors(n)
+
+    def tracker(
+        self, state: PublishedRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker:
+        """The iterates are a snapshot's own. The mean keeps to the window that is chosen at the anchor."""
+        method, guide, sums = self.method, default_on_rows(problem.setup), state[0]
+        batch = guide.fit(sums, tail[:settled], problem)
+        if batch.covariance is None:
+            return guide.tracker(sums, tail, settled, problem, lead, origin)
+        path = self._advance(*state, tail[:settled], problem)
+        with np.errstate(all="ignore"):
+            window = _nearest_window(path, batch, problem)[0]
+        total, count = window.theta, window.count
+
+        def step(row: Block) -> None:
+            nonlocal path, total, count
+            path = self._advance(sums, path, row, problem)
+            total, count = total + path.previous, count + 1
+
+        @np.errstate(all="ignore")
+        def estimate() -> Array:
+            mean = _feasible(total / count, problem) if method.output == "average" else total
+            return _estimate(method, path, mean, problem)
+
+        if walker := LinearWalker.of(
+            method, guide.loss(sums, problem), path, constraints_of(problem), _ROUNDING
+        ):
+            averaged, feasible = count * (method.output == "average"), method._no_interval() is None
+            return walker.tracker(estimate(), averaged, feasible, tail[settled:], lead, origin)
+        return SteppingTracker(step, estimate, tail[settled:], lead, origin)
+
     def _advance(self, sums: Record, path: SQPSampleState, block: Block, problem: Problem) -> SQPSampleState:
         """`path` after a step for each row."""
         method, constraints = self.method, constraints_of(problem)
@@ -66,6 +100,8 @@ class PublishedOnRows(GuidedBlocks[PublishedRowState]):
         path = _widened(path, problem.width, len(constraints.labels))
         y, weights, offsets = block.y, block.weights, block.offsets
         with np.errstate(all="ignore"):
+            if len(block) and (walker := LinearWalker.of(method, loss, path, constraints, _ROUNDING)):
+                return walker.advanced(block)
             iterate = path.iterate
             if not path.n:
                 iterate = replace(iterate, theta=_start(path, constraints))
@@ -138,12 +174,15 @@ def _nearest_window(path: SQPSampleState, batch: Fit, problem: Problem) -> tuple
     return min(means, key=distance)
 
 
+def _estimate(method: SQPRule, path: SQPSampleState, mean: Array, problem: Problem) -> Array:
+    estimate = {"average": mean, "last": path.iterate.theta, "random": path.drawn}[method.output]
+    return _feasible(estimate, problem) if method._no_interval() is None else estimate
+
+
 def _report(method: SQPRule, path: SQPSampleState, batch: Fit, problem: Problem) -> Fit:
     assert batch.covariance is not None
     iterate, (sums, mean) = path.iterate, _nearest_window(path, batch, problem)
-    estimate = {"average": mean, "last": iterate.theta, "random": path.drawn}[method.output]
-    if method._no_interval() is None:
-        estimate = _feasible(estimate, problem)
+    estimate = _estimate(method, path, mean, problem)
     gap, bias = estimate - batch.estimate, mean - batch.estimate
     result = replace(batch, estimate=estimate, running_mean=method.output == "average")
     if batch.constraints is not None and problem.constraints is not None:

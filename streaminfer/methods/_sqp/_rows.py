@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, padded
+from streaminfer._block import Array, Block, fills, padded
 from streaminfer._records import record
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.constraints._face import eliminate
@@ -22,14 +22,16 @@ from streaminfer.errors import CallableError
 from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
-from streaminfer.methods._base import Problem
+from streaminfer.methods._base import Problem, Tracker
 from streaminfer.methods._convergence import open_terms
 from streaminfer.methods._default import default_on_rows
 from streaminfer.methods._guided import Guidance, GuidedAlgorithm, GuidedState, guide_slope
 from streaminfer.methods._proximal._proxrm import update_rows
 from streaminfer.methods._proximal._steps import row_steps
+from streaminfer.methods._proximal._tracker import ImplicitWalker
 from streaminfer.methods._sqp import _interval
 from streaminfer.methods._sqp._rule import SQPRule
+from streaminfer.methods._sqp._tracker import MeanTracker
 
 _RUN = 0.25  # Curved constraints are linearised again once the step sizes add up to this.
 _LEAST_CURVATURE = 0.25  # Of the Lagrangian, as a share of the loss's own.
@@ -91,6 +93,56 @@ class GuardedOnRows(GuidedAlgorithm[SQPRowState]):
         result = _interval.with_interval(method, result, gap, state.n, state.n, sketch_error)
         return _interval.withheld(result, far & open_terms(batch, problem.transform), _ADVICE)
 
+    def tracker(
+        self, state: SQPRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker:
+        """Rows after the anchor take their steps with the Newton system that is factorised there."""
+        if self.method.output == "random":
+            return super().tracker(state, tail, settled, problem, lead, origin)
+        with np.errstate(all="ignore"), contextlib.suppress(CallableError, np.linalg.LinAlgError):
+            if state.n and (tracker := self._stepping(state, tail, settled, problem, lead, origin)):
+                return tracker
+        return default_on_rows(problem.setup).tracker(state.sums, tail, settled, problem, lead, origin)
+
+    def _stepping(
+        self, state: SQPRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array
+    ) -> Tracker | None:
+        """None if the block will restart the iterate, at the default method's estimate."""
+        method, constraints, guide = self.method, problem.constraints, default_on_rows(problem.setup)
+        early, rows, n = tail[:settled], tail[settled:], state.n + settled
+        centre = (
+            guide.anchor(state.sums, early, problem).theta if settled else guide.rough(state.sums, problem)
+        )
+        guidance = Guidance(state, early, centre, problem)
+        unseen, loss = guidance.hessian.diagonal() == 0, guidance.loss
+        if guidance.restarts() or fills(rows, unseen):
+            return None
+        last = state.n + self.block_size(state.n, problem.width, False)
+        sizes = _step_sizes(method, state.n, last)[1][settled:]
+        state = _widened(replace(state, hessian=guidance.hessian), problem.width)
+        state = self.advance(state, early, guidance, problem) if settled else state
+
+        theta = _projected(state.theta, state.hessian, constraints)
+        theta, basis = _linearised(state, theta, guide_slope(state, problem)[1], constraints)
+        metric = n * basis @ basis.T
+        if not np.isfinite(theta @ theta + metric.trace()):
+            return None
+        steps = row_steps(update_rows, loss, rows, theta, sizes[: len(rows)], rows.x @ metric)
+        walker = ImplicitWalker(
+            loss.for_rows, lead, origin, metric, sizes[len(rows) :], 1.0 * unseen, steps.end, None, 0, False
+        )
+        if method.output == "last":
+            return walker
+        mean = _projected(state.mean, state.hessian, constraints)
+        return MeanTracker(walker, loss, mean, basis, rows, steps.after, lead, origin)
+
+
+def _step_sizes(method: SQPRule, first: int, last: int) -> tuple[Array, Array, np.random.Generator]:
+    """The betas and step sizes of a block from after row `first` to row `last`, and the rest of its draws."""
+    generator = np.random.default_rng([method.seed, first])
+    betas = np.minimum(method._beta(np.arange(first + 1.0, last + 1.0)), 1.0)
+    return betas, method._block_steps(betas, generator), generator
+
 
 def _widened(state: SQPRowState, width: int) -> SQPRowState:
     theta, mean, hessian, drawn = (
@@ -104,9 +156,8 @@ def _swept(
 ) -> tuple[SQPRowState, Array]:
     """The state with the iterate after `block`, and each row's `x @ theta` just after its step."""
     constraints, n = problem.constraints, state.n + len(block)
-    generator = np.random.default_rng([method.seed, state.n])
-    betas = np.minimum(method._beta(np.arange(state.n + 1.0, n + 1.0)), 1.0)
-    steps = method._block_steps(betas, generator) * n  # The Hessian is a sum, not a mean.
+    betas, steps, generator = _step_sizes(method, state.n, n)
+    steps = steps * n  # The Hessian is a sum, not a mean.
     curved = constraints is not None and not constraints.linear.all()
     run = int(min(_RUN / betas[0] if curved else len(block), _DENSE_ENTRIES / problem.width))
     cuts = {*range(0, len(block), max(run, 16)), len(block)}

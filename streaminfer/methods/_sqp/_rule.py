@@ -67,6 +67,10 @@ class SQPRule(Method):
         A curvature of at most `rounding` times the Hessian's trace counts as none.
         """
 
+    def _compiled_settings(self, rounding: float) -> tuple[float, ...] | None:
+        """What `_loops/_kkt.c` needs to take `_plain_step` itself. None if that is not this method's step."""
+        return None
+
     def _first_merit(self) -> Merit:
         return Merit()
 

@@ -42,7 +42,7 @@ class StoSQP(StochasticSQP):
         The step size is uniform from beta_t to `beta_t + beta_t ** adaptivity` (chi_t). None takes beta_t.
     safeguards
         Whether to guard the early steps, so that no tuning is needed. False runs the recursion as
-        published, which on a regression is slow and needs scaled columns.
+        published, which on a regression needs scaled columns, and is slow under curved constraints.
     seed
         Seeds the step sizes and the sketches.
 
@@ -103,7 +103,7 @@ class StoSQP(StochasticSQP):
         constraints: BoundConstraints,
         rounding: float = 0.0,
     ) -> Iterate:
-        """Algorithm 1, lines 3 to 6."""
+        """Algorithm 1, lines 3 to 6. `_loops/_kkt.c` does the same on a regression with linear constraints."""
         values, frame = constraints.value(old.theta), Frame(constraints.jacobian(old.theta))
 
         # (2): B_t is the mean of the earlier Hessians, plus Delta_t if the tangent space needs it.
@@ -156,6 +156,9 @@ class StoSQP(StochasticSQP):
         if self.decay == 1 and self.step <= 0.5:
             return "With a decay of 1, an interval needs a step above 0.5."
         return super()._no_interval() if self.decay <= 0.5 else None
+
+    def _compiled_settings(self, rounding: float) -> tuple[float, ...]:
+        return self.step, self.decay, self.adaptivity or 0.0, self._sketch_steps, rounding, _LEAST_CURVATURE
 
     # What the safeguards take from it.
 

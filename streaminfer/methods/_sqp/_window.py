@@ -54,9 +54,14 @@ def record_sample(
     sample = EpochSums(
         1, theta, gradient, square, hessian, hessian.dot(theta), np.minimum(square.diagonal(), 1e140) ** 2
     )
+    return record_sums(epochs, n, sample)
+
+
+def record_sums(epochs: tuple[EpochSums, ...], n: int, sums: EpochSums) -> tuple[EpochSums, ...]:
+    """The same for several samples, which must not run past a power of two."""
     if n & (n - 1) == 0:
-        return (sample, *epochs[: _EPOCHS - 1])
-    return (epochs[0] + sample, *epochs[1:])
+        return (sums, *epochs[: _EPOCHS - 1])
+    return (epochs[0] + sums, *epochs[1:])
 
 
 def windows(epochs: tuple[EpochSums, ...], n: int) -> Iterator[EpochSums]:

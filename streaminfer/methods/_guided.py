@@ -16,6 +16,7 @@ import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, padded
 from streaminfer._records import Record
+from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem, RowAlgorithm, Setup, State, Tracker, loaded_row
@@ -79,11 +80,8 @@ class Guidance:
         return not np.linalg.eigvalsh(self.basis.T @ self._part @ self.basis).max(initial=0.0) < _NOVELTY
 
 
-def published_anchors(n: int) -> tuple[int, int]:
-    """`RowAlgorithm.anchors` for a recursion that only asks the default method how to report its iterates.
-
-    They are the powers of two, and the points halfway between them.
-    """
+def spaced_anchors(n: int) -> tuple[int, int]:
+    """`RowAlgorithm.anchors` at the powers of two, and halfway between them."""
     spacing = 2 ** max(n.bit_length() - 2, 0)
     return n - n % spacing, n - n % spacing + spacing
 
@@ -153,6 +151,8 @@ class GuidedAlgorithm(GuidedBlocks[Guided]):
         return self.report(state, batch, problem)
 
     def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
+        if isinstance(setup.loss, Family) and setup.loss.quadratic and not setup.inequalities:
+            return spaced_anchors(n)  # Steps are all but exact, even among the first rows.
         return default_on_rows(setup).anchors(n, setup)
 
     def tracker(

@@ -23,7 +23,7 @@ from streaminfer.methods._guided import (
     GuidedState,
     SteppingTracker,
     guide_slope,
-    published_anchors,
+    spaced_anchors,
 )
 from streaminfer.methods._newton._solver import Quadratic, minimise, regular_inverse
 from streaminfer.methods._projected._average import Average, as_published, constraints_of, reported
@@ -95,7 +95,7 @@ class ProjectedOnRows(GuidedAlgorithm[ProjectedRowState]):
         return reported(self.method, batch, batch.estimate if mean is None else mean, hessian, problem)
 
     def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
-        return super().anchors(n, setup) if self.method.precondition else published_anchors(n)
+        return super().anchors(n, setup) if self.method.precondition else spaced_anchors(n)
 
     def tracker(
         self, state: ProjectedRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array

@@ -23,7 +23,7 @@ from streaminfer.inference._fit import Fit
 from streaminfer.methods._base import Problem, Setup, Tracker
 from streaminfer.methods._convergence import open_terms
 from streaminfer.methods._default import default_on_rows
-from streaminfer.methods._guided import GuidedBlocks, SteppingTracker, published_anchors
+from streaminfer.methods._guided import GuidedBlocks, SteppingTracker, spaced_anchors
 from streaminfer.methods._sqp import _guarded, _interval, _samples
 from streaminfer.methods._sqp._geometry import constraints_of, restore
 from streaminfer.methods._sqp._linear_walker import LinearWalker
@@ -61,7 +61,7 @@ class PublishedOnRows(GuidedBlocks[PublishedRowState]):
             return _report(self.method, path, batch, problem)
 
     def anchors(self, n: int, setup: Setup) -> tuple[int, int]:
-        return published_anchors(n)
+        return spaced_anchors(n)
 
     def tracker(
         self, state: PublishedRowState, tail: Block, settled: int, problem: Problem, lead: int, origin: Array

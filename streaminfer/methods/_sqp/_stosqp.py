@@ -103,7 +103,7 @@ class StoSQP(StochasticSQP):
         constraints: BoundConstraints,
         rounding: float = 0.0,
     ) -> Iterate:
-        """Algorithm 1, lines 3 to 6. `_loops/_kkt.c` does the same on a regression with linear constraints."""
+        """Algorithm 1, lines 3 to 6. `_loops/_kkt.c` does the same on rows under linear constraints."""
         values, frame = constraints.value(old.theta), Frame(constraints.jacobian(old.theta))
 
         # (2): B_t is the mean of the earlier Hessians, plus Delta_t if the tangent space needs it.

@@ -59,7 +59,7 @@ class FeatureSums:
 
     def add(self, rows: Rows, plan: Plan, seen: Seen) -> FeatureSums:
         """With `rows`, whose numbers are the features and whose weights are above zero."""
-        features = rows.numbers
+        features, sums = rows.numbers, self.sums
         origins = list(self.origins or [np.nan] * len(features))
         values, marks = np.zeros((1 + 2 * len(features), len(rows))), []
         values[0] = 1.0
@@ -70,9 +70,12 @@ class FeatureSums:
             elif not missing.all():
                 if np.isnan(origins[place]):
                     origins[place] = float(np.median(own[~missing]))
+                elif plan.setup.half_life is not None:
+                    weights = None if rows.weight is None else rows.weight[~missing]
+                    sums, origins[place] = _recentred(sums, origins[place], place, own[~missing], weights)
                 np.subtract(own, origins[place], out=values[2 + 2 * place], where=~missing)
         x = _with_levels(values, marks, len(seen.levels))
-        return FeatureSums(self.sums.add(Block(x, values[0], *rows.roles)), tuple(origins))
+        return FeatureSums(sums.add(Block(x, values[0], *rows.roles)), tuple(origins))
 
     def decay(self, factor: float) -> FeatureSums:
         return replace(self, sums=self.sums.decay(factor))
@@ -127,6 +130,20 @@ class FeatureSums:
         fit = replace(fit, unbounded=tuple(unbounded))
         names, no = tuple(term.term for term in terms), np.zeros(len(terms), dtype=bool)
         return Measured(names, kinds, estimate, variance, guard, np.where(means, np.nan, worth), no, fit)
+
+
+def _recentred(
+    sums: ValueSums, origin: float, place: int, values: Array, weights: Array | None
+) -> tuple[ValueSums, float]:
+    """The sums and the origin of a feature, which is moved if the rows have left it far behind."""
+    present, column = np.zeros(len(sums.totals)), 2 + 2 * place
+    present[0], present[column - 1] = 1.0, -1.0
+    moved = origin + sums.drift(present, column, values - origin, weights)
+    if moved == origin:
+        return sums, origin
+    forward = np.eye(len(present))
+    forward[:, column] += (origin - moved) * present
+    return sums.map(forward), moved
 
 
 def _with_levels(values: Array, marks: list[tuple[Array, Array]], levels: int) -> Matrix:

@@ -39,7 +39,8 @@ class Scored:
         """With `rows`, whose weights are above zero."""
         predictions = np.asarray(rows.numbers)
         if not seen.classifies:
-            return self._with_numbers(rows.y, predictions, rows.roles)
+            scored = self if plan.setup.half_life is None else self._recentred(rows)
+            return scored._with_numbers(rows.y, predictions, rows.roles)
         y = seen.events(rows.y, plan)
         return self._with_classes(y, predictions.clip(0, 1), rows.roles, plan.threshold)
 
@@ -67,6 +68,14 @@ class Scored:
                 sample = sample.add(columns, sizes, draws[rows], _most(len(ranks)))
             samples.append(sample)
         return Scored(self.sums.add(Block(values, y, *roles)), tuple(samples), tuple(ranks), tuple(lines))
+
+    def _recentred(self, rows: Rows) -> Scored:
+        shift = self.sums.count and self.sums.drift(np.ones(1), 1, rows.y - self.origin, rows.weight)
+        if not shift:
+            return self
+        origin = self.origin + shift
+        forward = _metrics.moved_origin(len(self.sums.totals), self.origin - origin)
+        return replace(self, sums=self.sums.map(forward), origin=origin)
 
     def _with_numbers(self, y: Array, predictions: Array, roles: Roles) -> Scored:
         origin = self.origin if self.sums.count else float(np.median(y))

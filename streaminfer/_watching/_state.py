@@ -16,6 +16,7 @@ from streaminfer._keyed._set import KeySet
 from streaminfer._records import record
 from streaminfer._watching._alarms import NUMBERED, Watches
 from streaminfer._watching._features import FeatureSums
+from streaminfer._watching._placed import PLACE, placed_later
 from streaminfer._watching._plan import Plan
 from streaminfer._watching._reader import NO_ID
 from streaminfer._watching._scored import Scored
@@ -95,13 +96,16 @@ def merged(plan: Plan, left: MonitorState, right: MonitorState) -> MonitorState:
     left, right = caught_up(plan, left), caught_up(plan, right)
     for side in (left, right):
         check_event(plan, side, seen)
+    runs = tuple(replace(run, rows=placed_later(run.rows, left.predictions)) for run in right.waiting.runs)
     shift = 0.0 if plan.timed_wait else left.stepped
-    waiting, pairs = left.waiting.merge(right.waiting, shift, _limits(plan))
+    waiting, pairs = left.waiting.merge(replace(right.waiting, runs=runs), shift, _limits(plan))
 
     # Rows that are not yet in the sums stay rows, so that small shards need not know the task.
     mine, theirs = left.scored.beside(right.scored, plan)
-    scored = replace(mine, sums=mine.sums.merge(theirs.sums), done=mine.done + theirs.done)
-    for rows in (*theirs.pending, *([pairs] if pairs else [])):
+    later = replace(theirs.sums, sums=theirs.sums.sums.placed_later(left.predictions))
+    pending = [placed_later(rows, left.predictions) for rows in theirs.pending]
+    scored = replace(mine, sums=mine.sums.merge(later), done=mine.done + theirs.done)
+    for rows in (*pending, *([pairs] if pairs else [])):
         scored = scored.pushed(plan, seen, rows)
     ours, others = left.features.closed(plan, left.seen).beside(right.features.closed(plan, right.seen), plan)
     return MonitorState(
@@ -149,6 +153,7 @@ def _stepped(plan: Plan, state: MonitorState, rows: Rows) -> tuple[MonitorState,
         pairs = _picked(whole, complete)
     else:
         assert rows.others is not None
+        whole = replace(whole, others={**rows.others, PLACE: state.predictions + np.cumsum(predicted) - 1.0})
         named = rows.others["id"] != NO_ID
         pairs, ends = _picked(whole, complete & ~named), np.flatnonzero(complete & ~named)
         if len(places := np.flatnonzero(named)):

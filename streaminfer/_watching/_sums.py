@@ -17,6 +17,7 @@ from streaminfer._keyed._keys import combined, grouped
 from streaminfer._keyed._sums import KeyedSums
 from streaminfer._records import record
 from streaminfer._roles import CLUSTER_ROLES
+from streaminfer._watching._placed import PLACE, PlacedBatches
 from streaminfer.covariance._base import Solved
 from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._expansion import Expansion
@@ -38,6 +39,8 @@ class ValueSums:
     moment: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """The sum of each row's weighted values times their transpose."""
     batches: BatchMeans = BatchMeans.empty()
+    placed: PlacedBatches | None = None
+    """For rows that have a `PLACE`. `batches` then stays empty."""
     ways: tuple[KeyedSums, ...] = ()
     """The totals by cluster: for one cluster column, or for each of two and for their pairs."""
 
@@ -56,17 +59,24 @@ class ValueSums:
             groups = grouped(own)
             way = self.ways[k] if self.ways else KeyedSums()
             ways.append(way.add_run(groups.keys, groups.sums(rows.x, rows.weights)))
+        batches, placed = self.batches, None
+        if (places := (rows.others or {}).get(PLACE)) is None:
+            batches = batches.add(expansion)
+        else:
+            placed = (self.placed or PlacedBatches(fading=batches.weights is not None)).add(rows, places)
         return ValueSums(
             self.count + len(rows),
             padded(self.totals, width) + expansion.gradient,
             padded(self.moment, width) + gram(rows.x, None if rows.weight is None else rows.weight**2),
-            self.batches.add(expansion),
+            batches,
+            placed,
             tuple(ways),
         )
 
     def decay(self, factor: float) -> ValueSums:
         totals, moment = self.totals * factor, self.moment * factor**2
-        return ValueSums(self.count, totals, moment, self.batches.decay(factor))
+        placed = self.placed and self.placed.decay(factor)
+        return ValueSums(self.count, totals, moment, self.batches.decay(factor), placed)
 
     def map(self, forward: Array) -> ValueSums:
         """For the values `x @ forward`."""
@@ -81,6 +91,7 @@ class ValueSums:
             padded(self.totals, len(forward)) @ forward,
             forward.T @ padded(self.moment, len(forward)) @ forward,
             self.batches.map(forward, forward),
+            self.placed and self.placed.map(forward),
             tuple(way.map(mapped) for way in self.ways),
         )
 
@@ -93,8 +104,22 @@ class ValueSums:
             padded(self.totals, width) + padded(other.totals, width),
             padded(self.moment, width) + padded(other.moment, width),
             self.batches.merge(other.batches),
+            self.placed and other.placed and self.placed.merge(other.placed),
             tuple(map(KeyedSums.merge, self.ways, other.ways)),
         )
+
+    def placed_later(self, predictions: int) -> ValueSums:
+        placed = self.placed and replace(self.placed, starts=self.placed.starts + predictions)
+        return replace(self, placed=placed)
+
+    def drift(self, among: Array, column: int, values: Array, weights: Array | None) -> float:
+        """The mean of a column, over the rows marked by `among` and new `values`, if it is many standard
+        deviations from 0; else 0. Forgetting can take it so far that a variance would lose its digits."""
+        squares, old = np.ones(len(values)) if weights is None else weights**2, self.moment[column]
+        count = among @ self.moment[: len(among), 0] + squares.sum()
+        total, square = old[0] + squares @ values, old[column] + squares @ values**2
+        mean = total / count if count > 0 else 0.0
+        return float(mean) if mean**2 * count > 0.999 * square else 0.0
 
     def independent(self, gradients: Array) -> Array:
         """The variance of each function, were the rows independent. Rounding error counts as none."""
@@ -107,7 +132,8 @@ class ValueSums:
         varies = errors > 0
         # In units of their errors, the functions' sizes play no part in repairing a two-way covariance.
         scaled = gradients / np.where(varies, errors, np.inf)[:, None]
-        batches, eye = self.batches.map(scaled.T, scaled.T), np.eye(len(estimate))
+        batches = self.placed.in_order() if self.placed else self.batches
+        batches, eye = batches.map(scaled.T, scaled.T), np.eye(len(estimate))
         solved = Solved(None, self.count, estimate, eye, eye, scaled @ self.moment @ scaled.T)
         fit = Fit(estimate, None, running_mean=setup.half_life is None, anytime_units=self.count)
         if setup.clusters:

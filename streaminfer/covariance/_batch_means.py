@@ -16,9 +16,9 @@ _MOST_BATCHES = 128
 _MOST_JOINED = 4096
 # Under forgetting, a batch is dropped once its rows weigh this share of a typical row. Terms that rest on
 # such rows have been stale for six half-lives.
-_FADED = 2.0**-16
+FADED = 2.0**-16
 # That leaves at most 710 batches, unless the rows' own weights are very uneven.
-_MOST_FADING = 1024
+MOST_FADING = 1024
 
 
 @record("batch-means")
@@ -65,22 +65,21 @@ class BatchMeans(Covariance):
             return BatchMeans(sums, counts, means.length)
         weights = _continued(means.weights, np.add.reduceat(expansion.rows.weights, starts), room)
         each = weights / counts
-        oldest = np.argmax(each >= _FADED * (_shares(weights) @ each))
+        oldest = np.argmax(each >= FADED * (_shares(weights) @ each))
         return BatchMeans(sums[oldest:].copy(), counts[oldest:], means.length, weights[oldest:])
 
     def _with_room_for(self, rows: Block) -> BatchMeans:
-        """With batches long enough for `rows` too. About as long as they are many balances bias and noise."""
+        """With batches long enough for `rows` too."""
         means = self
         if self.weights is None:
-            most = min(_MOST_BATCHES, max(16, int(np.sqrt(self.counts.sum() + len(rows)))))
+            most = batches_for(self.counts.sum() + len(rows), fading=False)
             while len(means.counts) + len(rows) // means.length > most:
                 means = means._paired()
             return means
         shares = _shares(np.concatenate([self.weights, rows.weights]))
         worth = 1 / (shares**2 / np.concatenate([self.counts, np.ones(len(rows))])).sum()
-        # Fading batches have half as many degrees of freedom as they are worth, so there are more of them.
-        most = min(_MOST_BATCHES, max(16, 1.5 * np.sqrt(worth)))
-        while worth / means.length > most or len(means.counts) > _MOST_FADING:
+        most = batches_for(worth, fading=True)
+        while worth / means.length > most or len(means.counts) > MOST_FADING:
             means = means._paired()
         return means
 
@@ -128,6 +127,12 @@ class BatchMeans(Covariance):
         shares = _shares(self.counts if self.weights is None else self.weights)
         centred = self.sums - shares[:, None] * self.sums.sum(axis=0)
         return centred / np.sqrt(max(1.0 - shares @ (2 * self._noise_shares() - shares), 1e-12))
+
+
+def batches_for(rows: float, fading: bool) -> float:
+    """The most batches for so many rows. About as long as they are many balances bias and noise."""
+    # Fading batches have half as many degrees of freedom as they are worth, so there are more of them.
+    return min(_MOST_BATCHES, max(16, 1.5 * float(np.sqrt(rows)) if fading else int(np.sqrt(rows))))
 
 
 def _shares(amounts: Array) -> Array:

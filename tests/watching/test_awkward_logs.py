@@ -1,8 +1,11 @@
 """Logs whose labels, scores or times are easy to misread."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from scipy.special import expit
 from scipy.stats import rankdata
 
@@ -142,3 +145,38 @@ def test_predictions_and_labels_may_have_files_of_their_own(form, tmp_path):
     log.rename(columns={"y": "outcome"}).to_csv(tmp_path / "whole.csv")
     with pytest.raises(SourceError, match="Did you mean 'outcome'"):
         run(tmp_path / "whole.csv", label="outcom")
+
+
+@pytest.mark.parametrize("forgetting", [{}, {"time": "t", "half_life": "1d"}])
+def test_labels_out_of_order_do_not_hide_dependence(forgetting):
+    rng, log = np.random.default_rng(1), logged(40_000)
+    log["y"] = log.p + lfilter([1], [1, -0.9], rng.normal(size=len(log)))
+    labels = log[["id", "y"]].iloc[np.argsort(log.id + rng.exponential(5000, len(log)))]
+    joined = watched(log, covariance="hac", **forgetting).snapshot()["bias"]
+    settings = {"id": "id", "task": "regression", **forgetting}
+
+    def late(part, **more):
+        watch = watched(part.drop(columns="y"), **settings, **more)
+        watch.learn_many(labels[labels.id.isin(part.id)][:-1000])
+        return watch, labels[labels.id.isin(part.id)][-1000:]
+
+    whole, rest = late(log, covariance="hac")
+    whole.learn_many(rest)
+    (first, early), (second, rest) = (late(part, covariance="hac") for part in (log[:9000], log[9000:]))
+    merged = first.merge(second)
+    merged.learn_many(pd.concat([early, rest]))
+    for watch in (whole, pickle.loads(pickle.dumps(merged))):
+        bias = watch.snapshot()["bias"]
+        assert bias.estimate == pytest.approx(joined.estimate)
+        # Other cuts into about 100 batches move a standard error by some 5%.
+        assert bias.std_error == pytest.approx(joined.std_error, rel=0.15)
+    assert told(late(log)[0].snapshot(), "dependence")
+
+
+def test_forgetting_a_far_level_loses_no_digits():
+    rng, old = np.random.default_rng(0), np.arange(60_000) < 20_000
+    y = rng.normal(size=len(old)) + 1e9 * old
+    log = pd.DataFrame({"y": y, "p": y + rng.normal(size=len(y)), "x": np.where(y < -2, np.nan, y)})
+    snap, recent = (watched(rows, half_life=300, features=["x"]).snapshot() for rows in (log, log[~old]))
+    for found, wanted in ((snap["r2"], recent["r2"]), (snap.features["mean[x]"], recent.features["mean[x]"])):
+        assert (found.lower, found.upper) == pytest.approx((wanted.lower, wanted.upper), abs=1e-4)

@@ -109,7 +109,7 @@ def _cost(*arguments):
 def speed():
     print("| file | rows | `fit` | `predict` | rate | with `--interval single --keep id` | rate | memory |")
     print("|---|---|---|---|---|---|---|---|")
-    cases = [("csv", 3, 10**6), ("csv", 3, 5 * 10**6), ("csv", 20, 10**6), ("parquet", 3, 5 * 10**6)]
+    cases = [("csv", 3, 10**6), ("csv", 3, 4 * 10**6), ("csv", 20, 500_000), ("parquet", 3, 4 * 10**6)]
     for form, extra, n in cases:
         with tempfile.TemporaryDirectory() as folder:
             path, saved = Path(folder, f"rows.{form}"), Path(folder, "model")
@@ -121,7 +121,7 @@ def speed():
                 ("predict", saved, path),
                 ("predict", saved, path, "--interval", "single", "--keep", "id"),
             ]
-            fit, mean, single = (min(_cost(*command) for _ in range(2)) for command in commands)
+            fit, mean, single = (_cost(*command) for command in commands)
             print(
                 f"| {form}, {extra + 1} columns | {n:,} | {fit[0]:.2f} s | {mean[0]:.2f} s "
                 f"| {fit[0] / mean[0]:.2f} "

@@ -60,9 +60,11 @@ class Workbook:
         sheets = reader.wb.worksheets
         self._sheet = self._likeliest(sheets) if self._options.sheet is None else self._named(sheets)
         self.title: str = self._sheet.title
-        with self._errors(), reader.archive.open(self._sheet._worksheet_path) as xml:
+        with self._errors():
+            parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
             stale = b'fullCalcOnLoad="1"' in reader.archive.read(reader.parser.workbook_part_name)
-            self._survey = survey(xml, stale)
+            with reader.archive.open(parts[self.title]) as xml:
+                self._survey = survey(xml, stale)
         if self._survey.unsaved:
             columns.warn_once(
                 "unsaved-formula",

@@ -10,7 +10,7 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer._model import Model, core_of, lock_of, set_tallies, taken_by, tallies_of
-from streaminfer._running._where import WHERE, left_out, with_condition
+from streaminfer._running._where import WHERE, left_out, passing_labels, with_condition
 from streaminfer.errors import DataError
 from streaminfer.estimators._grouping import arrow_indices
 from streaminfer.features._condition import Condition
@@ -133,7 +133,7 @@ class Feeder:
         refused: list[tuple[int, str]] = []
         warned = []
         if self.where:
-            verdicts = self.where.judge(batch)[start:stop]
+            verdicts = passing_labels(self.where.judge(batch)[start:stop], rows, core_of(model).needs)
             places, warned = places[verdicts == 1], left_out(self.where, verdicts)
             rows = batch.take(arrow_indices(places)) if warned else rows
         before = taken_by(model)

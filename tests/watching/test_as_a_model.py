@@ -114,6 +114,21 @@ def test_predictions_and_labels_in_files_of_their_own(suffix, order, tmp_path, c
     assert found == pytest.approx(paired(of_regressor, rows))
 
 
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
+def test_files_of_predictions_and_of_labels_lack_nothing_and_can_be_filtered(suffix, tmp_path, capsys):
+    rows = log(1000, regressed).assign(id=range(1000))
+    halves = {"predictions": rows.drop(columns="y"), "labels": rows[["id", "y"]]}
+    files = [str(write(half, tmp_path / f"{name}.{suffix}")) for name, half in halves.items()]
+    command = ["watch", *files, *FLAGS, "--id", "id", "--where", "user < 100 & g == 'c'", "--by", "g"]
+    assert main(command) == 0
+    result = json.loads(capsys.readouterr().out)
+    chosen = rows[(rows.user < 100) & (rows.g == "c")]
+    assert {t["term"]: t["estimate"] for t in result["terms"]} == pytest.approx(paired(of_regressor, chosen))
+    assert "absent-column" not in [warning["code"] for warning in result["warnings"]]
+    assert main([*command, "--feature", "misspelt"]) == 2
+    assert "No column 'misspelt'" in capsys.readouterr().err
+
+
 def test_a_killed_command_resumes_with_its_waiting_rows(tmp_path):
     rng = np.random.default_rng(0)
     rows = regressed(rng, 100_000)

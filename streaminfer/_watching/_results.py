@@ -20,6 +20,9 @@ from streaminfer.inference._diagnostics import finding
 from streaminfer.inference._fit import Finding
 
 _FEW = 10
+_OF_SQUARES = ("rmse", "r2")
+# Squares have a longer tail than errors, so their anytime guard takes a large one to be twice the size.
+_SQUARES_GUARD = 4.0
 
 
 def term_names(names: list[str], columns: tuple[str, ...]) -> tuple[str, ...]:
@@ -65,9 +68,11 @@ class Results:
         worth, few = self._worth(), self._few()
         if anytime or few.any():
             guard = (self._guard() + sums.unseen_clusters(gradients)) * (few | anytime)
+            guard *= np.where(np.isin(self.names, _OF_SQUARES), _SQUARES_GUARD, 1.0)
         elif not self.scored.ranks:
             # Squared errors have so long a tail that most samples lack their share of it.
-            guard = self._guard() * np.isin(self.names, ("rmse", "r2"))
+            # Those of normal errors are worth half their number, and need no allowance for a longer one.
+            guard = self._guard(usual=2 / sums.count) * np.isin(self.names, _OF_SQUARES)
         if anytime and not self.scored.ranks:
             fit = replace(fit, unbounded=tuple({*fit.unbounded, *np.flatnonzero(guard == 0).tolist()}))
         guard[self.difference & (self.names == "auc")] += sum(
@@ -110,7 +115,7 @@ class Results:
             second[both] = first[both] + change[both]
         return gradients
 
-    def _guard(self) -> Array:
+    def _guard(self, usual: float = 0.0) -> Array:
         """The variance that a few more rows of large influence would add: see `covariance/_guard.py`."""
         scored = self.scored
         stands_for, weights, y, predictions = pooled(scored.samples)
@@ -119,7 +124,7 @@ class Results:
         if not scored.ranks:
             influence = self.gradients @ _metrics.regressor_values(y, predictions, scored.origin).T
             return typical * np.array(
-                [unseen_squares(row, counts) * tail_allowance(row, stands_for) for row in influence]
+                [unseen_squares(row, counts) * tail_allowance(row, stands_for, usual) for row in influence]
             )
         # Each row also stands in with the label that it did not have, as often as the model expects that.
         chance = np.abs(y - predictions[0]).clip(min=1 / scored.sums.count)

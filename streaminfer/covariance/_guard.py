@@ -34,17 +34,19 @@ def unseen_squares(residuals: Array, counts: Array | float = 1.0) -> float:
     return _UNSEEN * float(shares @ sizes / shares.sum()) ** 2
 
 
-def tail_allowance(residuals: Array, counts: Array | float = 1.0) -> float:
+def tail_allowance(residuals: Array, counts: Array | float = 1.0, usual: float = 0.0) -> float:
     """A factor on `unseen_squares` for values with no bound, whose first few understate the largest to come.
 
     The residuals are worth `m = (sum |r|)**2 / sum r**2` of equal size, which is a few for each purchase in
     revenue that is mostly zero. A large residual is taken to be `1 + 100 / m` times what they suggest.
+    `usual` is taken off `1 / m`, to allow only for residuals that are more uneven than that.
     """
     sizes = np.abs(residuals) * (np.asarray(counts) > 0)
     if not sizes.any():
         return 1.0
     sizes /= sizes.max()
-    return float(1 + _FEW_RESIDUALS * (counts * sizes**2).sum() / (counts * sizes).sum() ** 2) ** 2
+    uneven = (counts * sizes**2).sum() / (counts * sizes).sum() ** 2
+    return float(1 + _FEW_RESIDUALS * max(uneven - usual, 0.0)) ** 2
 
 
 def totals_allowance(totals: Array) -> float:

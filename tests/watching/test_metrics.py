@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.special import logit
+from scipy.stats import chi2
 
 import streaminfer as si
 from benchmarks._monitoring import autoregression
@@ -213,3 +214,14 @@ def test_a_bad_row_is_refused_and_changes_nothing(bad, message):
 def test_refusals(settings, message):
     with pytest.raises(ConfigurationError, match=message):
         si.ModelMonitor("y", "p", **settings)
+
+
+def test_on_few_normal_errors_the_interval_of_rmse_is_near_the_exact_one():
+    rng, widths = np.random.default_rng(0), []
+    for errors in rng.standard_normal((21, 100)):
+        watch = si.ModelMonitor("y", "p")
+        watch.learn_many({"y": errors, "p": np.zeros(100)})
+        lower, upper = np.sqrt(errors @ errors / chi2.ppf([0.975, 0.025], 100))
+        rmse = watch.snapshot()["rmse"]
+        widths.append((rmse.upper - rmse.lower) / (upper - lower))
+    assert 0.9 < np.median(widths) < 1.3

@@ -30,19 +30,46 @@ static double implicit_slope(Loss *loss, double eta, double y, double reach, Der
 }
 
 typedef struct {
-    double linear, slope, curvature, landed, reach;
+    double linear, slope, curvature, landed, reach, stride;
 } Row;
 
-/* One row of `update_rows`. */
-INLINE Row step(Loss *loss, const double *x, const double *direction, double y, double offset, double size,
-                double *theta, Py_ssize_t width) {
-    const double reach = size * greater(dot(x, direction, width), 0.0), linear = dot(x, theta, width);
+/* The equation of one row of `update_rows`, given its `x @ theta` and its `x @ direction`. */
+INLINE Row solved(Loss *loss, double linear, double length, double y, double offset, double size) {
+    const double reach = size * greater(length, 0.0);
     const Derivatives at = derivatives(loss, linear + offset, y);
     /* The division does not wait for theta. */
     const double landed =
         loss->quadratic ? at.slope * (1.0 / (1.0 + reach)) : implicit_slope(loss, linear + offset, y, reach, at);
-    if (reach > 0.0) add_multiple(theta, direction, -size * landed, width);
-    return (Row){linear, at.slope, at.curvature, landed, reach};
+    return (Row){linear, at.slope, at.curvature, landed, reach, reach > 0.0 ? size * landed : 0.0};
+}
+
+/* The products of the next row with theta, with this row's direction and with its own. */
+typedef struct {
+    double linear, cross, length;
+} Products;
+
+/* Moves theta by `-stride * last` and adds it to `total`, and gives the products of the row after `direction`'s. */
+INLINE Products moved(double *theta, double *total, const double *last, double stride, const double *direction,
+                      const double *x, const double *next_direction, Py_ssize_t width) {
+    Products p = {0.0, 0.0, 0.0};
+    Py_ssize_t j = 0;
+#ifdef FOUR
+    Four linear = {0.0}, cross = {0.0}, length = {0.0};
+    for (; j + 4 <= width; j += 4) {
+        const Four t = FOUR(theta + j) - stride * FOUR(last + j), values = FOUR(x + j);
+        linear += values * t, cross += values * FOUR(direction + j), length += values * FOUR(next_direction + j);
+        FOUR(theta + j) = t, FOUR(total + j) += t;
+    }
+    p = (Products){sum_of(&linear), sum_of(&cross), sum_of(&length)};
+    for (int k = 0; k < 3 && j < width; k++, j++) {
+#else
+    for (; j < width; j++) {
+#endif
+        const double t = theta[j] - stride * last[j];
+        p.linear += x[j] * t, p.cross += x[j] * direction[j], p.length += x[j] * next_direction[j];
+        theta[j] = t, total[j] += t;
+    }
+    return p;
 }
 
 typedef struct {
@@ -55,20 +82,31 @@ typedef struct {
 
 INLINE void sweep(Sweep *s) {
     const Py_ssize_t rows = s->rows, width = s->width;
-    for (Py_ssize_t first = 0; first < rows && !s->loss.failed; first += TILE_ROWS) {
+    const double *y = s->y, *offsets = s->offsets, *sizes = s->sizes;
+    double *theta = s->theta, *total = s->total, *per_row = s->per_row, *ignored = s->spare + 2 * TILE_ROWS * width;
+    Loss loss = s->loss;
+    for (Py_ssize_t first = 0; first < rows && !loss.failed; first += TILE_ROWS) {
         const Py_ssize_t count = rows - first < TILE_ROWS ? rows - first : TILE_ROWS;
         Py_ssize_t x_stride, stride;
         const double *x = rows_of(s->x, first, count, s->spare, &x_stride), *directions = x;
         if (s->directions == s->x) stride = x_stride;
         else directions = rows_of(s->directions, first, count, s->spare + TILE_ROWS * width, &stride);
+        /* Theta is kept one step behind, and the next row's predictor is corrected for that step. The pass over
+           the columns then need not wait for this row's equation. */
+        double linear = dot(x, theta, width), length = dot(x, directions, width), behind = 0.0;
         for (Py_ssize_t k = 0, i = first; k < count; k++, i++) {
-            const Row row = step(&s->loss, x + k * x_stride, directions + k * stride, s->y[i], s->offsets[i],
-                                 s->sizes[i], s->theta, width);
-            add_multiple(s->total, s->theta, 1.0, width);
-            double *out = s->per_row + i;
+            const double *direction = directions + k * stride;
+            const Py_ssize_t next = k + 1 < count ? k + 1 : k;
+            const Products p = moved(theta, k ? total : ignored, k ? direction - stride : direction, behind, direction,
+                                     x + next * x_stride, directions + next * stride, width);
+            const Row row = solved(&loss, linear, length, y[i], offsets[i], sizes[i]);
+            behind = row.stride, linear = p.linear - behind * p.cross, length = p.length;
+            double *out = per_row + i;
             out[0] = row.linear, out[rows] = row.slope, out[2 * rows] = row.curvature;
             out[3 * rows] = row.landed, out[4 * rows] = row.reach;
         }
+        add_multiple(theta, directions + (count - 1) * stride, -behind, width);
+        add_multiple(total, theta, 1.0, width);
     }
 }
 WIDE void wide_sweep(Sweep *s) { sweep(s); }
@@ -89,7 +127,8 @@ static PyObject *update_rows(PyObject *module, PyObject *args) {
     s.theta = hold(&held, theta, 1, &s.width, NULL);
     s.total = hold(&held, total, 1, &s.width, NULL);
     s.per_row = hold(&held, per_row, 1, &five, &s.rows);
-    if (s.per_row && !(s.spare = PyMem_Calloc((size_t)s.width + 1, 2 * TILE_ROWS * sizeof(double)))) PyErr_NoMemory();
+    if (s.per_row && !(s.spare = PyMem_Calloc((size_t)s.width + 1, (2 * TILE_ROWS + 1) * sizeof(double))))
+        PyErr_NoMemory();
     if (s.spare) {
         PyThreadState *state = let_threads_run(&s.loss);
         if (HAS_WIDE) wide_sweep(&s);
@@ -157,7 +196,9 @@ INLINE void walk(Walker *self, double size, double y, double weight, double offs
     const Py_ssize_t width = self->width;
     double *direction = self->metric ? self->x + width : self->x;
     if (self->metric) clear(direction, width), add_rows(direction, 1.0, self->x, self->metric, width, width);
-    const Row row = step(&self->loss, self->x, direction, y, offset, size * weight, self->iterate, width);
+    const double linear = dot(self->x, self->iterate, width), length = dot(self->x, direction, width);
+    const Row row = solved(&self->loss, linear, length, y, offset, size * weight);
+    add_multiple(self->iterate, direction, -row.stride, width);
     if (self->theta == self->iterate) return;
     const double share = 1.0 / ++self->count, pull = self->corrected ? weight * row.landed : 0.0;
     for (Py_ssize_t j = 0; j < width; j++)

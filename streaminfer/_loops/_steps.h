@@ -8,8 +8,11 @@
 #include <math.h>
 #include <string.h>
 
+/* Seen by the module's other files, and by no other library. */
+#define SHARED Py_LOCAL_SYMBOL
+
 /* A loop is written once as an INLINE function, and built twice: for any processor, and inside a WIDE
-   function for one with AVX2. */
+   function for one with AVX2. STREAMINFER_PORTABLE selects the plain C that MSVC gets. */
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #else
@@ -25,20 +28,23 @@
 
 #if defined(__GNUC__) && !defined(_WIN32) && !defined(STREAMINFER_PORTABLE)
 typedef double Four __attribute__((vector_size(4 * sizeof(double)), aligned(sizeof(double)), may_alias));
+#define FOUR(address) (*(Four *)(address))
+
+INLINE double sum_of(const Four *v) { return ((*v)[0] + (*v)[2]) + ((*v)[1] + (*v)[3]); }
 
 INLINE double dot(const double *a, const double *b, Py_ssize_t count) {
     Four sums = {0.0, 0.0, 0.0, 0.0};
     double rest = 0.0;
     Py_ssize_t i = 0;
-    for (; i + 4 <= count; i += 4) sums += *(const Four *)(a + i) * *(const Four *)(b + i);
+    for (; i + 4 <= count; i += 4) sums += FOUR(a + i) * FOUR(b + i);
     for (int k = 0; k < 3 && i + k < count; k++) rest += a[i + k] * b[i + k];
-    return (sums[0] + sums[2]) + (sums[1] + sums[3]) + rest;
+    return sum_of(&sums) + rest;
 }
 
 /* to = keep * to + factor * from */
 INLINE void blend(double *to, double keep, const double *from, double factor, Py_ssize_t count) {
     Py_ssize_t i = 0;
-    for (; i + 4 <= count; i += 4) *(Four *)(to + i) = keep * *(Four *)(to + i) + factor * *(const Four *)(from + i);
+    for (; i + 4 <= count; i += 4) FOUR(to + i) = keep * FOUR(to + i) + factor * FOUR(from + i);
     for (int k = 0; k < 3 && i + k < count; k++) to[i + k] = keep * to[i + k] + factor * from[i + k];
 }
 #else
@@ -78,10 +84,10 @@ typedef struct {
 
 /* The data of a C-contiguous float64 array, or NULL with an error. `columns` is NULL for a vector. A length of
    -1 is filled in, and any other must match. After an earlier error it does nothing, so calls can be chained. */
-double *hold(Held *held, PyObject *array, int writable, Py_ssize_t *rows, Py_ssize_t *columns);
+SHARED double *hold(Held *held, PyObject *array, int writable, Py_ssize_t *rows, Py_ssize_t *columns);
 /* The same for a matrix to read, with any strides. */
-const Py_buffer *hold_strided(Held *held, PyObject *array, Py_ssize_t *rows, Py_ssize_t *columns);
-void release(Held *held);
+SHARED const Py_buffer *hold_strided(Held *held, PyObject *array, Py_ssize_t *rows, Py_ssize_t *columns);
+SHARED void release(Held *held);
 
 /* The distance between the rows that `rows_of` gives, in doubles, and their data: `count` rows from `first` on.
    They are copied to `spare` unless each lies in one piece. */
@@ -96,11 +102,12 @@ INLINE const double *rows_of(const Py_buffer *matrix, Py_ssize_t first, Py_ssize
         for (Py_ssize_t i = 0; i < count; i++) spare[i * width + j] = data[i * down + j * across];
     return spare;
 }
-enum { TILE_ROWS = 16 };
+enum { TILE_ROWS = 32 };
 
 /* A packed row, as in `methods._base.Tracker`: `x` is 1 before `lead`, then the doubles of `data` from byte
    `start` on, all less `origin`. Gives -1 with an error if they are not there. */
-int load_row(double *x, Py_ssize_t width, Py_ssize_t lead, const double *origin, PyObject *data, PyObject *start);
+SHARED int load_row(double *x, Py_ssize_t width, Py_ssize_t lead, const double *origin, PyObject *data,
+                    PyObject *start);
 
 /* A `families._base.RowLoss`. */
 typedef struct {
@@ -113,8 +120,8 @@ typedef struct {
     double shape, scale;
 } Loss;
 
-int read_loss(PyObject *tuple, Loss *loss); /* 0 with an error if it is none, as a converter for "O&". */
-Derivatives call_scalar(Loss *loss, double eta, double y); /* NaN, with `failed` set, if it raises. */
+SHARED int read_loss(PyObject *tuple, Loss *loss); /* 0 with an error if it is none, as a converter for "O&". */
+SHARED Derivatives call_scalar(Loss *loss, double eta, double y); /* NaN, with `failed` set, if it raises. */
 
 INLINE Derivatives derivatives(Loss *loss, double eta, double y) {
     if (loss->quadratic) return (Derivatives){eta - y, 1.0};
@@ -132,7 +139,7 @@ INLINE void take_back(PyThreadState *state) {
 INLINE double lesser(double a, double b) { return b < a ? b : a; }
 INLINE double greater(double a, double b) { return b > a ? b : a; }
 
-int add_implicit_loops(PyObject *module); /* In _implicit.c. */
-int add_kkt_loops(PyObject *module);      /* In _kkt.c. */
+SHARED int add_implicit_loops(PyObject *module); /* In _implicit.c. */
+SHARED int add_kkt_loops(PyObject *module);      /* In _kkt.c. */
 
 #endif

@@ -47,7 +47,8 @@ class AvroRecords:
             # A record around it adds no bytes, and lets a union keep the names that it refers to.
             fields = [{"name": "row", "type": json.loads(text)}]
             whole = {"type": "record", "name": "_streaminfer", "fields": fields}
-            self._schema: Any = fastavro.parse_schema(whole, self._named)
+            parsed: Any = fastavro.parse_schema(whole, self._named)
+            self._schema = parsed
             shape = self._measure(self._schema["fields"][0]["type"])
         except AvroError:
             raise

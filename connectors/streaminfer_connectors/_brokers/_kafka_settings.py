@@ -96,8 +96,8 @@ def _take_reset(given: dict[str, Any]) -> str:
     if "default.topic.config" in given:
         if not isinstance(given["default.topic.config"], Mapping):
             raise SourceError("default.topic.config must be a dict. Give its settings one by one instead.")
-        given["default.topic.config"] = dict(given["default.topic.config"])
-        places.append((given["default.topic.config"], _RESET))
+        given["default.topic.config"] = of_topic = dict(given["default.topic.config"])
+        places.append((of_topic, _RESET))
     words = [str(place.pop(key)).strip().lower() for place, key in places if key in place]
     for word in words:
         if word not in _RESETS:

@@ -34,7 +34,8 @@ class TopicIdentity:
 
     def _id(self, wait: float) -> str | None:
         if self._admin is None:
-            self._admin = AdminClient(self._settings.consumer)
+            settings: dict[str, Any] = self._settings.consumer
+            self._admin = AdminClient(settings)
         self._admin.poll(0)  # Serves its log, and any callback that fetches a token.
         answers = self._admin.describe_topics(TopicCollection([self._topic]), request_timeout=wait)
         found = answers[self._topic].result().topic_id

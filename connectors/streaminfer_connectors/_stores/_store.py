@@ -78,7 +78,8 @@ class Disk:
             raise unreadable(error, folder)
 
         top = os.path.realpath(folder)
-        found, seen = [], set()
+        found: list[str] = []
+        seen: set[str] = set()
         for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
             real = os.path.realpath(parent)
             # A link may lead to a folder that has been read, or back up the tree.

@@ -61,7 +61,7 @@ class Csv:
         self.converter = Converter(columns, where, layout.delimiter, layout.mark)
         self._columns, self._options = columns, columns.options
         self._quotes = Quotes(layout.delimiter)
-        self.framing = (
+        self.framing: Framing = (
             _QuotedLines(self._quotes, len(layout.names)) if layout.cuts is None else Aligned(layout.cuts)
         )
         self._blank = SPACE + layout.delimiter + '"'

@@ -117,7 +117,7 @@ class TextReader:
         body = form.framing.body(stream.head, form.header_lines)
         at = _At(body, form.header_lines, zlib.crc32(stream.head[:body]))
         if start.get("offset", 0) > body:
-            at = _At(start["offset"], start.get("records", start["line"]), start["crc"])
+            at = _At(start["offset"], start["records" if "records" in start else "line"], start["crc"])
         self._counted = start.get("counted", 0)
         self._head = stream.head[: min(HEAD, at.offset)]
         form.converter.numbers.marks.update(start.get("marks", {}))

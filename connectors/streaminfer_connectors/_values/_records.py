@@ -135,7 +135,7 @@ class Records:
     def _column(self, name: str, values: list[Any], faults: Faults) -> pa.Array:
         held = {_kind_of(cls) for cls in set(map(type, values))} - {None}
         if held == {_OTHER} and not self._from_json:
-            present = [value if _kind_of(type(value)) else None for value in values]
+            present = [value if _kind_of(value.__class__) else None for value in values]
             if all(value is None or is_label(value) for value in present):
                 self._columns.require(name, TEXT, self._where)
                 return labels_array(present)

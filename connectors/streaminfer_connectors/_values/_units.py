@@ -69,12 +69,13 @@ def is_currency(unit: str) -> bool:
 
 def is_continental(text: str) -> bool:
     """Whether `text` is money in a currency of countries that write a thousand as `1.000`."""
-    return bool(found := amount(text)) and _CONTINENTAL.fullmatch(found.unit) is not None
+    return (found := amount(text)) is not None and _CONTINENTAL.fullmatch(found.unit) is not None
 
 
 def is_measure(text: str) -> bool:
     """Whether `text` is a quantity that could as well be a label, as a dose of `10mg` could."""
-    return bool(found := amount(text)) and not _numbers.looks_numeric(text) and not is_currency(found.unit)
+    found = amount(text)
+    return found is not None and not _numbers.looks_numeric(text) and not is_currency(found.unit)
 
 
 def is_quantity(text: str) -> bool:

@@ -80,7 +80,9 @@ def snapshot_of(
         )
     formula, experiment = schema.formula(variables), feeder.experiment or Experiment()
     track = (
-        feeder.counted(learned.track, variables, inputs, fit and fit.estimate) if inputs else learned.track
+        feeder.counted(learned.track, variables, inputs, fit.estimate if fit else None)
+        if inputs
+        else learned.track
     )
     splines = _knots.described(variables, track, knots_fixed)
     if fit:

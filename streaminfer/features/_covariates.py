@@ -44,7 +44,7 @@ class Covariates:
         draws, scale = _draws(self.count, count), 2.0**32 / old.threshold if old.threshold else np.inf
         if weights is None:
             chosen = np.flatnonzero(draws <= np.uint32(min(scale, 2**32 - 1)))
-            total, sums, own = count, _ones(count) @ block.x, np.ones(len(chosen))
+            total, sums, own = float(count), _ones(count) @ block.x, np.ones(len(chosen))
         else:
             chosen = np.flatnonzero(draws < weights * scale if old.threshold else weights)
             total, sums, own = float(weights.sum()), weights @ block.x, weights[chosen]

@@ -11,6 +11,7 @@ from streaminfer._block import Array, Matrix
 from streaminfer.families._links import SOFTMAX
 from streaminfer.inference._effects._averaging import Change
 from streaminfer.inference._effects._marginal import TITLE, Average, Margins
+from streaminfer.inference._parts import Estimate
 from streaminfer.inference._table import Table, table_fields
 
 SPENT = 1e-8
@@ -30,7 +31,7 @@ class LabelMargins(Margins):
     def table(self) -> Table:
         changes, warnings = list(self.population.changes()), list(self.coefficients.warnings)
         names = [f"{label}:{change.name}" for label in self.labels for change in changes]
-        estimates = []
+        estimates: list[Estimate] = []
         if names:
             with np.errstate(all="ignore"):
                 estimates, sampled = self._estimates(names, list(self._averages(changes)))

@@ -30,10 +30,10 @@ class LabelPredictor(Predictor):
         """By label, for one row in working columns."""
         numbers = self.at(NewRows(1, iter([x[None]]), offset, []), interval).numbers
         found = [
-            Estimate(label, *(float(numbers[f"{label}:{name}"][0]) for name in NUMBERS), p_value=math.nan)
+            Estimate(label, **{n: float(numbers[f"{label}:{n}"][0]) for n in NUMBERS}, p_value=math.nan)
             for label in self.design.labels
         ]
-        return Table(**table_fields(found, self.level, warnings, "Probability by label"))
+        return Table(**table_fields(found, self.level, tuple(warnings), "Probability by label"))
 
     def at(self, rows: NewRows, interval: str) -> Predictions:
         self.check(interval)

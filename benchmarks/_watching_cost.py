@@ -42,7 +42,7 @@ def killed_and_resumed(log, checkpoint, kills, every):
     return json.loads(child(*command).result.splitlines()[-1])
 
 
-def crash(count=400_000, kills=5):
+def crash(count=150_000, kills=2):
     lines = []
     for name, simulate in (("classifier", classified), ("regressor", regressed)):
         rng = np.random.default_rng(0)

@@ -122,5 +122,6 @@ def _sizes(weights: Array, notable: Array) -> Array:
     """The logarithm of each row's size: its squared weight, times more where a row of `notable` is large."""
     squares = np.square(notable)
     means = squares.mean(axis=1)
-    sizes = np.log1p(np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-200) @ squares)
+    scales = np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-200)
+    sizes = np.log(1 + np.dot(scales, squares))
     return sizes if (weights == 1).all() else sizes + 2 * np.log(weights)

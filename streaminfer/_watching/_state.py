@@ -21,7 +21,7 @@ from streaminfer._watching._plan import Plan
 from streaminfer._watching._reader import NO_ID
 from streaminfer._watching._scored import Scored
 from streaminfer._watching._seen import Seen
-from streaminfer._watching._tracks import STAMP, Track, cut
+from streaminfer._watching._tracks import BLOCK, STAMP, Track, cut
 from streaminfer._watching._waiting import Limits, Waiting
 from streaminfer.errors import DataError
 from streaminfer.features._rows import Rows, joined
@@ -61,7 +61,11 @@ class MonitorState:
 
 
 def step_size(plan: Plan) -> int:
-    return _STEP if plan.alarms is None else int(plan.alarms.every)
+    if plan.alarms is not None:
+        return int(plan.alarms.every)
+    # With no join and no clock, a step only hands its rows on, so it may as well fill a block.
+    timed = any(role.name == TIME for role in plan.schema.roles)
+    return _STEP if plan.id is not None or timed else BLOCK
 
 
 def pushed(plan: Plan, state: MonitorState, seen: Seen, rows: Rows) -> tuple[MonitorState, list[Alarm]]:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from river import linear_model, optim
-from sklearn.linear_model import SGDRegressor
 
 import streaminfer as si
 from benchmarks import _speed_tables as tables
@@ -243,28 +242,3 @@ def wide_snapshot(options: Namespace) -> Rows:
     batch = _batch(np.r_[design, design[again]], np.r_[y, y[again]])
     work = f"a snapshot at {len(terms):,} dense terms"
     return [comparison(work, "a Cholesky factor and inverse", *sides, rows=1, target=0.1, batch=batch)]
-
-
-def proxpr(options: Namespace) -> Rows:
-    x, y = simulate(100_000 if options.quick else 1_000_000)
-    blocks = _blocks(x, y, options.block)
-
-    def published(blocks: list[tuple[Any, Any]]) -> tuple[Any, Any]:
-        method = si.methods.ProxPR(step=10, decay=0.6, precondition=False, burn_in=len(y) // 10)
-        return _learn_blocks(si.LinearRegression(method=method), blocks)
-
-    def averaged(shuffle: bool) -> Any:
-        model = SGDRegressor(average=True, shuffle=shuffle, random_state=0)
-        for block, target in blocks:
-            model.partial_fit(block, target)
-        return np.r_[model.intercept_, model.coef_]
-
-    published(blocks)  # Compiles the loop, or loads it from the cache.
-    ours, default, in_order = race(
-        lambda: published(blocks), lambda: averaged(True), lambda: averaged(False), repeats=options.repeats
-    )
-    shared = {"rows": len(y), "batch": _batch(sm.add_constant(x), y)}
-    return [
-        comparison("published proxPR", "scikit-learn SGDRegressor", ours, default, target=2, **shared),
-        comparison("published proxPR", "the same, shuffle=False", ours, in_order, target=None, **shared),
-    ]

@@ -12,7 +12,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import _speed_command, _speed_growth, _speed_peers
+from benchmarks import _speed_command, _speed_growth, _speed_methods, _speed_peers
 from benchmarks._measure import report
 
 _PEERS = (
@@ -30,8 +30,11 @@ TABLES = {
             "logistic": _speed_peers.logistic,
             "dummies": _speed_peers.dummies,
             "wide-snapshot": _speed_peers.wide_snapshot,
-            "proxpr": _speed_peers.proxpr,
         },
+    ),
+    "methods": (
+        f"The papers' methods, on 20 numbers: one thread, CPU time. {_PEERS}",
+        {"predicting": _speed_methods.by_the_row, "proxpr": _speed_methods.by_the_block},
     ),
     "command": (
         f"From a file, all cores. {_PEERS}",

@@ -1,7 +1,7 @@
 """The inner loops: reading a dict, a rank-one step, the sums of narrow rows, and a model's lock.
 
 `_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
-it they are slower, and nothing else changes. The methods' recursions are defined beside their papers: see `_twins`.
+it they are slower, and nothing else changes. The methods' recursions stand beside their papers: see `_twins`.
 """
 
 from typing import TYPE_CHECKING

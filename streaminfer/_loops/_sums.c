@@ -21,6 +21,8 @@ enum { X, FIRST, SECOND, THIRD, OUT, ARGUMENTS };
 typedef double vector __attribute__((vector_size(LANES * sizeof(double))));
 typedef double loose_vector __attribute__((vector_size(LANES * sizeof(double)), aligned(1), may_alias));
 
+int sums_by_eights(const Py_buffer *x, const Py_buffer *factors, double *out); /* In _sums512.c. */
+
 static inline double at(const Py_buffer *array, Py_ssize_t offset) {
     double value;
     memcpy(&value, (const char *)array->buf + offset, sizeof value);
@@ -98,7 +100,7 @@ PyObject *narrow_sums(PyObject *module, PyObject *const *args, Py_ssize_t count)
     }
     if (held == ARGUMENTS && fits) {
         Py_BEGIN_ALLOW_THREADS
-        accumulate(arrays, arrays[OUT].buf);
+        if (!sums_by_eights(arrays + X, arrays + FIRST, arrays[OUT].buf)) accumulate(arrays, arrays[OUT].buf);
         Py_END_ALLOW_THREADS
     }
     for (int i = 0; i < held; i++) PyBuffer_Release(arrays + i);

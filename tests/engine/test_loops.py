@@ -74,7 +74,7 @@ def test_steps_give_weighted_least_squares(loops):
     np.testing.assert_allclose(stepper.reach(), (x[-1] @ start, 2 * x[-1] @ x[-1]))
 
 
-@pytest.mark.parametrize("width", [1, 3, 4, 21, 40, 41])
+@pytest.mark.parametrize("width", [1, 3, 4, 10, 19, 21, 32, 33, 40, 41])
 @pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, lambda x: x[::-1, ::-1]])
 @pytest.mark.parametrize("count", [0, 1, 101])
 def test_a_block_s_sums_are_numpy_s(loops, monkeypatch, width, layout, count):

@@ -78,10 +78,8 @@ def _run(case, lift, streams):
 
 
 def anytime(streams):
-    """The share of streams that reject. The first case has `streams`, and the others fewer."""
-    first, second, *others = CASES
-    _run(first, 0.0, streams)
-    for case in (first, second):
-        _run(case, 0.05, streams // 5)
-    for case in (second, *others):
-        _run(case, 0.0, streams // 5)
+    """The share of streams that reject, with no true lift and then with one of 5%."""
+    for case in CASES:
+        _run(case, 0.0, streams)
+    for case in list(CASES)[:2]:
+        _run(case, 0.05, streams)

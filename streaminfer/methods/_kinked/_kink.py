@@ -136,7 +136,7 @@ def weighted_quantile(values: Array, weights: Array, below: Array | float) -> Ar
     """The value with the weight `below` under it. For equal weights and half their sum, the usual median."""
     order = np.argsort(values)
     weights = weights[order]
-    return np.interp(below, np.cumsum(weights) - weights / 2, values[order])
+    return np.asarray(np.interp(below, np.cumsum(weights) - weights / 2, values[order]))
 
 
 def typical(sizes: Array) -> float:

@@ -161,6 +161,7 @@ def _follow_path(program: Program, design: Array, limit: float, near: bool) -> M
                 # After a short predictor, its second-order term is a poor guide.
                 trust = min(1.0, 10 * min(primal, dual))
                 aim_above, aim_below = aim + trust * rise * shift, aim - trust * fall * shift
+        assert step is not None
         move, residuals, gap = move + primal * step, residuals - primal * moves, reached
         above, below = above + primal * rise, below + primal * fall
         share, rest, unmet = share + dual * shift, rest - dual * shift, unmet * (1 - dual)

@@ -15,14 +15,15 @@ try:
     _MODULE: ModuleType | None = importlib.import_module("streaminfer._loops._compiled")
 except ImportError:
     _MODULE = None
+    logging.getLogger("streaminfer").warning(
+        "streaminfer was installed without its C module, so it is slower; the results are the same. "
+        "To build the module, install a C compiler and then install streaminfer again."
+    )
 
 
 def in_c(name: str) -> Any:
-    """The C module's function or class of this name. Without the module it is None, and says so once."""
-    if _MODULE is None:
-        _say_it_is_slower()
-        return None
-    return getattr(_MODULE, name)
+    """The C module's function or class of this name, or None if it is not built."""
+    return getattr(_MODULE, name, None)
 
 
 def twinned(plain: F) -> F:
@@ -33,11 +34,3 @@ def twinned(plain: F) -> F:
         return (in_c(plain.__name__) or plain)(*arguments)
 
     return cast(F, either)
-
-
-@functools.cache
-def _say_it_is_slower() -> None:
-    logging.getLogger("streaminfer").warning(
-        "streaminfer was installed without its C module, so it is slower; the results are the same. "
-        "To build the module, install a C compiler and then install streaminfer again."
-    )

@@ -1,7 +1,8 @@
 """The methods' recursions in C do what their definitions in Python do, and refuse arrays that do not fit."""
 
 import dataclasses
-import logging
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -200,11 +201,10 @@ def test_arrays_that_do_not_fit_are_refused():
 
 
 @pytest.mark.parametrize("method", ["proxpr", "stosqp", si.methods.StoSQP(sketch_steps=9, safeguards=False)])
-def test_without_the_module_results_are_the_same_and_it_is_said_once(method, monkeypatch, caplog):
+def test_without_the_module_results_are_the_same(method, monkeypatch):
     rng, results = np.random.default_rng(0), []
     x = rng.normal(size=(4100 if method == "proxpr" else 1100, 2))
     y = x @ [0.3, 0.7] + rng.normal(size=len(x))
-    _twins._say_it_is_slower.cache_clear()
     for module in (compiled, None):
         monkeypatch.setattr(_twins, "_MODULE", module)
         model = si.LinearRegression(method=method, constraints=None if method == "proxpr" else "x0 + x1 = 1")
@@ -215,4 +215,17 @@ def test_without_the_module_results_are_the_same_and_it_is_said_once(method, mon
         snapshot = model.snapshot()
         results.append((prediction, snapshot.estimate, snapshot.std_error))
     assert_close(*results)
-    assert [(r.levelno, "slower" in r.message) for r in caplog.records] == [(logging.WARNING, True)]
+
+
+def test_without_the_module_it_is_said_once_that_it_is_slower():
+    script = """
+import sys
+sys.modules["streaminfer._loops._compiled"] = None
+import streaminfer as si
+for _ in range(2):
+    model = si.LinearRegression()
+    model.learn_one({"x": 1.0}, 2.0)
+    print(round(model.predict_one({"x": 1.0})))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert (done.stdout.split(), done.stderr.count("slower")) == (["2", "2"], 1)

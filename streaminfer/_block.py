@@ -91,7 +91,7 @@ def fills(rows: Block, columns: Array) -> bool:
 
 def packed(array: Array) -> Array:
     """`array` as the compiled loops take it: float64, aligned and in one piece."""
-    return np.require(array, np.float64, "CA")
+    return np.require(array, np.float64, ["C", "A"])
 
 
 def scale_rows(x: Matrix, factors: Array) -> Matrix:

@@ -19,6 +19,8 @@ _MOST_JOINED = 4096
 FADED = 2.0**-16
 # That leaves at most 710 batches, unless the rows' own weights are very uneven.
 MOST_FADING = 1024
+# A term rests on few batches if its variance comes from under this share of them.
+_FEW = 0.45
 
 
 @record("batch-means")
@@ -105,13 +107,14 @@ class BatchMeans(Covariance):
         width = max(self.sums.shape[1], other.sums.shape[1])
         sums = np.concatenate([widened(self.sums, width), widened(other.sums, width)])
         counts, length = np.concatenate([self.counts, other.counts]), max(self.length, other.length)
-        fading = self.weights is not None and other.weights is not None
-        both = BatchMeans(sums, counts, length, np.append(self.weights, other.weights) if fading else None)
+        both = BatchMeans(sums, counts, length)
+        if self.weights is not None and other.weights is not None:
+            both = replace(both, weights=np.append(self.weights, other.weights))
         return both if len(both.counts) <= _MOST_JOINED else both._paired()
 
     def result(self, solved: Solved) -> Sandwich:
-        deviations = self.deviations()
-        return Sandwich(solved.hessian, deviations.T @ deviations, self.degrees_of_freedom)
+        freedom = self.degrees_of_freedom
+        return Sandwich(solved.hessian, _filling(self.deviations(), solved, freedom), freedom)
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -127,6 +130,26 @@ class BatchMeans(Covariance):
         shares = _shares(self.counts if self.weights is None else self.weights)
         centred = self.sums - shares[:, None] * self.sums.sum(axis=0)
         return centred / np.sqrt(max(1.0 - shares @ (2 * self._noise_shares() - shares), 1e-12))
+
+
+def _filling(deviations: Array, solved: Solved, freedom: float) -> Array:
+    """A term that rests on few of the batches, such as a late level, has too few to measure its variance by.
+    It is given at least the variance that it would have on independent rows."""
+    filling, directions = deviations.T @ deviations, solved.free_inverse
+    if solved.transform is not None:
+        directions = solved.transform @ directions
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.square(deviations @ directions.T)
+        shares /= shares.sum(axis=0)
+        # The squared shares of k equal normal batches add up to 3 / (k + 2), on average.
+        few = 3 / np.square(shares).sum(axis=0) < _FEW * (freedom + 3)
+    for direction in directions[few]:
+        along = solved.score_moment @ direction
+        independent = direction @ along
+        if independent > (found := max(direction @ filling @ direction, 0.0)):
+            along = along / np.sqrt(independent)
+            filling += (1 - found / independent) * np.outer(along, along)
+    return filling
 
 
 def batches_for(rows: float, fading: bool) -> float:

@@ -102,7 +102,8 @@ class Way:
 
     def _frozen(self) -> Way:
         way, kept = replace(self, rows=(), size=0, check_at=BUDGET // 5), SortedRows(self.rows)
-        totals = sum(rows.curvature @ _squared(rows.x, kept.rows.x.shape[1]) for _, rows in self.rows)
+        width = kept.rows.x.shape[1]
+        totals = np.sum([rows.curvature @ _squared(rows.x, width) for _, rows in self.rows], axis=0)
         many_rows = 80 * _packed.packed_width(len(totals)) * len(kept.rows) / self.size
         for place, groups, rows in kept.pieces():
             large = kept.groups.bounds[1:][place] - kept.groups.bounds[place] > many_rows

@@ -9,6 +9,7 @@ when the test of the two arms' difference rejects.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -171,7 +172,7 @@ class Lifting:
     def _lift(self, arm: str, base: _Mean, other: _Mean) -> Estimate:
         if not self._known(base, other):
             return Estimate(arm, *[math.nan] * 5)
-        change = _Mean(*(b - a for a, b in zip(base, other, strict=True)))
+        change = _Mean(*map(operator.sub, other, base))
         covariance, link = self._covariance(base, change), self.link
         centres = np.array([base.eta, other.eta])
         (below, above), slopes = link.exact_mean(centres), link.slope(centres)

@@ -30,7 +30,7 @@ class LabelPredictor(Predictor):
         """By label, for one row in working columns."""
         numbers = self.at(NewRows(1, iter([x[None]]), offset, []), interval).numbers
         found = [
-            Estimate(label, **{n: float(numbers[f"{label}:{n}"][0]) for n in NUMBERS}, p_value=math.nan)
+            Estimate(label, **{n: float(numbers[f"{label}:{n}"][0]) for n in NUMBERS} | {"p_value": math.nan})
             for label in self.design.labels
         ]
         return Table(**table_fields(found, self.level, tuple(warnings), "Probability by label"))

@@ -25,7 +25,7 @@ from streaminfer._storage._contents import write
 from streaminfer._storage._file import CheckpointFile, FilePath
 from streaminfer._text import did_you_mean
 from streaminfer.errors import CheckpointError, ConfigurationError
-from streaminfer.inference._snapshot import check_look
+from streaminfer.inference._pivots import check_look
 from streaminfer_connectors._options import Options
 
 _log = logging.getLogger("streaminfer")

@@ -109,10 +109,10 @@ def whole(pair):
     return model
 
 
-def assert_close(snapshot, expected, tolerance):
+def assert_close(snapshot, expected, tolerance, of_errors=None):
     assert (snapshot.n, snapshot.terms) == (expected.n, expected.terms)
     assert np.all(np.abs(snapshot.estimate - expected.estimate) <= tolerance * expected.std_error)
-    np.testing.assert_allclose(snapshot.std_error, expected.std_error, rtol=tolerance)
+    np.testing.assert_allclose(snapshot.std_error, expected.std_error, rtol=of_errors or tolerance)
 
 
 @pytest.mark.parametrize("pair", [pair for pair in PAIRS if refusal(pair)], ids=" with ".join)
@@ -161,4 +161,5 @@ def test_shards_merge_unless_the_order_of_rows_matters(pair):
         with pytest.raises(MergeError, match="cannot be merged"):
             first.merge(second)
     else:
-        assert_close(result(first.merge(second)), result(whole(pair)), 0.1)
+        # Shards cut their batches elsewhere. A standard error from 16 batches has a sampling error of 18%.
+        assert_close(result(first.merge(second)), result(whole(pair)), 0.1, 0.4 if "hac" in pair else None)

@@ -10,7 +10,7 @@ from streaminfer.covariance._robust import Robust
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._inversion import Ends
-from streaminfer.inference._snapshot import make_snapshot
+from streaminfer.inference._naming import make_snapshot
 
 
 class OpenAlongB:

@@ -17,8 +17,8 @@ from streaminfer.covariance._robust import Robust
 from streaminfer.errors import ConfigurationError, ConstraintError, UnknownTermError
 from streaminfer.families._links import IDENTITY, LOG, LOGIT
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
+from streaminfer.inference._naming import make_snapshot
 from streaminfer.inference._rank import whiten
-from streaminfer.inference._snapshot import make_snapshot
 
 
 def snapshot_of(fit, terms, transform=None, **changes):
@@ -246,7 +246,7 @@ def test_bad_requests_are_named():
 
 def test_normal_intervals_need_no_scipy():
     code = (
-        "import sys, numpy as np; from streaminfer.inference._snapshot import Fit, make_snapshot;"
+        "import sys, numpy as np; from streaminfer.inference._naming import Fit, make_snapshot;"
         "from streaminfer.covariance._robust import Robust; from streaminfer.families._links import IDENTITY;"
         "print(make_snapshot(Fit(np.ones(1), np.eye(1)), terms=('a',), transform=np.eye(1), n=9, skipped=0,"
         "level=0.9, anytime=False, method='', model='', link=IDENTITY, covariance=Robust));"

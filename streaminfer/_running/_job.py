@@ -28,7 +28,7 @@ from streaminfer._running._where import condition_of
 from streaminfer._storage._contents import Contents, Progress, write
 from streaminfer._storage._file import CheckpointFile, FilePath
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
-from streaminfer.inference._snapshot import check_look
+from streaminfer.inference._pivots import check_look
 from streaminfer_connectors import Source, SourceError, open_source
 
 if TYPE_CHECKING:

@@ -23,9 +23,10 @@ from streaminfer.errors import ConfigurationError
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference._fit import Finding
 from streaminfer.inference._monitor_snapshot import LabelCounts, MonitorSnapshot, Move
+from streaminfer.inference._naming import make_snapshot
 from streaminfer.inference._parts import ModelWarning
 from streaminfer.inference._pivots import Normal, check_look
-from streaminfer.inference._snapshot import Snapshot, make_snapshot, pivot_of
+from streaminfer.inference._snapshot import Snapshot, pivot_of
 from streaminfer.inference._table import COLUMNS, Table, table_fields
 
 

@@ -13,7 +13,7 @@ from streaminfer.cli import _settings
 from streaminfer.cli._process import Stopped
 from streaminfer.cli._saved import present
 from streaminfer.cli._screen import Screen, Status
-from streaminfer.inference._snapshot import check_look
+from streaminfer.inference._pivots import check_look
 
 _NEED_ROW_ORDER = ("every", "follow", "serve", "alarms", "false_alarm_rate", "exit_on_alarm")
 

@@ -25,8 +25,9 @@ from streaminfer.features._rows import Rows
 from streaminfer.features._schema import Schema
 from streaminfer.features._variables import Variables, level_of
 from streaminfer.inference._fit import Finding
+from streaminfer.inference._naming import make_snapshot
 from streaminfer.inference._pivots import check_look
-from streaminfer.inference._snapshot import Snapshot, make_snapshot, with_effects
+from streaminfer.inference._snapshot import Snapshot, with_effects
 from streaminfer.inference._statistics._statistics import Statistics, statistics_of
 from streaminfer.inference._statistics._targets import Targets
 

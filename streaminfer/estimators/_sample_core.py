@@ -13,7 +13,8 @@ from streaminfer.errors import (
 )
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference._fit import Alarm
-from streaminfer.inference._snapshot import Snapshot, make_snapshot
+from streaminfer.inference._naming import make_snapshot
+from streaminfer.inference._snapshot import Snapshot
 from streaminfer.methods._base import Method, Problem, on_samples
 
 

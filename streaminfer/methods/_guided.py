@@ -10,12 +10,11 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram, padded
-from streaminfer._records import Record
 from streaminfer.families._base import Family
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._rank import whiten
@@ -31,7 +30,8 @@ _NOVELTY = 0.9  # A block with this share of all the curvature in some direction
 class GuidedState:
     """The fields that the records of both kinds of method have."""
 
-    sums: Record
+    sums: Any
+    """The default method's state, of whichever kind suits the family."""
     n: int
     hessian: Array
     """Summed over the rows, at the default method's estimates."""

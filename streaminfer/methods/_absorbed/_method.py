@@ -51,6 +51,9 @@ class _Exact(RowAlgorithm[State]):
         theta, effects = _result.prediction(self.moments(state, tail, problem), problem)
         return FixedTracker(theta, lead, origin, effects)
 
+    def faded(self, state: State, factor: float) -> State:
+        raise AssertionError("half_life is refused at construction.")
+
     def pinned(self, state: State, tail: Block, problem: Problem) -> State:
         return self.init(problem)
 

@@ -17,6 +17,7 @@ from streaminfer._loops._plain import (
     readers,
     subtract_levels,
 )
+from streaminfer._loops._twins import in_c, twinned
 
 if not TYPE_CHECKING:
     import contextlib
@@ -40,7 +41,9 @@ __all__ = [
     "add_to_levels",
     "decimal_texts",
     "grouped_grams",
+    "in_c",
     "narrow_sums",
     "readers",
     "subtract_levels",
+    "twinned",
 ]

@@ -8,7 +8,7 @@ Robbins-Monro vs. Polyak-Ruppert". Their gamma_1 is `step`, their gamma is `deca
 from __future__ import annotations
 
 from streaminfer._block import Array, Block
-from streaminfer._loops._twins import twinned
+from streaminfer._loops import twinned
 from streaminfer.families._base import Family, RowLoss, SampleLoss
 from streaminfer.methods._proximal._method import ImplicitMethod
 from streaminfer.methods._proximal._settings import Count, LastIterate, Recursion, Spectrum

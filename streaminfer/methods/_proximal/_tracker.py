@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from streaminfer._block import Array
-from streaminfer._loops._twins import twinned
+from streaminfer._loops import twinned
 from streaminfer.families._base import RowLoss
 from streaminfer.methods._base import loaded_row
 from streaminfer.methods._proximal._solvers import implicit_slope

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array, Block, block_sums, dense, packed
-from streaminfer._loops._twins import in_c
+from streaminfer._loops import in_c
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Tracker

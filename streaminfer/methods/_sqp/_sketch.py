@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer._loops._twins import twinned
+from streaminfer._loops import twinned
 from streaminfer.methods._sqp._draws import MODULUS, next_draw
 
 

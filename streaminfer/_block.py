@@ -100,11 +100,11 @@ def scale_rows(x: Matrix, factors: Array) -> Matrix:
     return type(x)((x.data * np.repeat(factors, np.diff(x.indptr)), x.indices, x.indptr), shape=x.shape)
 
 
-def gram(x: Matrix, weights: Array | None = None) -> Array:
-    """`x' diag(weights) x`; the weights may have either sign."""
-    if weights is not None and isinstance(x, np.ndarray) and x.shape[1] > _NARROW and (weights >= 0).all():
-        # BLAS halves the work for a matrix times itself.
-        x, weights = scale_rows(x, np.sqrt(weights)), None
+def gram(x: Matrix, weights: Array | None = None, scale: Array | None = None) -> Array:
+    """`x' diag(weights) x`; the weights may have either sign. A `scale` for the columns of wide rows allows
+    single precision."""
+    if weights is not None and isinstance(x, np.ndarray) and x.shape[1] > _NARROW:
+        return _wide_gram(x, weights, scale)
     if weights is None or x.shape[1] > _NARROW or not isinstance(x, np.ndarray):
         return dense(x.T @ (x if weights is None else scale_rows(x, weights)))
     # Small pieces stay in the cache, and OpenBLAS has a quicker kernel for them.
@@ -113,6 +113,32 @@ def gram(x: Matrix, weights: Array | None = None) -> Array:
         piece = x[start : start + step]
         result += piece.T @ scale_rows(piece, weights[start : start + step])
     return result
+
+
+def _wide_gram(x: Array, weights: Array, scale: Array | None) -> Array:
+    """BLAS halves the work for a matrix times itself, so the rows of each sign are taken by themselves."""
+    result, step = np.zeros((x.shape[1],) * 2), 4096
+    unit = 1.0 if scale is None else np.abs(weights).max(initial=0.0) or 1.0
+    negative = weights < 0
+    for rows, combine in ((~negative & (weights != 0), np.add), (negative, np.subtract)):
+        rows = np.flatnonzero(rows)
+        for start in range(0, len(rows), step):
+            some = rows[start : start + step]
+            piece = x[some]
+            piece *= np.sqrt(np.abs(weights[some]) / unit)[:, None]
+            if scale is not None:
+                piece = np.divide(piece, scale, out=np.empty(piece.shape, np.float32), casting="same_kind")
+            combine(result, piece.T @ piece, out=result)
+    return result if scale is None else result * unit * scale * scale[:, None]
+
+
+def compact(matrix: Array) -> Matrix:
+    """Sparse, if it is large and nearly all zeros, as the map from working columns to terms is."""
+    if matrix.size < 300**2 or np.count_nonzero(matrix) > matrix.size // 50:
+        return matrix
+    from scipy import sparse
+
+    return sparse.csr_array(matrix)
 
 
 def block_sums(x: Matrix, first: Array | None, second: Array, third: Array) -> tuple[Array, Array, Array]:

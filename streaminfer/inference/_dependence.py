@@ -9,7 +9,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._batch_means import BatchMeans
-from streaminfer.inference._diagnostics import finding
+from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding
 
 DEPENDENT = (
@@ -28,20 +28,21 @@ def dependence_findings(
     covariance: type[Covariance],
     directions: Array,
     variances: Array,
-    folded: Array,
     terms: Array,
+    folded: Array | None = None,
 ) -> list[Finding]:
     """On the `terms` that are marked. Were the rows independent, each would have its entry of `variances`.
 
-    `folded` are the variances by the scores as the batches hold them, which for a rare level are the larger.
+    `folded` is the second moment of the scores as the batches hold them, which for a rare level is larger.
     """
     if covariance.clustered:
         return []  # `_cluster_checks` compares the batches with the clustered variances.
     if covariance.allows_dependence:
-        return finding("sparse", _BUNCHED, terms & _is_bunched(batches, directions, variances))
-    return finding(
-        "dependence", DEPENDENT, terms & dependent(batches, directions, np.maximum(variances, folded))
-    )
+        return checks.finding("sparse", _BUNCHED, terms & _is_bunched(batches, directions, variances))
+    found = terms & dependent(batches, directions, variances)
+    if folded is not None and found.any():
+        found &= dependent(batches, directions, checks.variances(directions, folded))
+    return checks.finding("dependence", DEPENDENT, found)
 
 
 def dependent(means: BatchMeans, directions: Array, independent: Array) -> Array:

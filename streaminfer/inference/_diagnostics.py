@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from streaminfer._block import Array, Matrix, quadratic_forms
+from streaminfer._block import Array, compact
 from streaminfer.inference._fit import Finding
+from streaminfer.inference._influence import Influence
 
 # With fewer supporting rows, a 95% HC0 interval covers less than about 93%.
 _FEWEST_ROWS = 20
@@ -26,40 +27,19 @@ def finding(code: str, message: str, terms: Array) -> list[Finding]:
 
 
 def variances(contrasts: Array, covariance: Array) -> Array:
-    return np.einsum("ij,ij->i", contrasts @ covariance, contrasts)
-
-
-def influence_sums(x: Matrix, directions: Array, squares: Array, fourths: Array) -> tuple[Array, Array]:
-    """Each term's sums of the rows' squared and fourth-power influence, which show if few rows carry it.
-
-    With `u = x @ directions`, they are `squares @ u**2` and `fourths @ u**4`. Not all of `u` is held at once.
-    """
-    totals = np.zeros((len(squares), directions.shape[1])), np.zeros((len(fourths), directions.shape[1]))
-    step, directions = max(256, 2**16 // directions.shape[1]), np.ascontiguousarray(directions)
-    for start in range(0, x.shape[0], step):
-        rows = slice(start, start + step)
-        power = x[rows] @ directions
-        for total, weights in zip(totals, (squares, fourths), strict=True):
-            power *= power
-            total += weights[:, rows] @ power
-    return totals
+    return np.einsum("ij,ij->i", compact(contrasts) @ covariance, contrasts)
 
 
 def support(
-    x: Matrix,
-    curvature: Array,
-    stands_for: Array,
-    inverse: Array,
-    transform: Array,
-    event_weight: float | None,
+    influence: Influence, curvature: Array, stands_for: Array, event_weight: float | None
 ) -> tuple[Array, Array]:
     """Which terms rest on few rows or events, and which on rows that they fit exactly.
 
-    Each row of `x` has the weighted second derivative `curvature` and stands for `stands_for` rows of the
-    stream; `inverse` is the inverse of the summed Hessian. `event_weight` is the mean weight of a row if
-    the targets are events, else None. A row fitted exactly leaves no residual, so HC0 sees none of its noise.
+    Each row has the weighted second derivative `curvature` and stands for `stands_for` rows of the stream.
+    `event_weight` is the mean weight of a row if the targets are events, else None. A row fitted exactly
+    leaves no residual, so HC0 sees none of its noise.
     """
-    spread = np.maximum(quadratic_forms(x, inverse), 0.0)
+    spread = influence.spread
     leverage = curvature * spread
     # A predictor's variance is about one over the events behind it.
     doubt = (
@@ -67,11 +47,8 @@ def support(
         if event_weight is None
         else np.maximum(leverage, np.minimum(spread * event_weight / 1.5, 1.0))
     )
-    sizes = np.sqrt(np.maximum(variances(transform, inverse), 1e-300))
     weights = stands_for * curvature
-    (total, doubtful, alone), (concentration,) = influence_sums(
-        x,
-        inverse @ transform.T / sizes,
+    (total, doubtful, alone), (concentration,) = influence.sums(
         np.array([weights, weights * doubt, weights * (leverage > 0.999)]),
         (weights * curvature)[None],
     )

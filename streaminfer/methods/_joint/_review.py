@@ -12,6 +12,7 @@ from streaminfer.covariance._remainders import Remainders
 from streaminfer.families._links import bounded_exp
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._fit import Finding
+from streaminfer.inference._influence import Influence
 from streaminfer.methods._base import Problem
 from streaminfer.methods._joint._estimate import Estimate
 from streaminfer.methods._newton import _accuracy, _warnings
@@ -68,11 +69,9 @@ def review(
     # Scores hide what rests on one row or one event: the fit passes through it, and leaves it no influence.
     for place, curvature, own_inverse, own_transform in _comparisons(result, inverse, transform):
         thin, unbounded[place] = checks.support(
-            rows.x,
+            Influence(rows.x, own_inverse, own_transform),
             rows.own_weights * curvature,
             result.objective.stands_for * rows.copies,
-            own_inverse,
-            own_transform,
             moments.totals.mean_weight,
         )
         few[place] = thin | (few[place] & (shape.linear > 1))

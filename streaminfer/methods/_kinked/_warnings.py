@@ -11,6 +11,7 @@ from streaminfer._block import Array
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._dependence import dependence_findings
 from streaminfer.inference._fit import Finding, Fit
+from streaminfer.inference._influence import Influence
 from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._kinked._kink import Solution
@@ -35,7 +36,9 @@ def review(
     if state.folded:
         # The sums may know of rows that the sample does not stand for.
         inverse = solution.inverse(state.design) * state.mean_weight if setup.half_life is None else inverse
-    few, unbounded = checks.support(rows.x, rows.weights, state.sample.stands_for, inverse, transform, None)
+    few, unbounded = checks.support(
+        Influence(rows.x, inverse, transform), rows.weights, state.sample.stands_for, None
+    )
     few, unbounded = few & terms, unbounded & terms
     findings, terms = checks.support_findings(few, unbounded), terms & ~unbounded
     if terms.any() and np.abs(solution.residuals).max() <= 1e-12 * np.abs(rows.y).max():
@@ -45,9 +48,7 @@ def review(
     if state.surprise > limit * max(inflation, 1.0):
         findings.append(Finding("drift", DRIFT))
     variances = checks.variances(directions, filling)
-    findings += dependence_findings(
-        state.batches, setup.covariance, directions, variances, variances, terms & ~few
-    )
+    findings += dependence_findings(state.batches, setup.covariance, directions, variances, terms & ~few)
     return findings, unbounded
 
 

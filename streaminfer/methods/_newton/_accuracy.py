@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from streaminfer._block import Array, Block, gram, scale_rows
+from streaminfer._block import Array, Block, compact, gram, scale_rows
 from streaminfer.inference import _diagnostics as checks
+from streaminfer.inference._influence import Influence
 from streaminfer.methods._newton._estimate import Estimate
 
 # The bound, in standard deviations of the sampling error.
@@ -29,7 +30,7 @@ def batch_gap(result: Estimate, first: Array, inverse: Array, covariance: Array,
     kept = result.objective.kept
     if kept is None or result.loss.quadratic:
         return np.zeros(len(transform))
-    first, directions = first[: len(kept)], transform @ inverse
+    first, directions = first[: len(kept)], compact(transform) @ inverse
     with np.errstate(all="ignore"):
         expanded = kept.first + kept.second * (kept.rows.predictor(result.solution.theta) - kept.eta)
         share = result.objective.stands_for[: len(kept)]
@@ -57,21 +58,18 @@ def by_sample_alone(sample_only: Array | None, directions: Array, transform: Arr
 
 
 def has_rough_variance(
-    result: Estimate, first: Array, directions: Array, variances: Array, transform: Array
+    result: Estimate, first: Array, influence: Influence, variances: Array, transform: Array
 ) -> Array:
     """For each term, whether another sample would have given a visibly different standard error."""
     kept = result.objective.kept
     if kept is None:
-        return np.zeros(len(directions), dtype=bool)
+        return np.zeros(len(transform), dtype=bool)
     share = result.objective.stands_for[: len(kept)]
     with np.errstate(over="ignore", invalid="ignore"):
         change = kept.rows.weights * kept.rows.own_weights * (first[: len(kept)] ** 2 - kept.first**2)
-        _, (squares,) = checks.influence_sums(
-            kept.rows.x,
-            directions.T / np.sqrt(np.maximum(np.abs(variances), 1e-300)),
-            np.zeros((0, len(kept))),
-            (share * np.maximum(share - 1, 0.0) * change**2)[None],
-        )
+        weights = share * np.maximum(share - 1, 0.0) * change**2
+        _, (squares,) = influence.sums(np.zeros((0, len(kept))), weights[None])
+        squares *= (influence.sizes**2 / np.maximum(np.abs(variances), 1e-300)) ** 2
     return ~((squares < VARIANCE_NOISE**2) & (variances >= 0)) | by_sample_alone(
-        result.sample_only, directions, transform
+        result.sample_only, influence.directions, transform
     )

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from streaminfer._block import Array, gram
 from streaminfer.covariance._base import Covariance
 from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.covariance._expansion import Expansion
+from streaminfer.inference._rank import Whitening, whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._estimate import Estimate
 from streaminfer.methods._newton._state import covariance_of, with_accumulators
@@ -26,6 +29,8 @@ class Moments:
     covariance: Covariance
     first: Array
     second: Array
+    whitening: Whitening
+    """Of the Hessian."""
 
 
 def moments_at(result: Estimate, problem: Problem) -> Moments:
@@ -54,13 +59,19 @@ def moments_at(result: Estimate, problem: Problem) -> Moments:
             tail, tail.predictor(theta), first[-len(tail) :], second[-len(tail) :], result.loss
         )
         state = with_accumulators(state, lambda kept: kept.add(newest))
+    of_rows = objective.hessian_of_rows(second)
+    hessian = objective.quadratic.hessian + of_rows
+    # What the sums still hold along a separated direction is rounding error; scaling must not revive it.
+    alive = of_rows.diagonal() > 0
+    whitening = whiten(hessian if result.separated is None else hessian * np.outer(alive, alive))
     return Moments(
-        objective.quadratic.hessian + objective.hessian_of_rows(second),
+        hessian,
         objective.quadratic.slope(theta) + rows.x.T @ (weights * objective.counted * first),
-        sums.score_moment + gram(rows.x, lacking * own),
+        sums.score_moment + gram(rows.x, lacking * own, None if kept is None else whitening.single_scale),
         sums.totals + totals,
         state.batches,
         covariance_of(state, problem),
         first,
         second,
+        whitening,
     )

@@ -121,10 +121,11 @@ class Reservoir:
         """In one part, and within capacity."""
         if not self.parts:
             return self
-        rows = stacked([part.rows for part in self.parts], width)
-        vectors = zip(*(list(vars(part).values())[1:] for part in self.parts), strict=True)
-        kept = Kept(rows, *map(np.concatenate, vectors))
-        surplus, threshold = len(kept) - _capacity(rows, width), self.threshold
+        kept = self.parts[0]
+        if len(self.parts) > 1 or kept.rows.x.shape[1] != width:
+            vectors = zip(*(list(vars(part).values())[1:] for part in self.parts), strict=True)
+            kept = Kept(stacked([part.rows for part in self.parts], width), *map(np.concatenate, vectors))
+        surplus, threshold = len(kept) - _capacity(kept.rows, width), self.threshold
         if surplus > 0:
             threshold = max(threshold, float(np.partition(kept.key, surplus - 1)[surplus - 1]))
         stay = kept.key > threshold

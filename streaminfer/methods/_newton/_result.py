@@ -11,14 +11,14 @@ from streaminfer._block import Array, Block, gram
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._cluster_checks import with_clusters
 from streaminfer.inference._fit import Finding, Fit
-from streaminfer.inference._rank import Whitening, estimable, whiten
+from streaminfer.inference._rank import estimable, whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._newton import _warnings
 from streaminfer.methods._newton._accuracy import batch_gap
 from streaminfer.methods._newton._estimate import Estimate, estimate
 from streaminfer.methods._newton._goodness import goodness_at
-from streaminfer.methods._newton._moments import Moments, moments_at
+from streaminfer.methods._newton._moments import moments_at
 from streaminfer.methods._newton._sandwich import guarded, solved_at
 from streaminfer.methods._newton._solver import restricted
 from streaminfer.methods._newton._state import NewtonState, observations
@@ -30,7 +30,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     n, setup, transform = state.n + len(tail), problem.setup, problem.transform
     result = estimate(state, tail, problem)
     moments = moments_at(result, problem)
-    whitening = _whitening(result, moments)
+    whitening = moments.whitening
     solved, counted = solved_at(result, moments, whitening, n, problem), observations(result.state, n)
     kind = moments.covariance.settled(solved)
     hessian, middle, freedom = kind.result(solved)
@@ -60,7 +60,9 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         if (bound := problem.constraints) is not None:
             # A term that an equality ties to a doubtful one shares the doubt.
             inverse = restricted(inverse, bound.jacobian(answer.estimate)[bound.equality])
-        more, unbounded = _warnings.review(result, moments, inverse, free, n, problem)
+        plain = bound is None and hessian is moments.hessian and middle is moments.score_moment
+        robust = answer.covariance if plain else inverse @ moments.score_moment @ inverse
+        more, unbounded = _warnings.review(result, moments, inverse, robust, free, n, problem)
         findings += more
         gap = batch_gap(result, moments.first, inverse, answer.covariance, transform)
         answer = replace(answer, batch_gap=np.where(free & ~unbounded, gap, 0.0))
@@ -84,14 +86,6 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
         sample=(result.objective.rows, result.objective.stands_for * result.objective.rows.copies),
     )
     return with_clusters(answer, kind, setup.clusters, free, None if setup.copies else moments.batches)
-
-
-def _whitening(result: Estimate, moments: Moments) -> Whitening:
-    if result.separated is None:
-        return whiten(moments.hessian)
-    # What the sums still hold along a separated direction is rounding error; scaling must not revive it.
-    own = result.objective.hessian_of_rows(moments.second).diagonal()
-    return whiten(moments.hessian * np.outer(own > 0, own > 0))
 
 
 def _lost_terms(result: Estimate, known: Array, n: float, problem: Problem) -> list[Finding]:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, compact
 from streaminfer.covariance._batch_means import BatchMeans
 from streaminfer.families._links import IDENTITY
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._dependence import dependence_findings
 from streaminfer.inference._fit import Finding
+from streaminfer.inference._influence import Influence
 from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._accuracy import has_rough_variance
@@ -41,22 +42,20 @@ STALE = "the rows that inform these terms have faded away, so there is no curren
 
 
 def review(
-    result: Estimate, moments: Moments, inverse: Array, terms: Array, n: int, problem: Problem
+    result: Estimate, moments: Moments, inverse: Array, robust: Array, terms: Array, n: int, problem: Problem
 ) -> tuple[list[Finding], Array]:
-    """The findings on the reported terms marked in `terms`, and which of those can have no interval."""
+    """The findings on the reported terms marked in `terms`, and which of those can have no interval.
+
+    `robust` is the sandwich of `inverse` and the scores' second moment.
+    """
     transform, rows, totals = problem.transform, result.objective.rows, moments.totals
-    directions = transform @ inverse
-    variances = checks.variances(directions, moments.score_moment)
+    influence = Influence(rows.x, inverse, transform, moments.whitening.single_scale)
+    variances = checks.variances(transform, robust)
 
     event_size = totals.dispersion if result.loss.dispersed else totals.mean_weight
     event_weight = event_size if result.loss.counts else None
     few, unbounded = checks.support(
-        rows.x,
-        rows.own_weights * moments.second,
-        result.objective.stands_for * rows.copies,
-        inverse,
-        transform,
-        event_weight,
+        influence, rows.own_weights * moments.second, result.objective.stands_for * rows.copies, event_weight
     )
     findings, few, unbounded = support_review(
         few & terms, unbounded & terms, terms, variances, inverse, totals, problem
@@ -65,7 +64,7 @@ def review(
 
     if terms.any() and _fits_exactly(result):
         return [*findings, Finding("perfect-fit", PERFECT)], unbounded
-    rough = has_rough_variance(result, moments.first, directions, variances, transform)
+    rough = has_rough_variance(result, moments.first, influence, variances, transform)
     findings += checks.finding("sparse", ROUGH, terms & rough & ~few)
     order = Order(
         result.state, result.solution.theta, result.separated, moments.score_moment, moments.batches
@@ -115,12 +114,13 @@ class Order:
     def findings(
         self, inverse: Array, variances: Array, terms: Array, n: int, problem: Problem
     ) -> list[Finding]:
-        setup, directions = problem.setup, problem.transform @ inverse
+        setup, directions = problem.setup, compact(problem.transform) @ inverse
         if setup.copies:
             return []  # Counting has thrown away the order in which the rows came.
         drifted = setup.half_life is None and self._has_drifted(inverse, n, problem)
-        folded = checks.variances(directions, self.state.sums.score_moment)
-        found = dependence_findings(self.batches, setup.covariance, directions, variances, folded, terms)
+        found = dependence_findings(
+            self.batches, setup.covariance, directions, variances, terms, self.state.sums.score_moment
+        )
         return [Finding("drift", DRIFT)] * drifted + found
 
     def _has_drifted(self, inverse: Array, n: int, problem: Problem) -> bool:
@@ -141,16 +141,23 @@ class Order:
                 np.sum((sums.lag_slope @ basis) ** 2)
                 + _SEPARATED_LAG * basis.shape[1] * sums.totals.mean_weight
             )
-        noise = inverse @ self.score_moment
+        filling = self.score_moment
         if problem.setup.covariance.allows_dependence:
             deviations = self.batches.deviations()
-            noise = inverse @ deviations.T @ deviations
+            filling = deviations.T @ deviations
         exposure = max(state.exposure - state.n / n, 1.0)
-        mean = exposure * abs(float(np.trace(noise)))
-        # The fourth root of the trace of the fourth power bounds the largest eigenvalue closely.
-        unit = noise / max(mean, 1e-300)
-        square = unit @ unit
-        largest = (
-            min(exposure, 4.0 + state.shared_exposure) * mean * abs(float(np.sum(square * square.T))) ** 0.25
+        mean, most = (
+            exposure * abs(float(np.vdot(inverse, filling))),
+            min(exposure, 4.0 + state.shared_exposure),
         )
-        return bool(lag > mean + 2 * np.sqrt(DRIFT_EXPONENT * largest * mean) + 2 * DRIFT_EXPONENT * largest)
+
+        def limit(largest: float) -> float:
+            return mean + 2 * (DRIFT_EXPONENT * largest * mean) ** 0.5 + 2 * DRIFT_EXPONENT * largest
+
+        # The limit is lowest if all eigenvalues are equal, and most streams are under even that.
+        if lag <= limit(most * mean / exposure * len(inverse) ** -0.75):
+            return False
+        # The fourth root of the trace of the fourth power bounds the largest eigenvalue closely.
+        unit = inverse @ filling / max(mean, 1e-300)
+        square = unit @ unit
+        return bool(lag > limit(most * mean * abs(float(np.sum(square * square.T))) ** 0.25))

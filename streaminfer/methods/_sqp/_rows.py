@@ -110,9 +110,9 @@ class GuardedOnRows(GuidedAlgorithm[SQPRowState]):
         """None if the block will restart the iterate, at the default method's estimate."""
         method, constraints, guide = self.method, problem.constraints, default_on_rows(problem.setup)
         early, rows, n = tail[:settled], tail[settled:], state.n + settled
-        centre = (
-            guide.anchor(state.sums, early, problem).theta if settled else guide.rough(state.sums, problem)
-        )
+        centre = guide.rough(state.sums, problem)
+        if settled and not problem.family.quadratic:  # Only the rows' curvatures depend on it.
+            centre = guide.anchor(state.sums, early, problem).theta
         guidance = Guidance(state, early, centre, problem)
         unseen, loss = guidance.hessian.diagonal() == 0, guidance.loss
         if guidance.restarts() or fills(rows, unseen):

@@ -9,6 +9,7 @@ from typing import IO
 
 from .._base import Cursor, SourceError
 from .._options import Options
+from .._scan import crc32
 from ._stream import Stream, file_blocks, unpacked, wait_for
 
 HEAD = 4096
@@ -69,7 +70,7 @@ def _compare_text(stream: Stream, cursor: Cursor) -> str:
     with contextlib.closing(stream.blocks()) as blocks:
         for block in blocks:
             read, following = block[:left], block[left : left + 1]
-            left, crc, last = left - len(read), zlib.crc32(read, crc), read[-1:] or last
+            left, crc, last = left - len(read), crc32(read, crc), read[-1:] or last
             if following:
                 break
     if left:

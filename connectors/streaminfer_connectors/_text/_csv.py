@@ -1,7 +1,8 @@
 """CSV and its kin.
 
-Arrow's parser reads each chunk, straight into numbers where it can and otherwise into text. Only a chunk
-whose very shape is off, with a ragged row, a stray quote or a repeated header, is read in Python.
+The scanner reads each chunk that is plain, and Arrow's parser the others: straight into numbers where they
+can, and otherwise into text. Only a chunk whose very shape is off, with a ragged row, a stray quote or a
+repeated header, is read in Python.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from pyarrow import csv
 
 from .._bytes._encoding import STRAY, not_text
+from .._scan import Field, contains, scan_csv
 from .._values import _numbers
 from .._values._arrays import DATE, LEVELS, NUMBER, TEXT, array_of, batch_of, mask_of, true_rows
 from .._values._columns import Columns
@@ -33,11 +35,14 @@ from ._lines import line_starts, too_long
 _CACHED_BYTES = 1 << 18
 
 
+_Gaps = Sequence[tuple[int, pa.Array, NDArray[np.intp]]]
+"""For columns that were read as numbers with nulls: the index, those cells' text, and their rows."""
+
+
 class _Parsed(NamedTuple):
     arrays: dict[int, pa.Array]
     lines: Sequence[int]
-    gaps: Sequence[tuple[int, pa.Array, NDArray[np.intp]]] = ()
-    """For each column that Arrow read as numbers with nulls: its index, those cells' text, and their rows."""
+    gaps: _Gaps = ()
 
 
 class _QuotedLines(Framing):
@@ -110,10 +115,12 @@ class Csv:
         self, plans: list[dict[int, pa.DataType]], mark: str, data: bytes, count: int
     ) -> _Parsed | None:
         for types in plans:
+            arrays, gaps = self._scan(data, count, types, mark)
+            if arrays and not self._rounded(arrays):
+                break
             with contextlib.suppress(pa.ArrowInvalid):
-                arrays = self._arrow(data, types, mark)
-                read = ((name, arrays[i]) for name, i in self._selected.items() if i is not None)
-                if not any(itertools.starmap(self.converter.numbers.rounded, read)):
+                arrays, gaps = self._arrow(data, types, mark), None
+                if not self._rounded(arrays):
                     break
         else:
             return None
@@ -123,11 +130,28 @@ class Csv:
         lines = range(count) if rows == count else self._quotes.record_lines(data)
         if lines is None or len(lines) != rows or self._needs_python(arrays, data, lines):
             return None
-        return _Parsed(arrays, lines, self._gaps(arrays, data, lines))
+        return _Parsed(arrays, lines, self._gaps(arrays, data, lines) if gaps is None else gaps)
 
-    def _gaps(
-        self, arrays: dict[int, pa.Array], data: bytes, lines: Sequence[int]
-    ) -> list[tuple[int, pa.Array, NDArray[np.intp]]]:
+    def _rounded(self, arrays: dict[int, pa.Array]) -> bool:
+        read = ((name, arrays[i]) for name, i in self._selected.items() if i is not None)
+        return any(itertools.starmap(self.converter.numbers.rounded, read))
+
+    def _scan(
+        self, data: bytes, count: int, types: dict[int, pa.DataType], mark: str
+    ) -> tuple[dict[int, pa.Array], _Gaps | None]:
+        """What `_arrow` and `_gaps` would give, or no arrays if the scanner has no answer."""
+        fields, layout = list(itertools.starmap(Field, types.items())), self.layout
+        scanned = scan_csv(data, count, fields, len(layout.names), layout.delimiter, mark, self._nulls)
+        arrays, gaps = {}, []
+        for index, (array, spelt) in zip(types, scanned or (), strict=False):
+            arrays[index] = array
+            if spelt is not None:
+                rows = np.flatnonzero(spelt)
+                codes = pa.Array.from_buffers(pa.uint8(), len(rows), [None, pa.py_buffer(spelt[rows] - 1)])
+                gaps.append((index, array_of(self._nulls, TEXT).take(codes), rows))
+        return arrays, gaps
+
+    def _gaps(self, arrays: dict[int, pa.Array], data: bytes, lines: Sequence[int]) -> _Gaps:
         """How the nulls were spelt. Their rows are parsed again as text, by themselves if they are few."""
         nulls = {index: true_rows(array.is_null()) for index, array in arrays.items() if array.null_count}
         if not nulls or not any(letter in data for letter in self._null_letters):
@@ -183,7 +207,7 @@ class Csv:
             name = array_of([self.layout.names[index].lower()], TEXT)
             if pc.any(pc.is_in(cells, name)).as_py():
                 return True
-        if any(title.encode("utf-8", "replace") in data for title in self._titles):
+        if any(contains(data, title.encode("utf-8", "replace")) for title in self._titles):
             return True
         if any(not array.null_count for index, array in arrays.items() if index not in texts):
             return False

@@ -1,8 +1,12 @@
-"""JSON Lines. Arrow's parser reads the chunks whose fields have their known types, and Python the rest."""
+"""JSON Lines.
+
+The scanner, or else Arrow's parser, reads the chunks whose fields have their known types. Python reads
+the rest.
+"""
 
 from __future__ import annotations
 
-import functools
+import itertools
 import json
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +15,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
-from .._values._arrays import BOOLEAN, DATE, EMPTY, NUMBER, TEXT, TYPES, batch_of
+from .._scan import ABSENT, Field, scan_json
+from .._values._arrays import BOOLEAN, DATE, EMPTY, LEVELS, NUMBER, TEXT, TYPES, batch_of
 from .._values._columns import Columns
 from .._values._convert import Faults
 from .._values._records import Records
@@ -32,6 +37,8 @@ class JsonLines:
         self._columns, self._options = columns, columns.options
         self._records = Records(columns, where, from_json=True)
         self.converter = self._records.converter
+        # A line within these is within the limits on fields and on nesting.
+        self._longest, self._deepest = 4 * self._options.max_columns, min(self._options.max_depth, 100)
 
     def twin(self, columns: Columns) -> JsonLines:
         return type(self)(columns, self.converter.where, self.framing)
@@ -55,7 +62,32 @@ class JsonLines:
             )
             for declared in ([pa.string(), pa.int64()] if columns.declared else [None])
         ]
-        return functools.partial(self._parse, plans)
+        fields = [[self._field(field, kinds[field.name]) for field in schema] for schema in plans]
+        return lambda data, count: (
+            self._scan(list(kinds), fields, data, count) or self._parse(plans, data, count)
+        )
+
+    def _field(self, field: pa.Field, kind: str | None) -> Field:
+        """How the scanner reads what Arrow reads as `field`. It gives a category as a dictionary."""
+        unquoted = field.type == pa.int64()
+        is_category = kind == TEXT and field.name not in self._options.verbatim
+        wanted = LEVELS if is_category else pa.string() if unquoted else field.type
+        return Field(field.name.encode(), wanted, unquoted)
+
+    def _scan(self, names: list[str], plans: list[list[Field]], data: bytes, count: int) -> pa.Table | None:
+        limits = self._longest, self._deepest, self._columns.wanted is not None
+        scanned = next(filter(None, (scan_json(data, count, fields, *limits) for fields in plans)), None)
+        if scanned is None:
+            return None
+        arrays = {name: column.array for name, column in zip(names, scanned, strict=True)}
+        if any(itertools.starmap(self.converter.numbers.rounded, arrays.items())):
+            return None
+        absent = [
+            name
+            for name, (_, gaps) in zip(names, scanned, strict=True)
+            if gaps is not None and ABSENT in gaps
+        ]
+        return None if _spelt_otherwise(absent, data, count) else pa.Table.from_batches([batch_of(arrays)])
 
     def _parse(self, plans: list[pa.Schema], data: bytes, count: int) -> pa.Table | None:
         if not self._plain_objects(data, count):
@@ -88,11 +120,11 @@ class JsonLines:
             lasts = lasts - (codes[lasts] == line_end)
         if (codes[starts[:-1]] != ord("{")).any() or (codes[lasts] != ord("}")).any():
             return False
-        if np.diff(starts).max() > 4 * self._options.max_columns:
+        if np.diff(starts).max() > self._longest:
             return False
         opens = np.flatnonzero((codes | 0x20) == ord("{"))
         deepest = 1 if len(opens) == count else np.diff(np.searchsorted(opens, starts)).max()
-        return bool(deepest <= min(self._options.max_depth, 100))
+        return bool(deepest <= self._deepest)
 
     def rows(self, data: bytes, parsed: pa.Table | None) -> Iterator[Rows]:
         if parsed is None:
@@ -101,7 +133,8 @@ class JsonLines:
         faults: Faults = {}
         arrays = {}
         for name in parsed.column_names:
-            array = parsed[name].combine_chunks()
+            column = parsed[name]
+            array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
             if array.type == pa.int64():
                 array = array.cast(pa.string())
             arrays[name] = array if array.type == pa.bool_() else self.converter.convert(name, array, faults)

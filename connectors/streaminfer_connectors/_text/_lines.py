@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .._scan import crc32
 
 LINE_END = re.compile(rb"\r\n?|\n")
 _LF, _CR = 10, 13
@@ -98,7 +99,7 @@ def chunks(
         if dropped:
             match = LINE_END.search(block)
             end = match.end() if match else len(block)
-            crc, dropped, block = zlib.crc32(block[:end], crc), dropped + end, block[end:]
+            crc, dropped, block = crc32(block[:end], crc), dropped + end, block[end:]
             if match:
                 yield Chunk(b"", dropped, crc)
                 dropped = 0
@@ -108,10 +109,10 @@ def chunks(
             end, suspect = match.end(), True
         if end:
             data, pending = pending[:end], pending[end:]
-            crc = zlib.crc32(data, crc)
+            crc = crc32(data, crc)
             yield Chunk(data, end, crc, suspect)
         elif len(pending) > limit + 1:
-            crc, dropped, pending = zlib.crc32(pending, crc), len(pending), b""
+            crc, dropped, pending = crc32(pending, crc), len(pending), b""
             if not skip:
                 break
         else:
@@ -119,7 +120,7 @@ def chunks(
     if dropped:
         yield Chunk(b"", dropped, crc)
     elif pending and complete():
-        yield Chunk(pending, len(pending), zlib.crc32(pending, crc), suspect=True)
+        yield Chunk(pending, len(pending), crc32(pending, crc), suspect=True)
 
 
 def rows_opening(pattern: re.Pattern[bytes], text: bytes, lines: Sequence[int]) -> list[int]:

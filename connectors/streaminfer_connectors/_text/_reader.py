@@ -6,7 +6,6 @@ import collections
 import contextlib
 import functools
 import os
-import zlib
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from .._bytes._identity import HEAD
 from .._bytes._origin import Origin
 from .._bytes._stream import Stream
 from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
+from .._scan import crc32, survey
 from .._values._arrays import EMPTY, batch_of, mask_of
 from .._values._columns import Columns
 from .._values._date_columns import OpenOrderError
@@ -59,9 +59,11 @@ def _work(
 ) -> _Work:
     if not chunk.data:
         return _Work(chunk, b"", 1)
-    text, valid, guessed = as_utf8(chunk.data, guess)
+    lines = survey(chunk.data)
+    text, valid, guessed = (chunk.data, True, False) if lines else as_utf8(chunk.data, guess)
     text = framing.as_lines(text)
-    lines = count_lines(text)
+    if not lines or text is not chunk.data:
+        lines = count_lines(text)
     clean = valid and not chunk.suspect and lines_fit(text, limit)
     return _Work(chunk, text, lines, guessed, parse(text, lines) if clean else None)
 
@@ -115,7 +117,7 @@ class TextReader:
         while len(stream.head) < min(HEAD, start.get("offset", 0)) and stream.more():
             yield None
         body = form.framing.body(stream.head, form.header_lines)
-        at = _At(body, form.header_lines, zlib.crc32(stream.head[:body]))
+        at = _At(body, form.header_lines, crc32(stream.head[:body]))
         if start.get("offset", 0) > body:
             at = _At(start["offset"], start["records" if "records" in start else "line"], start["crc"])
         self._counted = start.get("counted", 0)
@@ -264,11 +266,9 @@ class TextReader:
                 there = _At(at.offset + chunk.size, at.line + count, chunk.crc)
             else:
                 size = int(starts()[stop])
-                there = _At(
-                    at.offset + size, at.line + stop, zlib.crc32(memoryview(chunk.data)[:size], at.crc)
-                )
+                there = _At(at.offset + size, at.line + stop, crc32(memoryview(chunk.data)[:size], at.crc))
             known = head[: there.offset]
-            found = shared | there._asdict() | {"head": [len(known), zlib.crc32(known)]}
+            found = shared | there._asdict() | {"head": [len(known), crc32(known)]}
             found |= {} if form.framing.by_lines else {"line": 0, "records": there.line}
             return found | ({"sums": sums(taken)} if sums else {})
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._scan import contains
 from .._values._columns import Columns
 from .._values._names import quote
 from ._format import Rows
@@ -95,7 +96,7 @@ class Totals:
 
     def _see_above(self, rows: Rows, text: bytes, stop: int, place: Callable[[int], str]) -> None:
         """Warn of rows before line `stop` that are labelled as totals, as a subtotal is."""
-        if b"otal" not in text and b"OTAL" not in text:
+        if not contains(text, b"otal") and not contains(text, b"OTAL"):
             return
         if found := [row for row in rows_opening(self._inner, text, rows.lines) if rows.lines[row] < stop]:
             self._columns.warn(

@@ -1,0 +1,93 @@
+"""Fuzz the scanner of CSV and JSON Lines under the address and undefined-behaviour sanitisers.
+
+    python -m benchmarks.scanner_fuzz [--seconds 120] [--seed 0]
+
+It builds the scanner with GCC's sanitisers in a temporary folder. Then it feeds it random and damaged text,
+with each set of vector instructions that the processor has, and compares every answer with pyarrow's or
+Python's.
+"""
+
+from __future__ import annotations
+
+import argparse
+import ctypes
+import itertools
+import os
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+from random import Random
+
+ROOT = Path(__file__).parent.parent
+SANITISE = ["-g", "-O2", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
+
+def build_and_run(arguments: list[str]) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        sources = sorted(map(str, ROOT.glob("connectors/streaminfer_connectors/_scan/*.c")))
+        module = f"{folder}/_streaminfer_scan{sysconfig.get_config_var('EXT_SUFFIX')}"
+        headers = f"-I{sysconfig.get_path('include')}"
+        subprocess.run(["gcc", "-shared", "-fPIC", *SANITISE, headers, *sources, "-o", module], check=True)
+        # The C++ library is loaded first too, or the sanitiser fails at pyarrow's first exception.
+        runtime = [
+            subprocess.check_output(["gcc", f"-print-file-name={name}"], text=True).strip()
+            for name in ("libasan.so", "libstdc++.so")
+        ]
+        settings = {
+            "LD_PRELOAD": " ".join(runtime),
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "PYTHONMALLOC": "malloc",
+        }
+        command = [sys.executable, "-m", "benchmarks.scanner_fuzz", *arguments, "--built", folder]
+        return subprocess.run(command, env=os.environ | settings, cwd=ROOT).returncode
+
+
+def held(data: bytes) -> object:
+    """A copy with no byte to spare on either side. ctypes keeps 16 bytes or fewer in a larger object."""
+    return (ctypes.c_char * len(data)).from_buffer_copy(data) if len(data) > 16 else _allocated(data)
+
+
+def _allocated(data: bytes) -> object:
+    """The few bytes are never freed."""
+    allocate = ctypes.CDLL(None).malloc
+    allocate.restype = ctypes.c_void_p
+    copy = (ctypes.c_char * len(data)).from_address(allocate(len(data)))
+    copy.raw = data
+    return copy
+
+
+def fuzz(folder: str, seconds: float, seed: int) -> None:
+    sys.path.insert(0, folder)
+    from streaminfer_connectors._scan._bytes import compiled
+    from tests.connectors.scanning import CHECKS
+
+    assert compiled.__file__.startswith(folder)
+    names = list(itertools.takewhile(bool, map(compiled.use, itertools.count())))
+    random, tried, answered = Random(seed), Counter[str](), Counter[str]()
+    while time.process_time() < seconds:
+        compiled.use(random.randrange(len(names)))
+        (check,) = random.choices(CHECKS, weights=[8, 8, 1, 3])
+        tried[check.__name__] += 1
+        answered[check.__name__] += check(random, held)
+    print(f"No fault and no disagreement, with {', '.join(names)}.")
+    for name, count in sorted(tried.items()):
+        print(f"{name}: {count:,} texts, of which the scanner read {answered[name]:,}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--seconds", type=float, default=120, help="of CPU time")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--built", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if not options.built:
+        sys.exit(build_and_run(sys.argv[1:]))
+    fuzz(options.built, options.seconds, options.seed)
+
+
+if __name__ == "__main__":
+    main()

@@ -96,22 +96,22 @@ def by_the_row(options: Namespace) -> Rows:
 def by_the_block(options: Namespace) -> Rows:
     """Published proxPR, with its covariance, beside an averaged SGD that keeps none."""
     x, y = tables.standardised(100_000 if options.quick else 1_000_000)
-    blocks = _blocks(x, y, options.block)
+    shared, lines = {"rows": len(y), "batch": _batch(sm.add_constant(x), y)}, []
 
-    def published() -> tuple[Any, Any]:
+    def published(blocks: list[tuple[Any, Any]]) -> tuple[Any, Any]:
         method = ProxPR(step=10, decay=0.6, precondition=False, burn_in=len(y) // 10)
         return _learn_blocks(si.LinearRegression(method=method), blocks)
 
-    def averaged(shuffle: bool) -> Any:
+    def averaged(blocks: list[tuple[Any, Any]], shuffle: bool) -> Any:
         model = SGDRegressor(average=True, shuffle=shuffle, random_state=0)
         for block, target in blocks:
             model.partial_fit(block, target)
         return np.r_[model.intercept_, model.coef_]
 
-    sides = published, partial(averaged, True), partial(averaged, False)
-    ours, default, in_order = race(*map(_on_the_cpu, sides), repeats=options.repeats)
-    shared = {"rows": len(y), "batch": _batch(sm.add_constant(x), y)}
-    return [
-        comparison("published proxPR", "scikit-learn SGDRegressor", ours, default, target=2, **shared),
-        comparison("published proxPR", "the same, shuffle=False", ours, in_order, target=None, **shared),
-    ]
+    for calls, blocks in {"in blocks": _blocks(x, y, options.block), "one call": [(x, y)]}.items():
+        sides = partial(published, blocks), partial(averaged, blocks, True), partial(averaged, blocks, False)
+        ours, default, in_order = race(*map(_on_the_cpu, sides), repeats=options.repeats)
+        work = f"published proxPR, {calls}"
+        lines.append(comparison(work, "scikit-learn SGDRegressor", ours, default, target=2, **shared))
+        lines.append(comparison(work, "the same, shuffle=False", ours, in_order, target=None, **shared))
+    return lines

@@ -8,13 +8,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from streaminfer._loops import narrow_sums
+from streaminfer._coded import Coded, as_coded
 from streaminfer._records import later, record
 from streaminfer._roles import COPIES, Roles, joined_roles
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
-"""Rows by columns: a float64 array in either memory order, or a SciPy CSR array when mostly zeros."""
+"""Rows by columns: a float64 array in either memory order, or a SciPy CSR array when mostly zeros.
+
+It may be `Coded` only in a block for an algorithm that `takes_codes`.
+"""
 
 _NARROW = 40
 _SMALL_PRODUCT = 10**6
@@ -80,6 +83,11 @@ def no_rows(width: int) -> Block:
     return Block(np.zeros((0, width)), np.zeros(0))
 
 
+def written_out(x: Matrix) -> Matrix:
+    """`x` as an array or a CSR array."""
+    return x[:] if isinstance(x, Coded) else x
+
+
 def dense(x: Matrix) -> Array:
     return x if isinstance(x, np.ndarray) else x.toarray()
 
@@ -103,6 +111,8 @@ def scale_rows(x: Matrix, factors: Array) -> Matrix:
 def gram(x: Matrix, weights: Array | None = None, scale: Array | None = None) -> Array:
     """`x' diag(weights) x`; the weights may have either sign. A `scale` for the columns of wide rows allows
     single precision."""
+    if coded := as_coded(x):
+        return coded.gram(weights)
     if weights is not None and isinstance(x, np.ndarray) and x.shape[1] > _NARROW:
         return _wide_gram(x, weights, scale)
     if weights is None or x.shape[1] > _NARROW or not isinstance(x, np.ndarray):
@@ -143,11 +153,8 @@ def compact(matrix: Array) -> Matrix:
 
 def block_sums(x: Matrix, first: Array | None, second: Array, third: Array) -> tuple[Array, Array, Array]:
     """`gram(x, first)`, `gram(x, second)` and `x' third`: in one pass, where the compiled loop applies."""
-    count, width = x.shape
-    if isinstance(x, np.ndarray) and width <= _NARROW:
-        out = np.empty((2 * width + 1, width))
-        if narrow_sums(x, np.broadcast_to(1.0, count) if first is None else first, second, third, out):
-            return out[:width], out[width:-1], out[-1]
+    if coded := as_coded(x):
+        return coded.sums(first, second, third)
     return gram(x, first), gram(x, second), x.T @ third
 
 
@@ -156,15 +163,25 @@ def segment_sums(x: Matrix, factors: Array, length: int) -> Array:
     count = max(len(factors) // length, 1)
     if isinstance(x, np.ndarray) and count * length == len(factors):
         return (factors.reshape(count, 1, length) @ x.reshape(count, length, -1))[:, 0]
-    starts = np.arange(count) * length
+    return run_sums(x, factors, np.arange(count) * length)
+
+
+def run_sums(x: Matrix, factors: Array, starts: Array) -> Array:
+    """The sum of `factors[i] * x[i]` over the rows from each of `starts` to the next, or to the end."""
+    if coded := as_coded(x):
+        return coded.totals(factors, starts)
+    if isinstance(x, np.ndarray) and len(starts) < len(factors) / 200:
+        return np.array([factors[a:b] @ x[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)])
     if isinstance(x, np.ndarray):
         return np.add.reduceat(scale_rows(x, factors), starts)
     picks = (factors, np.arange(len(factors)), np.append(starts, len(factors)))
-    return dense(type(x)(picks, shape=(count, len(factors))) @ x)
+    return dense(type(x)(picks, shape=(len(starts), len(factors))) @ x)
 
 
 def quadratic_forms(x: Matrix, matrix: Array) -> Array:
     """`row' matrix row` for each row of `x`."""
+    if coded := as_coded(x):
+        return coded.forms(matrix)
     if isinstance(x, np.ndarray):
         return np.einsum("ij,ij->i", (matrix @ x.T).T if x.strides[0] < x.strides[1] else x @ matrix, x)
     counts = np.diff(x.indptr)
@@ -202,7 +219,13 @@ def stacked_rows(parts: Sequence[Matrix], width: int | None = None) -> Matrix:
         return np.concatenate([widened(part, width) for part in parts])
     from scipy import sparse
 
-    return sparse.vstack([widened(sparse.csr_array(part), width) for part in parts], format="csr")
+    parts = [part if isinstance(part, sparse.csr_array) else sparse.csr_array(part) for part in parts]
+    ends = np.cumsum([0, *(part.indptr[-1] for part in parts)])
+    starts = np.concatenate([[0], *(part.indptr[1:] + end for part, end in zip(parts, ends, strict=False))])
+    data = np.concatenate([part.data[: part.indptr[-1]] for part in parts])
+    columns = np.concatenate([part.indices[: part.indptr[-1]] for part in parts])
+    starts = starts.astype(columns.dtype) if ends[-1] < 2**31 else starts
+    return sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, width))
 
 
 def stacked(blocks: Sequence[Block], width: int) -> Block:

@@ -13,7 +13,6 @@ from streaminfer._loops._plain import (
     add_to_levels,
     decimal_texts,
     grouped_grams,
-    narrow_sums,
     readers,
     subtract_levels,
 )
@@ -29,7 +28,6 @@ if not TYPE_CHECKING:
             add_to_levels,
             decimal_texts,
             grouped_grams,
-            narrow_sums,
             readers,
             subtract_levels,
         )
@@ -42,7 +40,6 @@ __all__ = [
     "decimal_texts",
     "grouped_grams",
     "in_c",
-    "narrow_sums",
     "readers",
     "subtract_levels",
     "twinned",

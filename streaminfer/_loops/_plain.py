@@ -162,11 +162,6 @@ class Stepper:
         self._syr(-gain * curvature, direction, 0, 1, 0, len(x), self._inverse, 1)
 
 
-def narrow_sums(x: Array, first: Array, second: Array, third: Array, out: Array) -> bool:
-    """Whether `_block.block_sums` was written to the rows of `out`. Python leaves the work to BLAS."""
-    return False
-
-
 def add_to_levels(table: Array, codes: Array, rows: Array, factors: Array) -> bool:
     """Whether each row, times its factor, was added to `table[code]`. Python leaves it to SciPy."""
     return False

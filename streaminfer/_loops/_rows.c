@@ -211,7 +211,6 @@ static PyTypeObject StepperType = {
     .tp_methods = Stepper_methods,
 };
 
-PyObject *narrow_sums(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _sums.c. */
 PyObject *grouped_grams(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _groups.c. */
 PyObject *add_to_levels(PyObject *module, PyObject *const *args, Py_ssize_t count); /* In _levels.c. */
 PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t count);
@@ -222,7 +221,6 @@ extern PyTypeObject LatchType;                                                  
 static PyMethodDef functions[] = {
     {"readers", readers, METH_O, NULL},
     {"decimal_texts", decimal_texts, METH_O, NULL},
-    {"narrow_sums", (PyCFunction)(void (*)(void))narrow_sums, METH_FASTCALL, NULL},
     {"grouped_grams", (PyCFunction)(void (*)(void))grouped_grams, METH_FASTCALL, NULL},
     {"add_to_levels", (PyCFunction)(void (*)(void))add_to_levels, METH_FASTCALL, NULL},
     {"subtract_levels", (PyCFunction)(void (*)(void))subtract_levels, METH_FASTCALL, NULL},

@@ -50,4 +50,6 @@ int load_row(double *x, Py_ssize_t width, Py_ssize_t lead, const double *origin,
     return 0;
 }
 
-int add_method_loops(PyObject *module) { return add_implicit_loops(module) < 0 ? -1 : add_kkt_loops(module); }
+int add_method_loops(PyObject *module) {
+    return add_block_loops(module) < 0 || add_implicit_loops(module) < 0 ? -1 : add_kkt_loops(module);
+}

@@ -141,5 +141,6 @@ INLINE double greater(double a, double b) { return b > a ? b : a; }
 
 SHARED int add_implicit_loops(PyObject *module); /* In _implicit.c. */
 SHARED int add_kkt_loops(PyObject *module);      /* In _kkt.c. */
+SHARED int add_block_loops(PyObject *module);    /* In _tiles/module.c. */
 
 #endif

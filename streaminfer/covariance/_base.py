@@ -89,6 +89,8 @@ class Covariance(abc.ABC):
     """Whether the dependence that it allows is within named clusters, and not between nearby rows."""
     needs_rows: ClassVar[bool] = True
     """Whether it needs a regression's rows, and not just each sample's score."""
+    takes_codes: ClassVar[bool] = False
+    """Whether the rows that it adds may be `Coded`, because it only takes their products."""
     needs_leverage: ClassVar[bool] = False
     """Whether the method must look at every row's leverage, so that its sample misses no influential row."""
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, Matrix, dense, scale_rows, widened
+from streaminfer._block import Array, Block, run_sums, widened
 from streaminfer._records import later, record
 from streaminfer.covariance._base import Covariance, Sandwich, Solved
 from streaminfer.covariance._expansion import Expansion
@@ -41,6 +41,7 @@ class BatchMeans(Covariance):
     allows_dependence = True
     allows_forgetting = True
     needs_rows = False
+    takes_codes = True
 
     @staticmethod
     def empty(width: int = 0) -> BatchMeans:
@@ -60,7 +61,7 @@ class BatchMeans(Covariance):
         else:
             starts = np.arange(room, count, means.length)
             starts = np.concatenate([[0], starts]) if room else starts
-            parts = _segment_sums(x, first, starts)
+            parts = run_sums(x, first, starts)
         sums = _continued(widened(means.sums, x.shape[1]), parts, room)
         counts = _continued(means.counts, np.diff(starts, append=count), room)
         if means.weights is None:
@@ -169,14 +170,3 @@ def _continued(old: Array, new: Array, room: int) -> Array:
     if room:
         both[len(old) - 1] += new[0]
     return both
-
-
-def _segment_sums(x: Matrix, first: Array, starts: Array) -> Array:
-    if isinstance(x, np.ndarray) and len(starts) < len(first) / 200:
-        return np.array([first[a:b] @ x[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)])
-    if isinstance(x, np.ndarray):
-        return np.add.reduceat(scale_rows(x, first), starts)
-    picks = type(x)(
-        (first, np.arange(len(first)), np.append(starts, len(first))), shape=(len(starts), len(first))
-    )
-    return dense(picks @ x)

@@ -23,6 +23,7 @@ class Classical(Covariance):
     name = "classical"
     model_based = True
     needs_rows = False
+    takes_codes = True
 
     @classmethod
     def check(cls, family: Family) -> None:

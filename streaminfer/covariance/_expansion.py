@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 
-from streaminfer._block import Array, Block
+from streaminfer._block import Array, Block, block_sums
+from streaminfer._coded import Coded
 from streaminfer.families._base import Family
 
 
@@ -29,6 +30,11 @@ class Expansion:
         """The sum of the rows' scores. Whoever has it already may assign it."""
         return self.rows.x.T @ self.score
 
+    @functools.cached_property
+    def sums(self) -> tuple[Array, Array, Array]:
+        """Those of the rows' Hessians, of each score times its transpose, and of the scores."""
+        return block_sums(self.rows.x, self.curvature, self.squared_score, self.score)
+
     @property
     def curvature(self) -> Array | None:
         """The weighted second derivative; None if it is all ones."""
@@ -41,6 +47,12 @@ class Expansion:
 
 
 def expand(loss: Family, rows: Block, theta: Array) -> Expansion:
+    if loss.quadratic and isinstance(rows.x, Coded) and not rows.has_copies:
+        # One pass over the rows gives their sums too.
+        eta, sums = rows.x.squares(theta, rows.y, rows.weight, rows.offset)
+        expanded = Expansion(rows, eta, eta - rows.y, None)
+        expanded.sums = sums
+        return expanded
     eta = rows.predictor(theta)
     if loss.quadratic:
         return Expansion(rows, eta, eta - rows.y, None)

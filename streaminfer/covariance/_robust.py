@@ -15,6 +15,7 @@ class Robust(Covariance):
     plug_in = True
     allows_forgetting = True
     needs_rows = False
+    takes_codes = True
 
     def result(self, solved: Solved) -> Sandwich:
         filling = solved.score_moment

@@ -16,6 +16,7 @@ from streaminfer.expressions._expression import check_names
 from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY
 from streaminfer.features._arms import ArmCounts
+from streaminfer.features._coder import Coder
 from streaminfer.features._covariates import Covariates
 from streaminfer.features._layout import Layout
 from streaminfer.features._parts import parts_of
@@ -93,9 +94,10 @@ class BlockFeeder(Generic[A]):
         self.experiment = experiment
         self.schema, self.algorithm, self.setup, self.constraints = schema, algorithm, setup, constraints
         self._last: tuple[Layout, float, tuple[str, ...], Problem] | None = None
+        self._coder: Coder | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": None}
+        return {**vars(self), "_last": None, "_coder": None}
 
     def room(self, track: Progress) -> int:
         """How many more rows complete the unfinished block."""
@@ -139,16 +141,24 @@ class BlockFeeder(Generic[A]):
                     check_names(text, terms, variables.categories)
 
     def inputs(
-        self, track: Progress, variables: Variables, more: Sequence[Rows] = (), settled: int | None = None
+        self,
+        track: Progress,
+        variables: Variables,
+        more: Sequence[Rows] = (),
+        settled: int | None = None,
+        coded: bool = False,
     ) -> FitInputs:
-        """`track` followed by `more`. A first layout is centred on the first `settled` rows, or on all."""
+        """`track` followed by `more`. A first layout is centred on the first `settled` rows, or on all.
+
+        With `coded`, the tail's columns may be `Coded`.
+        """
         parts, layout, tail = [*track.pending, *more], track.layout, no_rows(track.layout.width)
         if parts:
             if not all(map(layout.covers, parts)):
                 parts = [rows := parts[0] if len(parts) == 1 else joined(parts)]
                 centre_on = rows[:settled] if self.algorithm.centred else None
                 layout = self.schema.grown(layout, variables, rows, centre_on)
-            tail = layout.block(*parts)
+            tail = (self._coder_of(layout) if coded else layout).block(*parts)
             if tail.offset is not None and self.schema.sign(variables) < 0:
                 tail = replace(tail, offset=-tail.offset)
         terms, problem = self.problem(layout, variables)
@@ -160,6 +170,12 @@ class BlockFeeder(Generic[A]):
         return FitInputs(
             layout, terms, replace(problem, clock=clock) if timed else problem, state, tail, clock, parts
         )
+
+    def _coder_of(self, layout: Layout) -> Coder:
+        coder = self._coder
+        if coder is None or coder.layout is not layout:
+            coder = self._coder = Coder(layout)
+        return coder
 
     def counted(
         self, track: Progress, variables: Variables, inputs: FitInputs, theta: Array | None
@@ -216,7 +232,8 @@ class BlockFeeder(Generic[A]):
 
     def closed(self, track: Progress, variables: Variables, more: Sequence[Rows] = ()) -> Progress:
         """`track` after its pending rows and `more` as one block."""
-        inputs = self.inputs(track, variables, more)
+        coded = self.algorithm.takes_codes and self.setup.covariance.takes_codes
+        inputs = self.inputs(track, variables, more, coded=coded)
         if not len(inputs.tail):
             return track
         state, theta = inputs.state, None

@@ -173,7 +173,7 @@ class Layout:
             curves = (basis.at(np.asarray(numbers[self.numeric.index(basis.name)])) for basis in self.bases)
             numbers = [*numbers[: len(self.numeric)], *itertools.chain(*curves)]
         return [
-            product.value(numbers) if product else math.prod([numbers[i] for i in numeric])
+            product.value(numbers) if product else _product([numbers[i] for i in numeric])
             for product, (numeric, _, _) in zip_longest(self.products, self._plan)
         ]
 
@@ -250,6 +250,11 @@ class Layout:
         ):
             row[table[tuple([codes[i] for i in categories])]] = value - shift
         return row[:-1]
+
+
+def _product(factors: list[Any]) -> Any:
+    """A lone vector is not copied."""
+    return math.prod(factors[1:], start=factors[0]) if factors else 1
 
 
 def _centre(values: Array) -> float:

@@ -160,6 +160,8 @@ class BlockAlgorithm(abc.ABC, Generic[State]):
 
     centred: bool = True
     """Whether numeric columns should arrive shifted to about zero. `Problem.transform` undoes the shift."""
+    takes_codes: bool = False
+    """Whether the blocks for `update` may be `Coded`, because it only takes their products and some rows."""
     keeps_time: bool = True
     """Whether the model's clock is read from its blocks."""
     samples_rows: bool = False

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streaminfer as si
-from streaminfer import _block
 from streaminfer._keyed._keys import grouped
 from streaminfer._loops import Plan
 from streaminfer.covariance._clusters import _packed
@@ -72,20 +71,6 @@ def test_steps_give_weighted_least_squares(loops):
     x = np.column_stack([np.ones(30), raw - 5])
     np.testing.assert_allclose(theta, np.linalg.solve(np.eye(4) + x.T * w @ x, x.T * w @ y))
     np.testing.assert_allclose(stepper.reach(), (x[-1] @ start, 2 * x[-1] @ x[-1]))
-
-
-@pytest.mark.parametrize("width", [1, 3, 4, 10, 19, 21, 32, 33, 40, 41])
-@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, lambda x: x[::-1, ::-1]])
-@pytest.mark.parametrize("count", [0, 1, 101])
-def test_a_block_s_sums_are_numpy_s(loops, monkeypatch, width, layout, count):
-    monkeypatch.setattr(_block, "narrow_sums", loops.narrow_sums)
-    rng = np.random.default_rng(0)
-    x, (a, b, c) = layout(rng.normal(size=(count, width))), rng.normal(size=(count, 3)).T
-    for first, expected in ((a, x.T * a @ x), (None, x.T @ x)):
-        for ours, theirs in zip(
-            _block.block_sums(x, first, b, c), (expected, x.T * b @ x, c @ x), strict=True
-        ):
-            np.testing.assert_allclose(ours, theirs, atol=1e-11)
 
 
 @pytest.mark.parametrize("width", [1, 3, 4, 11, 40, 41])

@@ -25,6 +25,7 @@ class NewtonOnRows(Guide[NewtonState]):
     merging = _NewtonMerging()
     samples_rows = True
     takes_copies = True
+    takes_codes = True
     init = staticmethod(_state.init)
     update = staticmethod(_update.update)
     fit = staticmethod(_result.fit)

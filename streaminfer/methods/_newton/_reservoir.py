@@ -7,17 +7,15 @@ rows of a rare level or a rare event all stay, and count with their exact loss.
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, quadratic_forms, stacked, widened
+from streaminfer._block import Array, Block, stacked, widened
 from streaminfer._records import record
 from streaminfer.covariance._expansion import Expansion
-from streaminfer.methods._newton._sums import FoldedSums
+from streaminfer.methods._newton._drawing import draws
 
-_GOLDEN = 0x9E3779B97F4A7C15
 _MOST_PARTS = 32
 
 
@@ -39,68 +37,23 @@ class Kept:
         return Kept(*(value[rows] for value in vars(self).values()))
 
 
-@functools.lru_cache(maxsize=4)
-def _golden_steps(count: int) -> Array:
-    return (np.arange(1, count + 1, dtype=np.uint64) * np.uint64(_GOLDEN)) / 2.0**64
-
-
-def _draws(position: int, count: int) -> Array:
-    """Evenly spread numbers in (0, 1] for the rows after `position`: the same on every run."""
-    values = _golden_steps(count) + (position * _GOLDEN % 2**64) / 2.0**64
-    values -= values > 1.0
-    return values
-
-
-def priorities(
-    expanded: Expansion, part: FoldedSums, sums: FoldedSums, inverse: Array, careful: bool
-) -> tuple[Array, bool]:
-    """The priority of each row of `part`, the newest in `sums`, and whether their leverage is uneven.
-
-    It averages three shares of the sums that a row has: of the Hessian, of the squared scores, and of the
-    weight. Leverage costs as much as the sums do, so unless `careful` it is taken as even until a block
-    suggests otherwise.
-    """
-    totals, weight, width = sums.totals, expanded.rows.weight, len(inverse)
-    share = part.totals.weight / totals.weight
-    by_weight = width / totals.weight * (1.0 if weight is None else weight) * _nearness(expanded.second)
-    by_score = expanded.squared_score * (width / max(totals.squared_score, 1e-300))
-    if not (careful or share > 0.3 or (inverse * part.hessian).sum(axis=1).max() > 3 * share):
-        return by_score * (1 / 3) + by_weight * (2 / 3), False
-    spread = np.maximum(quadratic_forms(expanded.rows.x, inverse), 0.0)
-    rarity, curvature = spread * (totals.curvature / width), expanded.curvature
-    leverage = spread if curvature is None else spread * curvature
-    # An expansion's error grows with the predictor's variance, and its effect with the root of that.
-    priority = (leverage + by_score * rarity + by_weight) / 3 * np.sqrt(rarity.clip(1.0, 1e4))
-    return priority, bool((leverage > 30 * by_weight).any())
-
-
-def _nearness(second: Array | None) -> Array | float:
-    """Factors that average one. Where a few rows have all the curvature, they favour those and their like.
-
-    In a steep fit, only rows near the boundary between the labels can have a wrong expansion.
-    """
-    if second is None:
-        return 1.0
-    roots = np.sqrt(np.abs(second))
-    mean = roots.mean()
-    if not 0 < mean**2 < 0.3 * second.mean():
-        return 1.0
-    roots = np.sqrt(roots)
-    return 0.1 + 0.9 * roots / roots.mean()
-
-
 @record("newton-reservoir")
 class Reservoir:
     parts: tuple[Kept, ...] = ()
     threshold: float = 0.0
 
-    def offered(self, expanded: Expansion, priority: Array, position: int) -> Reservoir:
-        """With those of the rows after `position` that their draws let in."""
-        draws = _draws(position, len(priority))
-        chosen = np.flatnonzero(priority > self.threshold * draws)
-        if not len(chosen):
+    def offered(
+        self, expanded: Expansion, priority: Array, position: int, among: Array | None = None
+    ) -> Reservoir:
+        """With those of the rows after `position` that their draws let in.
+
+        `priority` is that of all rows, or of those `among` which are all that could get in.
+        """
+        drawn = draws(position, len(expanded.rows), slice(None) if among is None else among)
+        passed = (priority > self.threshold * drawn).nonzero()[0]
+        if not len(passed):
             return self
-        priority = priority[chosen]
+        chosen, priority = passed if among is None else among[passed], priority[passed]
         second = np.ones(len(chosen)) if expanded.second is None else expanded.second[chosen]
         kept = Kept(
             expanded.rows[chosen],
@@ -108,7 +61,7 @@ class Reservoir:
             expanded.first[chosen],
             second,
             priority,
-            priority / draws[chosen],
+            priority / drawn[passed],
         )
         width = kept.rows.x.shape[1]
         both = Reservoir((*self.parts, kept), self.threshold)

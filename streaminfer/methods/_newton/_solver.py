@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streaminfer._block import Array, Block, dense, gram
+from streaminfer._loops import in_c
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.families._base import Family
 from streaminfer.families._links import IDENTITY, LOG, Probability
@@ -54,6 +55,10 @@ def _conditioned(hessian: Array, jitter: float) -> tuple[Array, Array]:
 
 def regular_inverse(hessian: Array, jitter: float = 1e-12) -> Array:
     """The inverse of a positive semi-definite matrix, large but finite in its null directions."""
+    if 0 < len(hessian) <= 256 and (compiled := in_c("cholesky_inverse")):
+        inverse = np.empty(hessian.shape)
+        if compiled(np.ascontiguousarray(hessian, np.float64), jitter, inverse):
+            return inverse
     unit, scale = _conditioned(hessian, jitter)
     if (factor := _large_factor(unit)) is not None:
         from scipy.linalg import lapack

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streaminfer._block import Array, block_sums, padded
+from streaminfer._block import Array, padded
 from streaminfer._records import record
 from streaminfer.covariance._expansion import Expansion
 from streaminfer.methods._newton._solver import Quadratic
@@ -112,7 +112,7 @@ class FoldedSums:
             pearson,
             squared_score,
         )
-        hessian, score_moment, gradient = block_sums(rows.x, curvature, expanded.squared_score, score)
+        hessian, score_moment, gradient = expanded.sums
         expanded.gradient = gradient
         return FoldedSums(
             self.centre,

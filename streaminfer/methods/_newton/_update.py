@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from streaminfer._block import Array, Block
+from streaminfer._block import Array, Block, written_out
 from streaminfer.covariance._expansion import Expansion, expand
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
+from streaminfer.methods._newton._drawing import priorities
 from streaminfer.methods._newton._losses import Losses
-from streaminfer.methods._newton._reservoir import priorities
 from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
 from streaminfer.methods._newton._state import (
     NewtonState,
@@ -58,7 +58,7 @@ def column_sizes(sizes: Array, block: Block) -> Array:
         return sizes
     x = block.x[::16][:, new]
     if not (isinstance(x, np.ndarray) and len(x) > 100 and x.any(axis=0).all()):
-        x = block.x[:, new]
+        x = written_out(block.x)[:, new]
     x = abs(x)
     if isinstance(x, np.ndarray):
         counts, logs = (x > 0).sum(axis=0), np.log(np.where(x > 0, x, 1.0)).sum(axis=0)
@@ -176,14 +176,15 @@ def _recorded(
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
     careful = state.n < state.careful_until or problem.setup.covariance.needs_leverage
-    priority, uneven = priorities(expanded, part, sums, inverse, careful)
+    priority = priorities(expanded, part, sums, inverse, careful)
+    likely, uneven = priority.likely(state.n, state.reservoir.threshold)
     family = problem.family
     losses = None if family.quadratic or family.scaled else losses_of(state)
     return replace(
         exposed(state, part, sums, basis),
         sums=sums,
         losses=losses and losses.merge(Losses.of(expanded, family, part.centre)),
-        reservoir=state.reservoir.offered(expanded, priority, state.n),
+        reservoir=state.reservoir.offered(expanded, priority.at(likely), state.n, likely),
         n=n,
         careful_until=2 * n if uneven else state.careful_until,
     )

@@ -1,0 +1,74 @@
+/* The choice of an instruction set, and the kernels that need no `Tiles`. */
+
+#include "tiles.h"
+
+const Kernels *kernels = &portable_kernels;
+
+/* The builds that this processor can run, with the fastest last. Gives their number. */
+static int usable(const Kernels **builds) {
+    int count = 0;
+    builds[count++] = &portable_kernels;
+#ifdef HAS_X86_VECTORS
+    if (!HAS_WIDE) return count;
+    builds[count++] = &avx2_kernels;
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        builds[count++] = &avx512_kernels;
+#endif
+    return count;
+}
+
+/* For tests and benchmarks: changes to the named build, and gives the last one's name, or None if it cannot. */
+static PyObject *use_instructions(PyObject *module, PyObject *args) {
+    const Kernels *builds[3];
+    const char *name, *before = kernels->name;
+    if (!PyArg_ParseTuple(args, "s", &name)) return NULL;
+    for (int k = usable(builds); k--;)
+        if (!strcmp(builds[k]->name, name)) return kernels = builds[k], PyUnicode_FromString(before);
+    Py_RETURN_NONE;
+}
+
+static PyObject *cholesky_inverse(PyObject *module, PyObject *args) {
+    PyObject *square, *result;
+    double jitter;
+    if (!PyArg_ParseTuple(args, "OdO", &square, &jitter, &result)) return NULL;
+    Held held = {0};
+    Py_ssize_t size = -1;
+    const double *matrix = hold(&held, square, 0, &size, &size);
+    double *out = hold(&held, result, 1, &size, &size);
+    const int status = out ? kernels->invert(matrix, size, jitter, out) : 0;
+    release(&held);
+    return !out ? NULL : status < 0 ? PyErr_NoMemory() : PyBool_FromLong(!status);
+}
+
+static PyObject *likely_rows(PyObject *module, PyObject *args) {
+    PyObject *arrays[5], *result = NULL;
+    Draw d = {.count = -1};
+    if (!PyArg_ParseTuple(args, "(OOOOddd)Odd", arrays, arrays + 1, arrays + 2, arrays + 3, &d.of_spread, &d.of_score,
+                          &d.of_weight, arrays + 4, &d.turn, &d.threshold))
+        return NULL;
+    const double **vectors[] = {&d.squared_score, &d.spread, &d.curvature, &d.shares, &d.steps};
+    Held held = {0};
+    for (int k = 0; k < 5; k++)
+        if (k % 4 == 0 || arrays[k] != Py_None) *vectors[k] = hold(&held, arrays[k], 0, &d.count, NULL);
+    if (!PyErr_Occurred() && !(d.chosen = PyMem_Malloc(((size_t)d.count + 1) * sizeof(int64_t)))) PyErr_NoMemory();
+    if (d.chosen) {
+        const Py_ssize_t bytes = kernels->draw(&d) * (Py_ssize_t)sizeof(int64_t);
+        result = Py_BuildValue("y#O", (const char *)d.chosen, bytes, d.uneven ? Py_True : Py_False);
+    }
+    PyMem_Free(d.chosen);
+    release(&held);
+    return result;
+}
+
+int add_block_loops(PyObject *module) {
+    static PyMethodDef functions[] = {
+        {"use_instructions", use_instructions, METH_VARARGS, NULL},
+        {"cholesky_inverse", cholesky_inverse, METH_VARARGS, NULL},
+        {"likely_rows", likely_rows, METH_VARARGS, NULL},
+        {NULL},
+    };
+    const Kernels *builds[3];
+    kernels = builds[usable(builds) - 1];
+    if (PyModule_AddIntConstant(module, "MOST_DENSE", kernels->most_dense) < 0) return -1;
+    return PyModule_AddFunctions(module, functions) < 0 ? -1 : PyModule_AddType(module, &TilesType);
+}

@@ -1,4 +1,4 @@
-"""The inner loops: reading a dict, a rank-one step, the sums of narrow rows, and a model's lock.
+"""The inner loops: a rank-one step, the sums of narrow rows, and a model's lock.
 
 `_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
 it they are slower, and nothing else changes. The methods' recursions stand beside their papers: see `_twins`.
@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING
 
 from streaminfer._loops._plain import (
     Latch,
-    Plan,
     Stepper,
     add_to_levels,
     decimal_texts,
     grouped_grams,
-    readers,
     subtract_levels,
 )
 from streaminfer._loops._twins import in_c, twinned
@@ -28,19 +26,16 @@ if not TYPE_CHECKING:
             add_to_levels,
             decimal_texts,
             grouped_grams,
-            readers,
             subtract_levels,
         )
 
 __all__ = [
     "Latch",
-    "Plan",
     "Stepper",
     "add_to_levels",
     "decimal_texts",
     "grouped_grams",
     "in_c",
-    "readers",
     "subtract_levels",
     "twinned",
 ]

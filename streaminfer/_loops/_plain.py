@@ -2,88 +2,13 @@
 
 from __future__ import annotations
 
-import operator
-import struct
 from collections.abc import Callable
-from math import hypot
 from threading import get_ident
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-_UNUSUAL = (KeyError, TypeError, OverflowError, ValueError, struct.error)
-# These convert to floats, in whatever unit they have.
-_NO_TIMES = frozenset([np.datetime64, np.timedelta64]).isdisjoint
-
 Array = NDArray[Any]
-Pack = Callable[[Any, Any, Any, Any], bytes | None]
-Point = Callable[[Any], bytes | None]
-
-
-class Plan(NamedTuple):
-    """What an ordinary row looks like."""
-
-    numbers: tuple[Any, ...]
-    """The keys of the numeric variables."""
-    categories: tuple[Any, ...]
-    codes: tuple[dict[Any, int], ...]
-    size: int
-    """The number of keys that a row to learn must have; -1 for any."""
-    target: Any
-    """The key to read if no target is given, or None."""
-    labels: dict[Any, float] | None
-    weight: Any
-    """The key of the weight, or None."""
-    least_target: float
-    greatest_target: float
-    largest_value: float
-    largest_weight: float
-
-
-def readers(plan: Plan) -> tuple[Pack, Point]:
-    """`pack(x, y, w, offset)` and `point(x)`, which give None for any row that is not ordinary.
-
-    `point` gives a dict's numbers and then its codes, as doubles; `pack` adds target, weight and offset.
-    """
-    keys, _, _, size, target, labels, weight, low, high, largest, heaviest = plan
-    categories = list(zip(plan.categories, plan.codes, strict=True))
-    numbers = operator.itemgetter(*keys) if len(keys) > 1 else lambda x: tuple([x[key] for key in keys])
-    features, rest = struct.Struct(f"{len(keys) + len(categories)}d").pack, struct.Struct("3d").pack
-
-    def point(x: Any) -> bytes | None:
-        if type(x) is not dict:
-            return None
-        try:
-            values = numbers(x)
-            if not (hypot(*values) < largest and _NO_TIMES(map(type, values))):
-                return None
-            if categories:
-                return features(*values, *[codes[x[key]] for key, codes in categories])
-            return features(*values)
-        except _UNUSUAL:
-            return None
-
-    def pack(x: Any, y: Any, w: Any, offset: Any) -> bytes | None:
-        data = point(x)
-        if data is None or (size >= 0 and len(x) != size):
-            return None
-        try:
-            if y is None and target is not None:
-                y = x[target]
-            if labels is not None:
-                y = labels[y]
-            if weight is not None:
-                w = x[weight]
-            if not _NO_TIMES((type(y), type(w), type(offset))):
-                return None
-            if hypot(y, offset) < largest and low <= y <= high and 0 <= w <= heaviest:
-                return data + rest(y, w, offset)
-        except _UNUSUAL:
-            pass
-        return None
-
-    return pack, point
 
 
 class Latch:
@@ -113,9 +38,9 @@ class Latch:
             self._owner = 0
             self._inner.release()
 
-    def append(self, turn: int, buffer: bytearray, limit: int, data: bytes | None) -> bool:
+    def append(self, turn: int, buffer: bytearray, limit: int, data: object) -> bool:
         """Add `data` to a `buffer` shorter than `limit`, if nobody has held the lock since that `turn`."""
-        if self._depth or data is None:
+        if self._depth or not isinstance(data, bytes):
             return False
         with self._inner:
             if turn != self.turn or len(buffer) >= limit:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streaminfer._loops._reader import Plan, Read, RowReader
 from streaminfer._model import Needs
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
-from streaminfer.estimators import _clustering, _counting, _knots, _merging
+from streaminfer.estimators import _clustering, _counting, _knots, _merging, _panels
 from streaminfer.estimators._alarming import AlarmFeeder
 from streaminfer.estimators._blocks import MethodFeeder, Progress
 from streaminfer.estimators._predictor import Predictor
@@ -19,14 +21,28 @@ from streaminfer.estimators._reporting import snapshot_of
 from streaminfer.estimators._state import RegressionState
 from streaminfer.families._base import Family
 from streaminfer.features._counts import copies_in, expanded
-from streaminfer.features._row_reader import read_row
+from streaminfer.features._packed import row_format, unpacked
+from streaminfer.features._parts import for_predictions
+from streaminfer.features._plans import plan_to_learn, plan_to_predict
+from streaminfer.features._row_reader import read_point, read_row
 from streaminfer.features._rows import Rows
-from streaminfer.features._shortcut import NO_SHORTCUT, make_shortcut, row_format, unpacked
 from streaminfer.features._variables import Variables
 from streaminfer.inference._fit import Alarm
 from streaminfer.inference._snapshot import Snapshot
 
 _MOST_ALARMS = 100
+
+
+def _unplanned(x: Any, y: Any, w: Any, offset: Any) -> None:
+    """Stands in for the reader of a plan until that is compiled."""
+
+
+def _unprepared(staged: bytearray, point: object) -> None:
+    """Stands in for a predictor's `predict` until there is one."""
+
+
+def _reader(plan: Plan | None) -> Read:
+    return _unplanned if plan is None else RowReader(plan).read
 
 
 class RegressionCore:
@@ -37,7 +53,7 @@ class RegressionCore:
 
     def __init__(self, method: str, feeder: MethodFeeder, watcher: AlarmFeeder | None) -> None:
         self.method, self.feeder, self.watcher, self.schema = method, feeder, watcher, feeder.schema
-        self._shortcut_for: Variables | None = None
+        self._planned_for: Variables | None = None
         self.restore(RegressionState())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -57,7 +73,7 @@ class RegressionCore:
 
     @property
     def skipped(self) -> int:
-        return self.state.skipped
+        return self.state.skipped + self.gaps
 
     @property
     def taken(self) -> int:
@@ -97,8 +113,11 @@ class RegressionCore:
         """What `export` gives, with any knots fixed by the rows so far."""
         return _knots.settled(self.feeder, self.export())
 
+    def _with_gaps(self) -> RegressionState:
+        return replace(self.state, skipped=self.skipped) if self.gaps else self.state
+
     def export(self) -> RegressionState:
-        state = self.state
+        state = self._with_gaps()
         # The staged rows never complete a block, so they only join those that wait for one.
         for rows in self.staged_rows():
             state = replace(state, weights=_counting.kind_of_weights(state.weights, self.schema, [rows]))
@@ -123,9 +142,14 @@ class RegressionCore:
             room = min(room, self.watcher.room(state.watch))
         room = 1 if self.schema.has_counts else min(room, _clustering.spare(state.clusters, self.schema) + 1)
         self._format = row_format(self.schema, state.variables)
-        if state.variables is not self._shortcut_for:
-            (self.pack, self.point), self._shortcut_for = NO_SHORTCUT, None
+        if state.variables is not self._planned_for or not state.track.n:
+            self.pack: Read = _unplanned
+            self.point: Read = _unplanned
+            self._planned_for = state.variables
         self.predictor: Predictor | None = None
+        self.predict: Callable[[bytearray, object], Any] = _unprepared
+        self.gaps = 0
+        """The single rows that were skipped for a missing value, and that `state` has yet to count."""
         # `limit` is the length of `staged` at which the next row completes a block.
         self.state: RegressionState = state
         self.staged, self.limit = bytearray(), (room - 1) * self._format.size
@@ -138,7 +162,7 @@ class RegressionCore:
             return snapshot_of(
                 self.feeder, self._settled(), [], self.method, level, anytime, knots_fixed=False
             )
-        return snapshot_of(self.feeder, self.state, self.staged_rows(), self.method, level, anytime)
+        return snapshot_of(self.feeder, self._with_gaps(), self.staged_rows(), self.method, level, anytime)
 
     def skip(self, count: int, empty: int = 0) -> None:
         """Count rows with a missing value, and `empty` ones, which were read but have a count of zero."""
@@ -156,7 +180,7 @@ class RegressionCore:
         )
 
     def learn_row(self, x: Any, y: Any, w: Any, offset: Any) -> None:
-        """Learn one row that the shortcut did not take, or that completes a block."""
+        """Learn one row by the full reader: one that the plan did not take, or that completes a block."""
         schema, variables = self.schema, self.state.variables
         row = read_row(schema, variables, self.fed, x, y, w, offset)
         if row is None or row.empty:
@@ -171,7 +195,8 @@ class RegressionCore:
             self.staged += data
         else:
             self.learn(variables, [unpacked(b"".join([self.staged, data]), schema, variables)])
-        self.prepare_shortcut(x)
+        if self.pack is _unplanned and row.variables is variables:
+            self.pack = _reader(plan_to_learn(schema, self.state.variables))
 
     def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0, empty: int = 0) -> None:
         """Learn `parts`, which begin with the staged rows. `variables` include what they bring."""
@@ -213,7 +238,7 @@ class RegressionCore:
                 watch=watch,
                 alarms=alarms,
                 clusters=clusters,
-                skipped=state.skipped + skipped,
+                skipped=self.skipped + skipped,
                 surplus=state.surplus + track.n - state.track.n - sum(map(len, parts)) - empty,
                 copies=state.copies
                 + sum(float(np.sum(copies_in(p.others or {}))) for p in parts if schema.has_counts),
@@ -224,24 +249,31 @@ class RegressionCore:
             for alarm in raised:
                 callback(alarm)
 
-    def prepare_shortcut(self, example: Any) -> None:
-        variables = self.state.variables
-        if self._shortcut_for is not variables and type(example) is dict:
-            self.pack, self.point = make_shortcut(self.schema, variables, example)
-            self._shortcut_for = variables
-            if (formula := self.schema.formula(variables)) and formula.absorbed:
-                # A prediction needs the row's levels too, which the shortcut does not read.
-                self.point = NO_SHORTCUT[1]
+    def predict_row(self, x: Any, offset: Any, point: bytes | bool | None) -> Any:
+        """The linear predictor at a row that `predict` did not take. `point` is what the plan made of it."""
+        if not self.fed:
+            return offset
+        if point is None:
+            schema, variables = for_predictions(self.schema), self.state.variables
+            if self.point is _unplanned:
+                self.point = _reader(plan_to_predict(schema, variables))
+            row = read_point(schema, variables, x, offset)
+            point = row is not None and np.array([*row.numbers, *row.codes, row.offset]).tobytes()
+        if point is False:
+            return math.nan
+        predictor = self.current_predictor()
+        eta = predictor.predict(self.staged, point)
+        return eta if predictor.effects is None else eta + _panels.effects_at(predictor.effects, x)
 
     def current_predictor(self) -> Predictor:
-        if self.predictor is None or not self.predictor.caught_up(self.staged):
+        if self.predictor is None or not self.predictor.catch_up(self.staged):
             if self._waits_for_knots:
                 state = self._settled()
-                self.predictor = Predictor(self.feeder, state.track, state.variables, [])
-                self.predictor.expire_after(self.staged)
+                self.predictor = Predictor(self.feeder, state.track, state.variables, [], len(self.staged))
             else:
                 state = self.state
                 self.predictor = Predictor(self.feeder, state.track, state.variables, self.staged_rows())
+            self.predict = self.predictor.predict if self.predictor.effects is None else _unprepared
         return self.predictor
 
     def why_not_mergeable(self) -> str | None:

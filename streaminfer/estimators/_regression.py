@@ -30,7 +30,6 @@ from streaminfer.families._base import Family
 from streaminfer.features._frames import read_frame, series_like
 from streaminfer.features._parts import for_predictions
 from streaminfer.features._roles import Role, Weight
-from streaminfer.features._row_reader import read_point
 from streaminfer.features._schema import Schema
 from streaminfer.features._table_reader import read_features, read_table
 from streaminfer.features._times import Time
@@ -257,9 +256,12 @@ class Regression(TableEstimator[RegressionCore]):
         """
         core, lock = self._core, self._lock
         # The turn is read first: the row is added only if nothing that follows has changed since.
-        if not lock.append(lock.turn, core.staged, core.limit, core.pack(x, y, w, offset)):
+        if not lock.append(lock.turn, core.staged, core.limit, data := core.pack(x, y, w, offset)):
             with lock:
-                core.learn_row(x, y, w, offset)
+                if data is False:
+                    core.gaps += 1
+                else:
+                    core.learn_row(x, y, w, offset)
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None, offset: Any = None) -> None:
         """Learn from every row of a table, or from none if one is bad.
@@ -297,24 +299,11 @@ class Regression(TableEstimator[RegressionCore]):
         """
         return self._snapshot(level, anytime)
 
-    def _predictor_one(self, x: Any, offset: float) -> float:
+    def _predictor_one(self, x: Any, offset: float) -> Any:
         """The linear predictor at a row; NaN if the row has a missing value."""
         core = self._core
-        data = core.point(x)
-        if data is None:
-            if not core.fed:
-                return offset
-            row = read_point(for_predictions(core.schema), core.state.variables, x, offset)
-            if row is None:
-                return math.nan
-            core.prepare_shortcut(x)
-            data, offset = np.array([*row.numbers, *row.codes], dtype=np.float64).tobytes(), row.offset
-            if effects := core.current_predictor().effects:
-                offset += _panels.effects_at(effects, x)
-        predictor = core.predictor
-        if predictor is None or not predictor.caught_up(core.staged):
-            predictor = core.current_predictor()
-        return predictor.at(data) + offset
+        eta = core.predict(core.staged, point := core.point(x, None, None, offset))
+        return core.predict_row(x, offset, point) if eta is None else eta
 
     def _predictor_many(self, X: Any, offset: Any) -> Array:
         core = self._core

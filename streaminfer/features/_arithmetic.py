@@ -40,7 +40,7 @@ _OPERATORS = {
     "/": operator.truediv,
     "//": operator.floordiv,
     "%": operator.mod,
-    "**": operator.pow,
+    "**": np.power,
 }
 
 _UNARY = (
@@ -121,6 +121,17 @@ def apply_exactly(name: str, *values: Array) -> Array:
     elif name not in _EXACT_ON_INTEGERS:
         values = tuple(value.astype(np.float64) for value in values)
     return apply_step(name, *values).astype(object)
+
+
+def apply_to_floats(name: str, *values: float) -> float:
+    with np.errstate(all="ignore"):
+        return float(apply_step(name, *map(np.float64, values)))
+
+
+def ufunc_of(name: str) -> np.ufunc | None:
+    """The ufunc behind a step, if it has one whose inner loop C knows how to find."""
+    function = {"//": np.floor_divide, "%": np.remainder}.get(name, _STEPS[name][0])
+    return function if isinstance(function, np.ufunc) and np.__version__.startswith("2.") else None
 
 
 def apply_step(name: str, *values: Any) -> Any:

@@ -25,6 +25,7 @@ class Id(Role):
 
     numeric = False
     code = "q"
+    action = "id"
 
     def read_value(self, name: str, value: Any) -> int:
         try:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array, Block, Matrix
+from streaminfer._loops._follower import Product, Recipe
 from streaminfer._records import later, record
 from streaminfer.features._centring import CentredProduct, centred_products
 from streaminfer.features._coding import Column, Lower, Piece, substituted
@@ -241,6 +242,33 @@ class Layout:
         for at, values in entries:
             columns[at, each if np.ndim(at) else slice(None)] = values
         return columns[:-1].T
+
+    @functools.cached_property
+    def exclusive(self) -> tuple[int, ...]:
+        """The columns of the widest piece. A row fills one of them at most."""
+        if not self.categories:
+            return ()
+        widest = max((table[table >= 0] for _, _, table in self._plan), key=len)
+        return tuple(np.sort(widest).tolist())
+
+    def recipe(self, references: tuple[int, ...]) -> Recipe:
+        """`vector` as plain data, with the `references` in place of codes of -1."""
+        products = []
+        for product, (numeric, categories, table), shift in zip_longest(
+            self.products, self._plan, self.shifts
+        ):
+            factors = zip(product.variables, product.centres, strict=True) if product else None
+            products.append(
+                Product(
+                    product.scale if product else 1.0,
+                    shift,
+                    tuple(factors or ((place, 0.0) for place in numeric)),
+                    tuple(zip(categories, table.shape, strict=True)),
+                    table.ravel().astype(np.float64),
+                )
+            )
+        curves = tuple(basis.curves(self.numeric.index(basis.name)) for basis in self.bases)
+        return Recipe(self.width, references, curves, tuple(products))
 
     def vector(self, numbers: Sequence[float], codes: Sequence[int]) -> Array:
         """One row in working columns; it must give every variable of the layout."""

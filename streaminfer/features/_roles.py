@@ -41,6 +41,10 @@ class Role(abc.ABC):
     """Whether a source should read the column as numbers, and not as text."""
     code: ClassVar[str] = "d"
     """The type of a value, as `struct` and NumPy write it: d for a double, q for a 64-bit integer."""
+    action: ClassVar[str | None] = None
+    """The action of a plan's `Step` by which C reads common values as `read_value` does, if there is one."""
+    bounds: ClassVar[tuple[float, float] | None] = None
+    """Those of a value that this action may give."""
 
     @abc.abstractmethod
     def read_value(self, name: str, value: Any) -> float:
@@ -56,6 +60,9 @@ class Role(abc.ABC):
 
 
 class Weight(Role):
+    action = "number"
+    bounds = (0.0, LARGEST_WEIGHT)
+
     def read_value(self, name: str, value: Any) -> float:
         if not 0 <= (weight := words.as_number(name, value)) <= LARGEST_WEIGHT:
             raise DataError(words.bad_weight(name, weight))

@@ -1,4 +1,7 @@
-"""One dict to a checked row. `_table_reader` does the same for tables, and the two must agree."""
+"""One dict to a checked row. `_table_reader` does the same for tables, and `_plans` for ordinary rows.
+
+All three must agree.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ class Row(NamedTuple):
 
 def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: Any, offset: Any) -> Row | None:
     """The row to learn after `n` others, or None if it is to be skipped."""
-    row, before = _named(x), variables
+    row, before = named(x), variables
     variables = schema.with_dot(variables, row, None)
     formula = schema.formula(variables)
     target = formula.target if formula else None
@@ -89,25 +92,17 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
     name = target.name if target else "y"
     if target is not None:
         y = _computed(target, read) if target.compute else read[target.columns[0]]
-    if schema.two_labels:
-        if isinstance(y, float | np.floating):
-            as_number(name, y)
-        labels = with_labels(variables.labels, [y], schema.event)
-        variables = variables if labels == variables.labels else replace(variables, labels=labels)
-        y = float(plain(y) == labels[1])
-    elif schema.many_labels:
-        if isinstance(y, float | np.floating):
-            as_number(name, y)
-        variables, (code,) = with_classes(variables, [y])
+    if schema.two_labels or schema.many_labels:
+        variables, code = coded_label(schema, variables, name, y)
         y = float(code)
     elif not schema.target_range[0] <= (y := as_number(name, y)) <= schema.target_range[1]:
         raise DataError(words.bad_target(name, schema.target_rule, y))
     w, *others = (role.read_value(name, value) for role, name, value in roles)
     if schema.has_counts:
-        named = {role.name: value for role, value in zip(schema.roles[1:], others, strict=True)}
-        if TRIALS in named and are_bad_successes(y, named[TRIALS]):
-            raise DataError(bad_successes(name, y, named[TRIALS]))
-        if not copies_in(named):
+        counts = {role.name: value for role, value in zip(schema.roles[1:], others, strict=True)}
+        if TRIALS in counts and are_bad_successes(y, counts[TRIALS]):
+            raise DataError(bad_successes(name, y, counts[TRIALS]))
+        if not copies_in(counts):
             return Row(before, [], [], y, w, 0.0, others, empty=True)
     others += [as_number(column, read[column]) for column in schema.sources(variables).carried]
     if variables is not before:
@@ -118,14 +113,14 @@ def read_row(schema: Schema, variables: Variables, n: int, x: Any, y: Any, w: An
 
 def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row | None:
     """The row to predict at, or None if it has a missing value. A level never learned has code -1."""
-    row = _named(x)
+    row = named(x)
     formula = schema.formula(variables)
     if formula is None:
         read = {name: value for name, value in row.items() if name in variables.positions}
     else:
         factors = [*schema.factors(variables).values(), *formula.offsets]
         read = {column: row.get(column) for factor in factors for column in factor.columns}
-    if _has_gap(schema, read):
+    if _has_gap(schema, read) or _has_gap(schema, {"offset": offset}):
         return None
     numbers, levels = _features(schema, variables, read)
     if any(map(is_date, read.values())):
@@ -135,7 +130,20 @@ def read_point(schema: Schema, variables: Variables, x: Any, offset: Any) -> Row
     )
 
 
-def _named(x: Any) -> dict[str, Any]:
+def coded_label(schema: Schema, variables: Variables, name: str, label: Any) -> tuple[Variables, int]:
+    """`variables` after meeting a label of the target `name`, and its code."""
+    if isinstance(label, float | np.floating):
+        as_number(name, label)
+    if schema.many_labels:
+        variables, (code,) = with_classes(variables, [label])
+        return variables, int(code)
+    labels = with_labels(variables.labels, [label], schema.event)
+    variables = variables if labels == variables.labels else replace(variables, labels=labels)
+    return variables, int(plain(label) == labels[1])
+
+
+def named(x: Any) -> dict[str, Any]:
+    """Any kind of row as a flat dict by name."""
     if isinstance(x, Mapping) or hasattr(x, "items"):
         return flat_row({str(name): value for name, value in x.items()})
     if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1):
@@ -156,7 +164,7 @@ def _refuse_unnamed(x: Any, columns: tuple[str, ...], row: dict[str, Any]) -> No
     if len(x) and unnamed and (absent := [repr(column) for column in columns if column not in row]):
         raise FormulaError(
             f"The formula reads {listing(absent)}, but the row's values have no names, only the positions "
-            f"{listing(list(_named(x)))}. Give rows by name, or leave out the formula."
+            f"{listing(list(named(x)))}. Give rows by name, or leave out the formula."
         )
 
 
@@ -194,7 +202,8 @@ def _computed(factor: Factor, row: dict[str, Any]) -> float:
     return value
 
 
-def _level(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
+def level_in(factor: Factor, value: Any, known: Mapping[str, int]) -> str:
+    """The level that `value` stands for, in a category with the `known` levels."""
     column = factor.columns[0]
     if isinstance(value, str) or is_label(value):
         return str(value)
@@ -230,7 +239,7 @@ def _features(
             value = row[factor.columns[0]]
             category = isinstance(value, str if plain_model else str | bool | np.bool_) or is_label(value)
         if category:
-            levels[name] = _level(factor, row[factor.columns[0]], variables.codes.get(name, {}))
+            levels[name] = level_in(factor, row[factor.columns[0]], variables.codes.get(name, {}))
         else:
             numbers[name] = _computed(factor, row)
     return numbers, levels

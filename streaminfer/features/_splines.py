@@ -7,12 +7,14 @@ spline's *basis*, the curves whose weighted sums make up all curves with those k
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, packed
+from streaminfer._loops._follower import Curves
 from streaminfer._records import record
 
 # Knots any closer would make slopes overflow.
@@ -127,14 +129,16 @@ class Basis:
 
     def at(self, values: Array) -> Array:
         """The columns at `values`, as an array of columns by values."""
-        every = self.every(values)
-        return (every @ self._centring if self.centre else every[..., -len(self.columns) :]).T
+        return self._kept(self.every(values)).T
+
+    def curves(self, variable: int) -> Curves:
+        """`at` as polynomials, for single rows that hold the argument at the place `variable`."""
+        return Curves(variable, *self._reach, *self._polynomials)
 
     def every(self, values: Array) -> Array:
         """All curves of the basis, before any is dropped for the intercept's sake."""
         lower, upper = self.knots[0], self.knots[-1]
-        # A stray value far out must not make the sums of squares overflow.
-        values = np.clip(values, lower - 1e6 * (upper - lower), upper + 1e6 * (upper - lower))
+        values = np.clip(values, *self._reach)
         if not self.natural:
             return self._curves(values)
         inside = np.clip(values, lower, upper)
@@ -156,6 +160,25 @@ class Basis:
         holds_constant = len(other.columns) == other.every(points).shape[1]
         basis = np.column_stack([other.at(points).T, np.full(len(points), 1.0 - holds_constant)])
         return np.linalg.lstsq(basis, self.at(points).T)[0].T
+
+    def _kept(self, every: Array) -> Array:
+        return every @ self._centring if self.centre else every[..., -len(self.columns) :]
+
+    @property
+    def _reach(self) -> tuple[float, float]:
+        """What values are clipped to: a stray one far out must not make the sums of squares overflow."""
+        lower, upper = self.knots[0], self.knots[-1]
+        return lower - 1e6 * (upper - lower), upper + 1e6 * (upper - lower)
+
+    @functools.cached_property
+    def _polynomials(self) -> tuple[Array, Array, Array]:
+        """Taylor's expansion at the start of each stretch, and at the lower bound for what lies below it."""
+        breaks = np.unique(self.knots)
+        origins, powers = np.r_[breaks[0], breaks], range(3 if self.natural else self.degree, -1, -1)
+        terms = np.stack([self._curves(origins, k) / math.factorial(k) for k in powers], axis=1)
+        if self.natural:
+            terms[[0, -1], :-2] = 0.0
+        return packed(breaks), packed(origins), packed(self._kept(terms).reshape(-1, len(self.columns)))
 
     @functools.cached_property
     def _curves(self) -> Callable[..., Array]:

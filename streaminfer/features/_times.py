@@ -35,6 +35,8 @@ _PART = r"\s*(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)\s*"
 class Time(Role):
     """Dates, ISO 8601 text, or seconds since 1970; milli-, micro- and nanoseconds are told by their size."""
 
+    action = "time"
+
     def read_value(self, name: str, value: Any) -> float:
         if not math.isfinite(seconds := _seconds_of(value)):
             raise DataError(_not_a_time(name, value))

@@ -77,6 +77,8 @@ class Problem:
     """If the setup is `timed`, the clock after the rows that come with this problem."""
     predictors: Predictors | None = None
     """For a `joint` loss, how the `width` coefficients come from the rows' columns."""
+    exclusive: tuple[int, ...] = ()
+    """For a tracker: columns, in order, of which a row fills one at most."""
 
     @property
     def family(self) -> Family:
@@ -91,12 +93,14 @@ class Tracker(Protocol):
     A single row comes as packed doubles: the columns from `lead` on, with `origin` yet to be subtracted.
     """
 
-    theta: Array
+    @property
+    def theta(self) -> Array:
+        """The estimate now."""
 
     def at(self, data: bytes | bytearray, start: int, /) -> Any:
         """The predictor of the row at byte `start`: a float, or an array of one for each label."""
 
-    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float, /) -> bool:
         """Take in the row at byte `start`. False if that takes a new tracker."""
 
 

@@ -13,9 +13,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import streaminfer as si
-from streaminfer._loops import _lock
+from streaminfer._loops import _lock, _twins
 from streaminfer.errors import ConfigurationError
-from streaminfer.features import _shortcut
 
 
 @pytest.fixture(params=["_plain", "_compiled"])
@@ -26,7 +25,7 @@ def loops(request, monkeypatch):
     except ImportError:
         pytest.skip("installed without a C compiler")
     monkeypatch.setattr(_lock, "Latch", module.Latch)
-    monkeypatch.setattr(_shortcut, "readers", module.readers)
+    monkeypatch.setattr(_twins, "_MODULE", module if request.param == "_compiled" else None)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     yield

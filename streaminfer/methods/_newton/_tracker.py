@@ -12,17 +12,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, gram, quadratic_forms
-from streaminfer._loops import Stepper
+from streaminfer._block import Array, Block, dense, gram, packed, quadratic_forms
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem, Setup
 from streaminfer.methods._guide import Anchor
 from streaminfer.methods._newton._solver import regular_inverse, restricted
 from streaminfer.methods._newton._state import NewtonState, advanced
 from streaminfer.methods._newton._update import proximal_step, ridge_of
+from streaminfer.methods._newton._walker import FAR, NewtonWalker, Quadratic, expansion
 
-# A row whose own step would change its predictor by more than this is expanded where that step ends.
-_FAR = 0.2
 _JITTER = 1e-9
 _SOLVE_EACH_ROW_BELOW = 64
 
@@ -81,85 +79,50 @@ class NewtonTracker:
 
     def __init__(self, anchor: SizedAnchor, rows: Block, problem: Problem, lead: int, origin: Array) -> None:
         """Single rows will come as doubles for the columns from `lead` on, with `origin` yet to subtract."""
-        self._loss = loss = anchor.loss
-        self._start, half_life = anchor.theta, problem.setup.half_life
-        self._growth = 1.0 if half_life is None else 2.0 ** min(1 / half_life, 60.0)
-        self._factor = self._growth ** len(rows)
-        self._quadratic, self._scalar, (self._shape, self._scale) = (
-            loss.quadratic,
-            loss.scalar,
-            loss.parameters,
-        )
+        loss, half_life = anchor.loss, problem.setup.half_life
+        growth = 1.0 if half_life is None else 2.0 ** min(1 / half_life, 60.0)
 
         # A column that the anchor knows nothing of takes its size from its first value.
         sizes, blind = anchor.sizes.copy(), np.flatnonzero(anchor.sizes == 0)
         if len(blind) and len(rows):
             values = np.abs(dense(rows.x[:, blind]))
             sizes[blind] = values[(values > 0).argmax(axis=0), np.arange(len(blind))]
-        self._blind = None if sizes.all() else np.flatnonzero(sizes == 0)
         prior = _JITTER if loss.quadratic else 0.01
         hessian = anchor.hessian + np.diag(anchor.weight * prior * sizes**2 * (anchor.sizes == 0))
-        metric = tangent(regular_inverse(hessian, _JITTER), anchor.theta, problem)
-        self._metric = np.ascontiguousarray(metric)
+        # A quadratic loss is expanded alike everywhere, so the anchor's own inverse may not be needed.
+        needed = not (loss.quadratic and len(rows) and problem.constraints is None)
+        metric = tangent(regular_inverse(hessian, _JITTER), anchor.theta, problem) if needed else hessian
 
-        self.theta = anchor.theta.copy()
+        theta, inverse, hessian = anchor.theta, metric, hessian + _JITTER * np.diag(hessian.diagonal())
         if len(rows):
-            weights = rows.weights * self._growth ** np.arange(1.0, len(rows) + 1)
-            first, second = self._expansions(rows, weights)
+            weights = rows.weights * growth ** np.arange(1.0, len(rows) + 1)
+            first, second = _expansions(anchor, metric, rows, weights)
             information, gradient = gram(rows.x, weights * second), rows.x.T @ (weights * first)
             if problem.constraints is None:
-                metric = regular_inverse(hessian + information + _JITTER * np.diag(hessian.diagonal()), 1e-15)
+                inverse = regular_inverse(hessian := hessian + information, 1e-15)
             else:
-                metric = np.linalg.solve(np.eye(problem.width) + metric @ information, metric)
-            self.theta -= metric @ gradient
-        self._x = np.ones(problem.width)
-        inverse = np.ascontiguousarray(0.5 * (metric + metric.T))
-        self._stepper = Stepper(self._x, lead, origin, self.theta, inverse, self._start, self._metric)
-        self.at = self._stepper.load
+                inverse = np.linalg.solve(np.eye(problem.width) + metric @ information, metric)
+            theta = theta - inverse @ gradient
+        levels = np.array(problem.exclusive if problem.constraints is None else (), dtype=np.intp)
+        self._quadratic = Quadratic.of(theta, inverse, hessian, levels)
+        arrays = packed(origin), packed(sizes == 0), packed(anchor.theta), packed(metric)
+        walker = NewtonWalker(loss.for_rows, lead, *arrays, growth ** len(rows), growth, self._quadratic)
+        self.at, self.add = walker.at, walker.add
 
-    def _expansions(self, rows: Block, weights: Array) -> tuple[Array, Array]:
-        """Each row's expansion, as its slope and curvature at the anchor."""
-        eta = rows.predictor(self._start)
-        first, second = self._loss.derivatives(eta, rows.y)
-        if not self._loss.quadratic:
-            reach = weights * quadratic_forms(rows.x, self._metric)
-            for i in np.flatnonzero(np.abs(first) * reach > _FAR):
-                first[i], second[i] = self._expansion(float(eta[i]), float(rows.y[i]), float(reach[i]))
-        return first, second
+    @property
+    def theta(self) -> Array:
+        return self._quadratic.theta
 
-    def _expansion(self, eta: float, y: float, reach: float) -> tuple[float, float]:
-        first, second = self._scalar(eta, y, self._shape, self._scale)
-        if abs(first) * reach <= _FAR:
-            return first, second
-        # Bisect for the proximal step: change + reach * first(eta + change) = 0.
-        near, far = (
-            0.0,
-            -math.copysign(min(abs(first) * reach, 200.0), first),
-        )
-        for _ in range(50):
-            change = 0.5 * (near + far)
-            slope, second = self._scalar(eta + change, y, self._shape, self._scale)
-            if (change + reach * slope) * first > 0:
-                near = change
-            else:
-                far = change
-        return slope - second * change, second
 
-    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
-        """Take in the row at byte `start`. False if it is a column's first: build a new tracker then."""
-        stepper = self._stepper
-        now = stepper.load(data, start)
-        if self._blind is not None and self._x[self._blind].any():
-            return False
-        self._factor = factor = self._factor * self._growth
-        weight *= factor
-        if self._quadratic:
-            stepper.absorb(weight * (now + offset - y), weight)
-        else:
-            anchored, reach = stepper.reach()
-            slope, second = self._expansion(anchored + offset, y, weight * reach)
-            stepper.absorb(weight * (slope + second * (now - anchored)), weight * second)
-        return True
+def _expansions(anchor: Anchor, metric: Array, rows: Block, weights: Array) -> tuple[Array, Array]:
+    """Each row's expansion, as its slope and curvature at the anchor."""
+    eta, loss = rows.predictor(anchor.theta), anchor.loss.for_rows
+    first, second = anchor.loss.derivatives(eta, rows.y)
+    if not loss.quadratic:
+        reach = weights * quadratic_forms(rows.x, metric)
+        for i in np.flatnonzero(np.abs(first) * reach > FAR):
+            first[i], second[i] = expansion(loss, float(eta[i]), float(rows.y[i]), float(reach[i]))
+    return first, second
 
 
 def tangent(inverse: Array, theta: Array, problem: Problem) -> Array:

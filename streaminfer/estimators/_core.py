@@ -195,7 +195,7 @@ class RegressionCore:
             self.staged += data
         else:
             self.learn(variables, [unpacked(b"".join([self.staged, data]), schema, variables)])
-        if self.pack is _unplanned and row.variables is variables:
+        if self.pack is _unplanned:
             self.pack = _reader(plan_to_learn(schema, self.state.variables))
 
     def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0, empty: int = 0) -> None:

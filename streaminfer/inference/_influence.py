@@ -33,7 +33,8 @@ class Influence:
             (inverse * scale * scale[:, None]).astype(kind),
             compact((terms / scale).astype(kind)),
         )
-        spread, whole = np.empty(len(x)), np.empty((len(x), len(terms)), kind)
+        whole: Array = np.empty((len(x), len(terms)), kind)
+        spread = np.empty(len(x))
         for start in range(0, len(x), 2 * self._step):
             rows = slice(start, start + 2 * self._step)
             piece = (x[rows] / scale).astype(kind, copy=False)

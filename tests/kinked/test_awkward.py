@@ -115,3 +115,13 @@ def test_a_target_that_has_fallen_to_zero_is_fitted_as_zero(quantile):
     snap = snap_of(si.QuantileRegression("y ~ x", quantile=quantile, half_life=300), {"x": x, "y": y})
     assert snap.estimate == pytest.approx([0, 0], abs=1e-20)
     assert "perfect-fit" in codes(snap)
+
+
+@pytest.mark.parametrize("model", [si.HuberRegression, si.QuantileRegression])
+@pytest.mark.parametrize("constraint", ["a = 0", "a <= 0"])
+@pytest.mark.parametrize("jump", [0.0, 1.0])
+def test_a_constraint_that_the_rows_press_against_is_not_drift(model, constraint, jump):
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 30_000))
+    fitted = model("y ~ a + b", constraints=constraint)
+    fitted.learn_many({"a": a, "b": b, "y": a + b + noise + jump * (np.arange(len(a)) > 20_000)})
+    assert ("drift" in {warning.code for warning in fitted.snapshot().warnings}) == bool(jump)

@@ -85,7 +85,7 @@ def solved(kink: Kink, state: KinkedState, block: Block, problem: Problem, rough
             lines = np.concatenate([state.sample.lines[: rows.start], lines])
             state = replace(state, sample=replace(state.sample, lines=lines))
         if before.n and not state.pinned and problem.setup.half_life is None:
-            state = _with_surprise(state, expansion)
+            state = _with_surprise(state, expansion, problem)
     return replace(solution, state=state)
 
 
@@ -148,7 +148,7 @@ def _is_outdated(precision: Precision, before: KinkedState, solution: Solution, 
     return bool(np.square(move @ known.basis).sum() > 10 + 2 * len(move))
 
 
-def _with_surprise(state: KinkedState, block: Expansion) -> KinkedState:
+def _with_surprise(state: KinkedState, block: Expansion, problem: Problem) -> KinkedState:
     """With the size of the block's summed score, against what chance would give."""
     assert state.precision is not None
     known = state.precision
@@ -158,6 +158,15 @@ def _with_surprise(state: KinkedState, block: Expansion) -> KinkedState:
     further = state.design * (3 * len(state.theta) * largest**2 / max(state.squared_weight, 1e-300))
     share = float(block.rows.weights @ block.rows.weights) / max(state.squared_weight, 1e-300)
     basis = whiten(gram(block.rows.x, block.squared_score) / 2 + share * whole / 2 + further).basis
+    if (bound := problem.constraints) is not None:
+        # On any stream, the scores keep pressing against a constraint that holds the fit back.
+        normals = bound.jacobian(state.theta) @ basis
+        sizes = np.linalg.norm(normals, axis=1)
+        slack = -bound.value(state.theta)
+        reach = np.abs(bound.jacobian(state.theta)) @ np.sqrt(np.abs(known.covariance.diagonal()))
+        held = (sizes > 0) & (bound.equality | (slack <= reach))
+        normals = normals[held] / sizes[held, None]
+        basis = basis @ whiten(normals.T @ normals, np.ones(basis.shape[1])).null
     return replace(
         state,
         surprise=state.surprise + float(np.square(block.gradient @ basis).sum()),

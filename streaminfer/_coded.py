@@ -82,6 +82,7 @@ class Coded:
     def __init__(self, coding: Coding, parts: Sequence[tuple[int, Any, Any]], sparse: bool = False) -> None:
         self._tiles, self.sparse = in_c("Tiles")(*coding, tuple(parts)), sparse
         self.shape = sum([part[0] for part in parts]), coding.width
+        self._all_dense = not coding.sparse
 
     def __matmul__(self, theta: Array) -> Array:
         self._tiles.times(np.ascontiguousarray(theta, np.float64), out := np.empty(self.shape[0]))
@@ -106,10 +107,13 @@ class Coded:
         data, *places = self._tiles.take(rows)
         return sparse.csr_array((np.frombuffer(data), *(np.frombuffer(p, np.int32) for p in places)), shape)
 
-    def totals(self, factors: Array | None, starts: Array) -> Array:
-        """The sum of `factors[i] * x[i]` over the rows from each of `starts` to the next."""
+    def totals(self, factors: Array | None, starts: Array, by_tile: Array | None = None) -> Array:
+        """The sum of `factors[i] * x[i]` over the rows from each of `starts` to the next.
+
+        With `by_tile` from the `squares` whose scores are these `factors`, few rows are read again.
+        """
         out = np.empty((len(starts), self.shape[1]))
-        self._tiles.totals(_floats(factors), np.ascontiguousarray(starts, np.int64), out)
+        self._tiles.totals(_floats(factors), np.ascontiguousarray(starts, np.int64), by_tile, out)
         return out
 
     def gram(self, weights: Array | None) -> Array:
@@ -123,11 +127,14 @@ class Coded:
 
     def squares(
         self, theta: Array, y: Array, weight: Array | None, offset: Array | None
-    ) -> tuple[Array, tuple[Array, Array, Array]]:
-        """`eta = x @ theta + offset`, and `sums(weight, s**2, s)` for the scores `s = weight * (eta - y)`."""
-        eta, out, theta = np.empty(self.shape[0]), self._room(2), np.ascontiguousarray(theta, np.float64)
-        self._tiles.squares(theta, _floats(y), _floats(weight), _floats(offset), eta, out)
-        return eta, (out[: self.shape[1]], out[self.shape[1] : -1], out[-1])
+    ) -> tuple[Array, tuple[Array, Array, Array], Array | None]:
+        """`eta = x @ theta + offset`, `sums(weight, s**2, s)` for the scores `s = weight * (eta - y)`, and
+        `s @ x` over each short run of rows, if all columns are dense."""
+        (count, width), theta = self.shape, np.ascontiguousarray(theta, np.float64)
+        eta, out = np.empty(count), self._room(2)
+        by_tile = np.empty((-(-count // in_c("TILE")), width)) if self._all_dense else None
+        self._tiles.squares(theta, _floats(y), _floats(weight), _floats(offset), eta, by_tile, out)
+        return eta, (out[:width], out[width:-1], out[-1]), by_tile
 
     def forms(self, matrix: Array) -> Array:
         """`row' matrix row` for each row."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from streaminfer._block import Array, Block, run_sums, widened
+from streaminfer._block import Array, Block, widened
 from streaminfer._records import later, record
 from streaminfer.covariance._base import Covariance, Sandwich, Solved
 from streaminfer.covariance._expansion import Expansion
@@ -52,18 +54,16 @@ class BatchMeans(Covariance):
             if not weight.any():
                 return self
             expansion = expansion[np.flatnonzero(weight)]
-        x, first = expansion.rows.x, expansion.score
-        count, means = len(first), self._with_room_for(expansion.rows)
+        (count, width), means = expansion.rows.x.shape, self._with_room_for(expansion.rows)
         room = max(means.length - int(means.counts[-1]), 0) if len(means.counts) else 0
         if means.length >= count > 1000:
             # Long batches need not be cut to the row.
-            starts, parts = np.array([0]), expansion.gradient[None]
+            starts, parts = [0], expansion.gradient[None]
         else:
-            starts = np.arange(room, count, means.length)
-            starts = np.concatenate([[0], starts]) if room else starts
-            parts = run_sums(x, first, starts)
-        sums = _continued(widened(means.sums, x.shape[1]), parts, room)
-        counts = _continued(means.counts, np.diff(starts, append=count), room)
+            starts = [0] * bool(room) + list(range(room, count, means.length))
+            parts = expansion.run_sums(np.array(starts))
+        sums = _continued(widened(means.sums, width), parts, room)
+        counts = _continued(means.counts, np.array([b - a for a, b in pairwise([*starts, count])]), room)
         if means.weights is None:
             return BatchMeans(sums, counts, means.length)
         weights = _continued(means.weights, np.add.reduceat(expansion.rows.weights, starts), room)
@@ -156,7 +156,7 @@ def _filling(deviations: Array, solved: Solved, freedom: float) -> Array:
 def batches_for(rows: float, fading: bool) -> float:
     """The most batches for so many rows. About as long as they are many balances bias and noise."""
     # Fading batches have half as many degrees of freedom as they are worth, so there are more of them.
-    return min(_MOST_BATCHES, max(16, 1.5 * float(np.sqrt(rows)) if fading else int(np.sqrt(rows))))
+    return min(_MOST_BATCHES, max(16, 1.5 * math.sqrt(rows) if fading else int(math.sqrt(rows))))
 
 
 def _shares(amounts: Array) -> Array:

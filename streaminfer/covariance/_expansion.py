@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from streaminfer._block import Array, Block, block_sums
+from streaminfer._block import Array, Block, block_sums, run_sums
 from streaminfer._coded import Coded
 from streaminfer.families._base import Family
 
@@ -15,6 +15,9 @@ class Expansion:
     `first` and `second` are the derivatives there; `second` is None if it is all ones. `score` is the
     weighted first derivative, so that a row's score is `score * x`.
     """
+
+    by_tile: Array | None = None
+    """From `Coded.squares`."""
 
     def __init__(
         self, rows: Block, eta: Array, first: Array, second: Array | None, family: Family | None = None
@@ -35,6 +38,12 @@ class Expansion:
         """Those of the rows' Hessians, of each score times its transpose, and of the scores."""
         return block_sums(self.rows.x, self.curvature, self.squared_score, self.score)
 
+    def run_sums(self, starts: Array) -> Array:
+        """The sum of the scores over the rows from each of `starts` to the next."""
+        if self.by_tile is None:
+            return run_sums(self.rows.x, self.score, starts)
+        return self.rows.x.totals(self.score, starts, self.by_tile)
+
     @property
     def curvature(self) -> Array | None:
         """The weighted second derivative; None if it is all ones."""
@@ -49,9 +58,9 @@ class Expansion:
 def expand(loss: Family, rows: Block, theta: Array) -> Expansion:
     if loss.quadratic and isinstance(rows.x, Coded) and not rows.has_copies:
         # One pass over the rows gives their sums too.
-        eta, sums = rows.x.squares(theta, rows.y, rows.weight, rows.offset)
+        eta, sums, by_tile = rows.x.squares(theta, rows.y, rows.weight, rows.offset)
         expanded = Expansion(rows, eta, eta - rows.y, None)
-        expanded.sums = sums
+        expanded.sums, expanded.by_tile = sums, by_tile
         return expanded
     eta = rows.predictor(theta)
     if loss.quadratic:

@@ -27,7 +27,7 @@ from streaminfer.features._splines import SeenRange, merged_ranges
 from streaminfer.features._variables import Variables
 from streaminfer.inference._statistics._targets import Targets
 from streaminfer.methods._base import BlockAlgorithm, Problem, RowAlgorithm, Setup
-from streaminfer.methods._forgetting import aged
+from streaminfer.methods._forgetting import ages
 
 if TYPE_CHECKING:
     from streaminfer.constraints._parse import Constraints
@@ -154,7 +154,7 @@ class BlockFeeder(Generic[A]):
         """
         parts, layout, tail = [*track.pending, *more], track.layout, no_rows(track.layout.width)
         if parts:
-            if not all(map(layout.covers, parts)):
+            if not (layout.has_all(variables) or all(map(layout.covers, parts))):
                 parts = [rows := parts[0] if len(parts) == 1 else joined(parts)]
                 centre_on = rows[:settled] if self.algorithm.centred else None
                 layout = self.schema.grown(layout, variables, rows, centre_on)
@@ -188,11 +188,11 @@ class BlockFeeder(Generic[A]):
         targets = track.targets
         if self.experiment is not None and len(tail):
             covariates = covariates or Covariates()
-            factor, ages = aged(replace(tail, weight=None), self.setup)
-            newest = Targets.of(tail, inputs.problem.family, ages.weight)
+            factor, shares = ages(tail, self.setup)
+            newest = Targets.of(tail, inputs.problem.family, shares)
             targets = newest if targets is None else targets.faded(factor).merged(newest)
             if inputs.layout.width and self._averages(covariates, variables, inputs):
-                faded = tail if ages.weight is None else replace(tail, weight=tail.weights * ages.weight)
+                faded = tail if shares is None else replace(tail, weight=tail.weights * shares)
                 covariates = self._sampled(covariates, factor, faded, inputs.parts, variables, theta)
             if (split := self.experiment.split) is not None:
                 arms = split.counted(arms, self.schema, variables, inputs.parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -47,6 +48,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any] | None, ...]] = {
     "where": (None, lambda r, test, a, b: 1.0 * (test != 0), lambda r, test, a, b: 1.0 * (test == 0)),
 }
 _PARTIALS |= {"power": _PARTIALS["**"], "absolute": _PARTIALS["abs"]}
+_NEED_RESULT = {"/", "**", "power", "exp", "expm1", "sqrt", "cbrt", "tan", "tanh"}
 
 
 def _above(a: Any, b: Any) -> Any:
@@ -56,14 +58,21 @@ def _above(a: Any, b: Any) -> Any:
 def derivative(factor: Factor, column: str, columns: Mapping[str, Any]) -> Any:
     """That of a computed factor in `column`, at the values `columns`. None if it only jumps with it."""
     assert isinstance(factor.compute, Program)
-    pairs = {name: (columns[name], 1.0 if name == column else None) for name in factor.columns}
-    return factor.compute.run(pairs, lambda number: (np.float64(number), None), _chained)[1]
+    pairs = {
+        name: (functools.partial(columns.__getitem__, name), 1.0 if name == column else None)
+        for name in factor.columns
+    }
+    return factor.compute.run(pairs, lambda number: (lambda: np.float64(number), None), _chained)[1]
 
 
 def _chained(step: str, *pairs: tuple[Any, Any]) -> tuple[Any, Any]:
-    """A step on pairs of a value and its derivative, which is None where it is zero everywhere."""
-    values = [value for value, _ in pairs]
-    result, total = apply_step(step, *values), None
+    """A step on pairs of a value and its derivative, which is None where it is zero everywhere.
+
+    A value is given by a function, since the last step's is seldom needed.
+    """
+    values = [value() for value, _ in pairs]
+    result = apply_step(step, *values) if step in _NEED_RESULT else None
+    total = None
     for partial, (_, inner) in zip(_PARTIALS.get(step, ()), pairs, strict=False):
         if partial is not None and inner is not None:
             part = outer = partial(result, *values)
@@ -73,4 +82,4 @@ def _chained(step: str, *pairs: tuple[Any, Any]) -> tuple[Any, Any]:
             elif inner != 1:
                 part = outer * inner
             total = part if total is None else total + part
-    return result, total
+    return (lambda: apply_step(step, *values) if result is None else result), total

@@ -93,6 +93,14 @@ class Layout:
         )
         return mine == theirs
 
+    def has_all(self, variables: Variables) -> bool:
+        """Whether it `covers` any rows that were read under `variables`."""
+        mine, theirs = (
+            (self.numeric, self.levels, self.classes),
+            (variables.numeric, variables.levels, len(variables.classes)),
+        )
+        return bool(self.pieces) and mine == theirs
+
     def covers(self, rows: Rows) -> bool:
         return (
             bool(self.pieces)

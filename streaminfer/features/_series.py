@@ -141,9 +141,7 @@ def _from_arrow(column: Any, name: str) -> Series:
     labels = column.dictionary.to_pylist()
     if types.is_floating(held := column.dictionary.type):
         labels = [label and _dtype(held)(label) for label in labels]
-    codes = _arrow_values(
-        column.indices.cast(pa.int32()) if kind == column.type else column.indices, np.int32, -1
-    )
+    codes = _arrow_values(column.indices, _dtype(column.type.index_type), -1, np.int32)
     if gaps := [code for code, label in enumerate(labels) if is_missing(label)]:
         codes = np.where(np.isin(codes, gaps), -1, codes)
     return Series(codes, "text", labels, ordered=column.type.ordered)
@@ -165,17 +163,26 @@ def floats_by_text(column: Any) -> Array:
 def _arrow_floats(column: Any) -> Array:
     import pyarrow as pa
 
+    if pa.types.is_integer(column.type) or column.type == pa.float32():
+        return _arrow_values(column, _dtype(column.type), np.nan, np.float64)
     if column.type != pa.float64():
         column = column.cast(pa.float64(), safe=False)
     return _arrow_values(column, np.float64, np.nan)
 
 
-def _arrow_values(column: Any, dtype: type, null: float) -> Array:
-    """The values of a flat array, read from its buffers: `to_numpy` would import pandas."""
+def _arrow_values(column: Any, dtype: type, null: float, wanted: type | None = None) -> Array:
+    """The values of a flat array, in any `wanted` type, from its buffers: `to_numpy` would import pandas."""
+    import pyarrow as pa
+
     validity, data = column.buffers()
     rows = slice(column.offset, column.offset + len(column))
     values: Array = np.frombuffer(data, dtype=dtype, count=rows.stop)[rows]
+    if wanted is not None and wanted is not dtype:
+        # Arrow's pool reuses its memory, where `malloc` would get fresh pages for each batch.
+        room: Array = np.frombuffer(pa.allocate_buffer(len(values) * np.dtype(wanted).itemsize), dtype=wanted)
+        with np.errstate(invalid="ignore"):  # A missing row may hold anything.
+            room[:], values = values, room
     if not column.null_count:
         return values
     valid = np.unpackbits(np.frombuffer(validity, dtype=np.uint8), count=rows.stop, bitorder="little")[rows]
-    return np.where(valid, values, dtype(null))
+    return np.where(valid, values, values.dtype.type(null))

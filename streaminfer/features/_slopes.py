@@ -134,7 +134,7 @@ class Slopes:
 
 def _usable(values: Any, count: int) -> Array:
     """With 0 where a derivative is not finite: any rule will do that the sample's rows follow too."""
-    values = np.broadcast_to(values, count)
+    values = values if np.ndim(values) else np.full(count, values)
     if values.min() >= -LARGEST_VALUE and values.max() <= LARGEST_VALUE:
         return values
     return np.where(np.abs(values) <= LARGEST_VALUE, values, 0.0)

@@ -35,9 +35,8 @@ class Sources:
 
     def values(self, rows: Rows, variables: Variables) -> dict[str, Array]:
         """NaN for a row that comes from a first-format checkpoint, which did not keep them."""
-        values = {
-            column: (rows.sources or {}).get(column, np.full(len(rows), np.nan)) for column in self.carried
-        }
+        held = rows.sources or {}
+        values = {c: held[c] if c in held else np.full(len(rows), np.nan) for c in self.carried}
         for column, name in self._bare.items():
             place = variables.positions[name]
             if name in variables.codes:

@@ -11,12 +11,17 @@ from streaminfer._clock import fading, ticks_of
 from streaminfer.methods._base import Problem, Setup
 
 
+def ages(block: Block, setup: Setup) -> tuple[float, Array | None]:
+    """The factor by which earlier rows fade during `block`, and what is left of its own (None if all)."""
+    if setup.half_life is None or not len(block):
+        return 1.0, None
+    return fading(ticks_of(block, setup.half_life))
+
+
 def aged(block: Block, setup: Setup) -> tuple[float, Block]:
     """The factor by which earlier rows fade during `block`, and `block` with the weights at its end."""
-    if setup.half_life is None or not len(block):
-        return 1.0, block
-    factor, shares = fading(ticks_of(block, setup.half_life))
-    return factor, replace(block, weight=block.weights * shares)
+    factor, shares = ages(block, setup)
+    return factor, block if shares is None else replace(block, weight=block.weights * shares)
 
 
 def effective_rows(n: int, problem: Problem) -> float:

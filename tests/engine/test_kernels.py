@@ -11,6 +11,7 @@ from streaminfer import _block
 from streaminfer._coded import Coded, Source, coding_of
 from streaminfer._loops import _twins
 from streaminfer.features._coder import Coder
+from streaminfer.features._codes import renumber
 from streaminfer.features._rows import joined
 from streaminfer.features._table_reader import read_table
 from streaminfer.methods._newton import _drawing
@@ -115,12 +116,14 @@ def test_the_products_of_codes_are_those_of_the_matrix_however_the_rows_are_cut(
             np.testing.assert_array_equal(mine, theirs)
 
         theta, (y, weight, offset) = rng.normal(size=x.shape[1]), rng.random((3, len(matrix)))
-        eta, sums = x.squares(theta, y, *((weight, offset) if seed % 2 else (None, None)))
+        eta, sums, by_tile = x.squares(theta, y, *((weight, offset) if seed % 2 else (None, None)))
         weight, expected = weight ** (seed % 2), matrix @ theta + offset * (seed % 2)
         score = weight * (expected - y)
         plain = expected, matrix.T * weight @ matrix, matrix.T * score**2 @ matrix, score @ matrix
         for ours, theirs in zip((eta, *sums), plain, strict=True):
             assert_close(ours, theirs)
+        starts = np.unique([0, len(matrix) // 7, len(matrix) - 1])
+        assert_close(x.totals(score, starts, by_tile), np.add.reduceat(matrix * score[:, None], starts))
 
 
 FORMULAS = [
@@ -194,6 +197,19 @@ def test_the_likely_rows_include_all_that_pass_and_few_more():
         rows, exact = np.frombuffer(rows, np.int64), np.frombuffer(exact, np.int64)
         assert uneven == expected
         assert set(exact) <= set(rows) and len(rows) <= 3 * len(exact) + 3
+
+
+def test_codes_are_renumbered_as_in_numpy():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        table = np.maximum(rng.integers(-20, 40, size=rng.integers(1, 50), dtype=np.int32), -1)
+        codes = rng.integers(len(table), size=rng.choice([0, 5, 200]), dtype=np.int32)
+        ours, theirs = np.empty((2, len(codes)), dtype=np.int32)
+        assert compiled.renumber(codes, table, ours) == renumber.__wrapped__(codes, table, theirs)
+        np.testing.assert_array_equal(ours, theirs)
+    for code in (-1, len(table)):
+        with pytest.raises(IndexError):
+            compiled.renumber(np.int32([code]), table, np.int32([0]))
 
 
 def test_arrays_that_do_not_fit_are_refused():

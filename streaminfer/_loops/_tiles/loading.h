@@ -44,11 +44,8 @@ PIECE const uint32_t *codes_of(const Tile *t, int32_t category) { return t->code
 
 PIECE void copy_numbers(double *to, Strided from, Py_ssize_t first, int count, double shift) {
     int i = 0;
-    for (; from.step == sizeof(double) && i + LANES <= count; i += LANES) {
-        Vector values;
-        memcpy(&values, from.data + (first + i) * from.step, sizeof values);
-        AT(to + i) = values - shift;
-    }
+    if (from.step == sizeof(double))
+        for (; i + LANES <= count; i += LANES) AT(to + i) = LOOSE(from.data + (first + i) * 8) - shift;
     for (; i < count; i++) to[i] = number_at(from, first + i) - shift;
 }
 
@@ -67,11 +64,7 @@ PIECE void copy_rows(Tile *t, const Part *part, Py_ssize_t first, int place, int
                 const Py_ssize_t j = next + LANES <= numbers ? next : numbers - LANES;
                 const char *corner = from.data + (first + done) * from.step + j * (Py_ssize_t)sizeof(double);
                 Vector square[LANES];
-                EACH(l, LANES) {
-                    Vector row;
-                    memcpy(&row, corner + l * from.step, sizeof row);
-                    square[l] = row - AT(shifts + j);
-                }
+                EACH(l, LANES) square[l] = LOOSE(corner + l * from.step) - AT(shifts + j);
                 transpose(square);
                 EACH(l, LANES) AT(to + (j + l) * TILE + done) = square[l];
             }
@@ -117,7 +110,10 @@ KERNEL void load_tile(Tile *t, Py_ssize_t start, Py_ssize_t stop) {
         const uint32_t *codes = codes_of(t, column.category);
         const double *values = values_of(t, column.number);
         double *to = t->dense[j];
-        for (int i = 0; i < padded; i++) to[i] = values[i] * (int32_t)(codes[i] == (uint32_t)column.level);
+        for (int i = 0; i < padded; i++) {
+            const double value = values[i];
+            to[i] = codes[i] == (uint32_t)column.level ? value : 0.0;
+        }
     }
 }
 

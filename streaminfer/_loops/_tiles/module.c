@@ -60,15 +60,49 @@ static PyObject *likely_rows(PyObject *module, PyObject *args) {
     return result;
 }
 
+/* See `features/_codes.py`. Gives the codes that `table` lacks in order of appearance, or -1 for one past its end. */
+static Py_ssize_t look_up(Strided codes, Py_ssize_t count, int32_t *table, Py_ssize_t size, int32_t *out, int32_t *new) {
+    Py_ssize_t found = 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        const uint32_t code = code_at(codes, i);
+        if (code >= (size_t)size) return -1;
+        if (table[code] < 0) table[code] = 0, new[found++] = (int32_t)code;
+        out[i] = table[code];
+    }
+    return found;
+}
+
+static PyObject *renumber(PyObject *module, PyObject *args) {
+    Py_buffer codes, table, out;
+    if (!PyArg_ParseTuple(args, "y*y*w*", &codes, &table, &out)) return NULL;
+    const Py_ssize_t size = table.len / 4;
+    int32_t *own = PyMem_Malloc(8 * (size_t)size + 1);
+    Py_ssize_t found = -1;
+    if (own && codes.len == out.len && (uintptr_t)out.buf % 4 == 0) {
+        Py_BEGIN_ALLOW_THREADS
+        if (size) memcpy(own, table.buf, 4 * (size_t)size);
+        found = look_up((Strided){codes.buf, 4}, codes.len / 4, own, size, out.buf, own + size);
+        Py_END_ALLOW_THREADS
+    }
+    PyObject *result = !own        ? PyErr_NoMemory()
+                       : found < 0 ? PyErr_Format(PyExc_IndexError, "the codes do not fit the table")
+                                   : PyBytes_FromStringAndSize((const char *)(own + size), 4 * found);
+    PyMem_Free(own);
+    PyBuffer_Release(&codes), PyBuffer_Release(&table), PyBuffer_Release(&out);
+    return result;
+}
+
 int add_block_loops(PyObject *module) {
     static PyMethodDef functions[] = {
         {"use_instructions", use_instructions, METH_VARARGS, NULL},
         {"cholesky_inverse", cholesky_inverse, METH_VARARGS, NULL},
         {"likely_rows", likely_rows, METH_VARARGS, NULL},
+        {"renumber", renumber, METH_VARARGS, NULL},
         {NULL},
     };
     const Kernels *builds[3];
     kernels = builds[usable(builds) - 1];
     if (PyModule_AddIntConstant(module, "MOST_DENSE", kernels->most_dense) < 0) return -1;
+    if (PyModule_AddIntMacro(module, TILE) < 0) return -1;
     return PyModule_AddFunctions(module, functions) < 0 ? -1 : PyModule_AddType(module, &TilesType);
 }

@@ -37,20 +37,23 @@ KERNEL int times(const Design *d, const double *theta, double *out) {
     return close_tile(&t);
 }
 
-/* Adds each dense column times `factors` to its vector of `sums`. */
-PIECE void add_dense_totals(const Tile *t, const double *factors, double *sums) {
+/* Adds each dense column times `factors` to its vector of `sums`, and writes it to its column of any `own`. */
+PIECE void add_dense_totals(const Tile *t, const double *factors, double *sums, double *own) {
     for (Py_ssize_t j = 0; j < t->design->dense; j++) {
         const double *column = t->dense[j];
         Vector parts[4] = {0};
         for (int i = 0; i < t->padded; i += 4 * LANES)
             EACH(v, 4) parts[v] += AT(factors + i + v * LANES) * AT(column + i + v * LANES);
-        AT(sums + j * LANES) += (parts[0] + parts[1]) + (parts[2] + parts[3]);
+        const Vector total = (parts[0] + parts[1]) + (parts[2] + parts[3]);
+        AT(sums + j * LANES) += total;
+        if (own && t->design->denses[j].column >= 0) own[t->design->denses[j].column] = sum_of_lanes((const double *)&total);
     }
 }
 
 /* For each run of rows, the sum of each row times its factor. Neighbouring rows add to separate copies of a
-   level's sum, so that they need not wait for one another. */
-KERNEL int totals(const Design *d, Strided factors, const int64_t *starts, Py_ssize_t runs, double *out) {
+   level's sum, so that they need not wait for one another. Whole tiles are taken from any `by_tile`. */
+KERNEL int totals(const Design *d, Strided factors, const int64_t *starts, Py_ssize_t runs, const double *by_tile,
+                  double *out) {
     enum { COPIES = 4 };
     const Py_ssize_t size = d->dense * LANES + d->cells * COPIES;
     Tile t;
@@ -59,10 +62,15 @@ KERNEL int totals(const Design *d, Strided factors, const int64_t *starts, Py_ss
     clear(out, runs * d->width);
     for (Py_ssize_t run = 0; run < runs; run++, out += d->width) {
         const Py_ssize_t stop = run + 1 < runs ? (Py_ssize_t)starts[run + 1] : d->count;
-        for (Py_ssize_t start = (Py_ssize_t)starts[run]; start < stop; start += TILE) {
-            load_tile(&t, start, stop);
+        for (Py_ssize_t start = (Py_ssize_t)starts[run], end; start < stop; start = end) {
+            end = start / TILE * TILE + TILE < stop ? start / TILE * TILE + TILE : stop;
+            if (by_tile && end - start == TILE) {
+                for (Py_ssize_t j = 0; j < d->width; j++) out[j] += by_tile[start / TILE * d->width + j];
+                continue;
+            }
+            load_tile(&t, start, end);
             load_factors(&t, own, factors, start, 1.0);
-            add_dense_totals(&t, own, sums);
+            add_dense_totals(&t, own, sums, NULL);
             for (Py_ssize_t k = 0; k < d->sparse; k++) {
                 const uint32_t *codes = codes_of(&t, d->sparses[k].category);
                 const double *values = values_of(&t, d->sparses[k].number);
@@ -72,7 +80,7 @@ KERNEL int totals(const Design *d, Strided factors, const int64_t *starts, Py_ss
             }
         }
         for (Py_ssize_t j = 0; j < d->dense; j++)
-            if (d->denses[j].column >= 0) out[d->denses[j].column] = sum_of_lanes(sums + j * LANES);
+            if (d->denses[j].column >= 0) out[d->denses[j].column] += sum_of_lanes(sums + j * LANES);
         for (Py_ssize_t cell = 0; cell < d->cells; cell++)
             if (d->columns[cell] >= 0) EACH(c, COPIES) out[d->columns[cell]] += cells[cell * COPIES + c];
         clear(sums, size);

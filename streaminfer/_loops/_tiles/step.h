@@ -4,16 +4,20 @@
 PIECE void subtract_rows(double *to, const double *rows, Py_ssize_t pitch, const double *factors, Py_ssize_t step,
                          Py_ssize_t count, Py_ssize_t first, Py_ssize_t stop) {
     for (Py_ssize_t j = first / (4 * LANES) * (4 * LANES); j < stop; j += 4 * LANES) {
-        Vector sums[4] = {0};
-        for (Py_ssize_t k = 0; k < count; k++) EACH(v, 4) sums[v] += factors[k * step] * AT(rows + k * pitch + j + v * LANES);
-        EACH(v, 4) AT(to + j + v * LANES) -= sums[v];
+        Vector even[4] = {0}, odd[4] = {0};
+        const double *row = rows + j, *factor = factors;
+        for (Py_ssize_t k = 1; k < count; k += 2, row += 2 * pitch, factor += 2 * step)
+            EACH(v, 4) even[v] += factor[0] * AT(row + v * LANES), odd[v] += factor[step] * AT(row + pitch + v * LANES);
+        if (count % 2) EACH(v, 4) even[v] += factor[0] * AT(row + v * LANES);
+        EACH(v, 4) AT(to + j + v * LANES) -= even[v] + odd[v];
     }
 }
 
 /* `regular_inverse` of `methods/_newton/_solver.py`, by Cholesky's factor. Gives 1 if there is no such factor. */
 KERNEL int invert(const double *matrix, Py_ssize_t size, double jitter, double *out) {
-    const Py_ssize_t pitch = rounded_up(size, 4 * LANES);
-    void *memory = PyMem_RawCalloc((size_t)((2 * size + 2) * pitch + LINE), sizeof(double));
+    /* Rows that lay a power of two apart would evict each other from the cache. */
+    const Py_ssize_t pitch = rounded_up(size, 4 * LANES) + LANES;
+    void *memory = PyMem_RawCalloc((size_t)((2 * size + 3) * pitch + LINE), sizeof(double));
     if (!memory) return -1;
     double *upper = (double *)((char *)memory + (LINE - (uintptr_t)memory % LINE));
     double *lower = upper + size * pitch, *shrink = lower + size * pitch, *row = shrink + pitch;
@@ -44,29 +48,35 @@ KERNEL int invert(const double *matrix, Py_ssize_t size, double jitter, double *
 
 /* The rows whose priority may pass their draw. The root of the rarity is bounded by `(1 + rarity) / 2`. */
 KERNEL Py_ssize_t draw(Draw *task) {
+    enum { GROUP = 16 };
     const Draw d = *task;
-    const double bar = d.threshold * (1.0 - 1e-9);
-    double ones[TILE], zeros[TILE] = {0.0}, margin[TILE];
+    /* Without leverage the weight's share counts twice, and the rarity is 1. */
+    const double bar = 3.0 * d.threshold * (1.0 - 1e-9), twice = d.spread ? 1.0 : 2.0, even = d.spread ? 0.0 : 1.0;
+    double ones[TILE], zeros[TILE] = {0.0};
+    int64_t uneven = 0, passes[TILE];
     Py_ssize_t found = 0;
-    int64_t uneven = 0;
     for (int i = 0; i < TILE; i++) ones[i] = 1.0;
     for (Py_ssize_t start = 0; start < d.count; start += TILE) {
         const int rows = d.count - start < TILE ? (int)(d.count - start) : TILE;
         const double *spreads = d.spread ? d.spread + start : zeros, *squares = d.squared_score + start;
         const double *curvatures = d.curvature ? d.curvature + start : ones;
         const double *shares = d.shares ? d.shares + start : ones, *steps = d.steps + start;
-        /* Without leverage the weight's share counts twice, and the rarity is 1. */
-        const double twice = d.spread ? 1.0 : 2.0, even = d.spread ? 0.0 : 1.0;
         for (int i = 0; i < rows; i++) {
             const double spread = (spreads[i] + fabs(spreads[i])) * 0.5, rarity = spread * d.of_spread + even;
             const double leverage = spread * curvatures[i], by_weight = d.of_weight * shares[i];
             const double sum = leverage + squares[i] * d.of_score * rarity + by_weight * twice;
             const double root = (3.0 + rarity + fabs(rarity - 1.0)) * 0.25, turned = steps[i] + d.turn;
-            margin[i] = sum * root - 3.0 * bar * (turned - (int32_t)(turned > 1.0));
-            uneven += leverage > 30.0 * by_weight;
+            /* A draw past 1 starts again from 0. */
+            const double drawn = turned - (0.5 - copysign(0.5, 1.0 - turned));
+            passes[i] = sum * root <= bar * drawn ? 0 : 1;
+            uneven |= leverage > 30.0 * by_weight ? 1 : 0;
         }
-        for (int i = 0; i < rows; i++)
-            if (!(margin[i] <= 0.0)) d.chosen[found++] = start + i;
+        for (int i = rows; i < TILE; i++) passes[i] = 0;
+        for (int first = 0; first < rows; first += GROUP) {
+            int64_t any = 0;
+            for (int i = 0; i < GROUP; i++) any |= passes[first + i];
+            for (int i = first; any && i < first + GROUP; i++) d.chosen[found] = start + i, found += (Py_ssize_t)passes[i];
+        }
     }
     task->uneven = uneven > 0;
     return found;

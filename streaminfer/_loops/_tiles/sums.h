@@ -2,7 +2,7 @@
    at a time. A sparse group costs one grouped sum a row, and two groups one count, however many their levels. */
 
 typedef struct {
-    int grams;
+    int grams, unweighted; /* The latter is of the first Gram matrix. */
     double *factors[3]; /* The tile's weights for each Gram matrix, and those of the product. */
     double *band;       /* BAND columns times a weight. */
     double *patches;    /* A vector for each entry of the lower triangles, in the order in which they are met. */
@@ -20,8 +20,13 @@ KERNEL void add_dense_sums(Tile *t, const Sums *s) {
         for (int gram = 0; gram < s->grams; gram++) {
             const double *weights = s->factors[gram], *own[BAND];
             EACH(b, BAND) own[b] = t->dense[band + b];
-            for (int i = 0; i < padded; i += LANES)
-                EACH(b, BAND) AT(weighted + b * TILE + i) = AT(weights + i) * AT(own[b] + i);
+            if (gram || !s->unweighted || t->rows < padded) {
+                for (int i = 0; i < padded; i += LANES) {
+                    const Vector weight = AT(weights + i);
+                    EACH(b, BAND) AT(weighted + b * TILE + i) = weight * AT(own[b] + i);
+                }
+                EACH(b, BAND) own[b] = weighted + b * TILE;
+            }
             for (Py_ssize_t j = 0; j <= band; j += BAND, patch += BAND * BAND * LANES) {
                 const double *columns[BAND];
                 Vector sums[BAND][BAND] = {{ZERO}};
@@ -29,7 +34,7 @@ KERNEL void add_dense_sums(Tile *t, const Sums *s) {
                 EACH(c, BAND) columns[c] = t->dense[j + c];
                 for (int i = 0; i < padded; i += LANES) {
                     Vector left[BAND];
-                    EACH(b, BAND) left[b] = AT(weighted + b * TILE + i);
+                    EACH(b, BAND) left[b] = AT(own[b] + i);
                     EACH(c, BAND) EACH(b, BAND) sums[b][c] += left[b] * AT(columns[c] + i);
                 }
                 EACH(b, BAND) EACH(c, BAND) AT(patch + (b * BAND + c) * LANES) += sums[b][c];
@@ -142,7 +147,7 @@ KERNEL int sums(const Design *d, const SumsTask *task) {
     const Py_ssize_t of_cells = d->cells * (pitch + 3) + 2 * pair_cells(d);
     Tile t;
     if (!open_tile(&t, d, (3 + BAND) * TILE + patches + d->dense * (LANES + 1) + of_cells)) return -1;
-    Sums s = {.grams = task->grams, .pitch = pitch};
+    Sums s = {.grams = task->grams, .unweighted = !task->first.data, .pitch = pitch};
     for (int k = 0; k < 3; k++) s.factors[k] = reserve(&t, TILE);
     s.band = reserve(&t, BAND * TILE), s.patches = reserve(&t, patches), s.product = reserve(&t, d->dense * LANES);
     s.crossed = reserve(&t, d->cells * pitch), s.squared = reserve(&t, 2 * d->cells);
@@ -154,7 +159,8 @@ KERNEL int sums(const Design *d, const SumsTask *task) {
         if (theta) load_residuals(&t, &s, task, theta, start);
         if (task->second.data) load_factors(&t, s.factors[1], task->second, start, 0.0);
         if (task->third.data) load_factors(&t, s.factors[2], task->third, start, 0.0);
-        if (theta || task->third.data) add_dense_totals(&t, s.factors[2], s.product);
+        double *own = task->by_tile ? task->by_tile + start / TILE * d->width : NULL;
+        if (theta || task->third.data) add_dense_totals(&t, s.factors[2], s.product, own);
         add_dense_sums(&t, &s);
         if (d->sparse) add_sparse_sums(&t, &s);
     }

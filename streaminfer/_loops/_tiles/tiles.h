@@ -54,11 +54,12 @@ typedef struct {
 
 /* Gram matrices weighted by `first` (or by ones) and by any `second`, and the product with any `third`. With
    `theta`, the rows are those of least squares with weights `first`: the predictors are written to `eta`,
-   `third` is the weighted residual, and `second` its square. */
+   `third` is the weighted residual, and `second` its square. Any `by_tile` gets each tile's product in the
+   dense columns. */
 typedef struct {
     Strided first, second, third, y, offset;
     const double *theta;
-    double *eta, *out;
+    double *eta, *by_tile, *out;
     int grams;
 } SumsTask;
 
@@ -77,7 +78,8 @@ typedef struct {
     int most_dense; /* With more dense columns, BLAS is the quicker. */
     int (*sums)(const Design *, const SumsTask *);
     int (*times)(const Design *, const double *theta, double *out);
-    int (*totals)(const Design *, Strided factors, const int64_t *starts, Py_ssize_t runs, double *out);
+    int (*totals)(const Design *, Strided factors, const int64_t *starts, Py_ssize_t runs, const double *by_tile,
+                  double *out);
     int (*forms)(const Design *, const double *matrix, double *out);
     int (*invert)(const double *matrix, Py_ssize_t size, double jitter, double *out);
     Py_ssize_t (*draw)(Draw *);

@@ -162,6 +162,11 @@ static int64_t *places_in(const Design *d, PyObject *array, int rising, Py_ssize
     }                                                     \
     release(&held)
 
+static double *hold_by_tile(Held *held, PyObject *array, Design *d) {
+    Py_ssize_t tiles = (d->count + TILE - 1) / TILE;
+    return array == Py_None ? NULL : hold(held, array, 1, &tiles, &d->width);
+}
+
 static PyObject *finished(void) { return PyErr_Occurred() ? NULL : Py_NewRef(Py_None); }
 
 static PyObject *Tiles_sums(Tiles *self, PyObject *args) {
@@ -178,14 +183,15 @@ static PyObject *Tiles_sums(Tiles *self, PyObject *args) {
 }
 
 static PyObject *Tiles_squares(Tiles *self, PyObject *args) {
-    PyObject *theta, *y, *weight, *offset, *eta, *out;
-    if (!PyArg_ParseTuple(args, "OOOOOO", &theta, &y, &weight, &offset, &eta, &out)) return NULL;
+    PyObject *theta, *y, *weight, *offset, *eta, *by_tile, *out;
+    if (!PyArg_ParseTuple(args, "OOOOOOO", &theta, &y, &weight, &offset, &eta, &by_tile, &out)) return NULL;
     Design d = self->design;
     Held held = {0};
     SumsTask task = {.grams = 2};
     Py_ssize_t rows = 2 * d.width + 1;
     task.theta = hold(&held, theta, 0, &d.width, NULL), task.y = hold_factors(&held, y, d.count);
     task.first = hold_factors(&held, weight, d.count), task.offset = hold_factors(&held, offset, d.count);
+    task.by_tile = hold_by_tile(&held, by_tile, &d);
     task.eta = hold(&held, eta, 1, &d.count, NULL), task.out = hold(&held, out, 1, &rows, &d.width);
     RUN(sums(&d, &task));
     return finished();
@@ -214,15 +220,16 @@ static PyObject *Tiles_forms(Tiles *self, PyObject *args) {
 }
 
 static PyObject *Tiles_totals(Tiles *self, PyObject *args) {
-    PyObject *vector, *places, *result;
-    if (!PyArg_ParseTuple(args, "OOO", &vector, &places, &result)) return NULL;
+    PyObject *vector, *places, *known, *result;
+    if (!PyArg_ParseTuple(args, "OOOO", &vector, &places, &known, &result)) return NULL;
     Design d = self->design;
     Held held = {0};
     Py_ssize_t runs = 0;
     int64_t *starts = places_in(&d, places, 1, &runs);
     const Strided factors = hold_factors(&held, vector, d.count);
     double *out = hold(&held, result, 1, &runs, &d.width);
-    RUN(totals(&d, factors, starts, runs, out));
+    const double *by_tile = hold_by_tile(&held, known, &d);
+    RUN(totals(&d, factors, starts, runs, by_tile, out));
     PyMem_Free(starts);
     return finished();
 }

@@ -5,10 +5,13 @@
 
 #if LANES == 1
 typedef double Vector;
+#define LOOSE(address) number_at((Strided){address, 0}, 0)
 #define UNROLLED
 #define PREFETCH(address) ((void)(address))
 #else
 typedef double Vector __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
+typedef double Loose __attribute__((vector_size(sizeof(Vector)), aligned(1), may_alias));
+#define LOOSE(address) (*(const Loose *)(address)) /* From the caller's memory, which need not be aligned. */
 #define UNROLLED _Pragma("GCC unroll 16")
 #define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #ifdef __clang__
@@ -26,9 +29,10 @@ typedef int64_t Lanes __attribute__((vector_size(sizeof(Vector))));
 PIECE Py_ssize_t rounded_up(Py_ssize_t count, Py_ssize_t unit) { return (count + unit - 1) / unit * unit; }
 
 PIECE double sum_of_lanes(const double *lanes) {
-    double sum = 0.0;
-    EACH(l, LANES) sum += lanes[l];
-    return sum;
+    double sums[LANES];
+    EACH(l, LANES) sums[l] = lanes[l];
+    UNROLLED for (int half = LANES / 2; half; half /= 2) EACH(l, half) sums[l] += sums[l + half];
+    return sums[0];
 }
 
 /* Transposes a square of LANES vectors, by swapping the corners of ever larger squares. */

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streaminfer._block import Array, Block
-from streaminfer._records import fields_of, record
+from streaminfer._records import record
 from streaminfer.families._base import Family
 from streaminfer.inference._statistics._binned import Binned
 
@@ -78,7 +79,7 @@ class Targets:
         return Targets(count, **sums)
 
     def merged(self, other: Targets) -> Targets:
-        return Targets(*(mine + theirs for mine, theirs in zip(*map(_values, (self, other)), strict=True)))
+        return Targets(*map(operator.add, _values(self), _values(other)))
 
     def faded(self, factor: float) -> Targets:
         """With every row's weight times `factor`."""
@@ -127,7 +128,7 @@ class Targets:
 
 
 def _values(targets: Targets) -> list[Any]:
-    return list(fields_of(targets).values())
+    return list(vars(targets).values())
 
 
 def _sum(values: Array | None, weights: Array | None = None) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,7 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._newton._drawing import priorities
 from streaminfer.methods._newton._losses import Losses
 from streaminfer.methods._newton._solver import Quadratic, Solution, minimise, regular_inverse, starting_point
-from streaminfer.methods._newton._state import (
-    NewtonState,
-    advanced,
-    losses_of,
-    with_accumulators,
-)
+from streaminfer.methods._newton._state import NewtonState, advanced, losses_of
 from streaminfer.methods._newton._sums import FoldedSums
 
 # The prior precision of a coefficient times its column's size. It keeps the estimates at which rows are
@@ -39,7 +35,7 @@ def ridge_of(state: NewtonState, problem: Problem, weight: float, theta: Array |
     """The ridge for an estimate near `theta`, which by default is the state's own."""
     if problem.family.counts:
         effects = state.sizes * (state.sums.centre if theta is None else theta)
-        excess = np.clip(np.abs(effects) / _LARGE_EFFECT, 1.0, 100.0)
+        excess = np.minimum(np.maximum(np.abs(effects) / _LARGE_EFFECT, 1.0), 100.0)
         return state.sizes**2 * (_RIDGE * weight) / excess**4
     ridge = state.sizes**2 * (_FAINT_RIDGE * weight)
     if problem.constant is not None:
@@ -171,8 +167,6 @@ def _recorded(
     `basis` holds the rows whose estimate they were expanded at.
     """
     n = state.n + len(expanded.rows)
-    if part.totals.weight:
-        state = with_accumulators(state, lambda kept: kept.add(expanded))
     if not part.totals.weight:
         return replace(state, sums=sums, n=n)
     careful = state.n < state.careful_until or problem.setup.covariance.needs_leverage
@@ -181,7 +175,10 @@ def _recorded(
     family = problem.family
     losses = None if family.quadratic or family.scaled else losses_of(state)
     return replace(
-        exposed(state, part, sums, basis),
+        state,
+        **_exposures(state, part, sums, basis),
+        batches=state.batches.add(expanded),
+        covariance=None if state.covariance is None else state.covariance.add(expanded),
         sums=sums,
         losses=losses and losses.merge(Losses.of(expanded, family, part.centre)),
         reservoir=state.reservoir.offered(expanded, priority.at(likely), state.n, likely),
@@ -192,10 +189,11 @@ def _recorded(
 
 def exposed(state: NewtonState, part: FoldedSums, sums: FoldedSums, basis: FoldedSums) -> NewtonState:
     """The state with the exposure of `part`; the arguments are those of `_recorded`."""
+    return replace(state, **_exposures(state, part, sums, basis))
+
+
+def _exposures(state: NewtonState, part: FoldedSums, sums: FoldedSums, basis: FoldedSums) -> dict[str, Any]:
     pilot = 0.0 if state.pilot is None else state.pilot.totals.weight
     exposure = part.totals.weight / (basis.totals.weight + pilot) * (not state.pinned)
-    return replace(
-        state,
-        exposure=state.exposure + exposure,
-        shared_exposure=state.shared_exposure + exposure * pilot / (sums.totals.weight + pilot),
-    )
+    shared = exposure * pilot / (sums.totals.weight + pilot)
+    return {"exposure": state.exposure + exposure, "shared_exposure": state.shared_exposure + shared}

@@ -16,6 +16,7 @@ from streaminfer._clock import TIME
 from streaminfer._records import record
 from streaminfer._watching import _series
 from streaminfer._watching._moved import least_move
+from streaminfer._watching._placed import PLACE
 from streaminfer._watching._plan import Plan
 from streaminfer._watching._seen import SETTLED_AFTER, Seen
 from streaminfer._watching._series import UNSEEN, FeatureSeries
@@ -49,8 +50,9 @@ class MetricWatch:
             names = _series.metric_names(plan, seen.classifies)
             least = _least_changes(plan, names)
             values = _series.metric_values(plan, seen, rows, variance)
+            places = (rows.others or {}).get(PLACE)
             watch, alarms = watch_series(
-                settings, watch, values, names, rows.weight, *_places(rows, plan.id is not None), least
+                settings, watch, values, names, rows.weight, *_places(rows, places is not None), least, places
             )
             raised += alarms
         return MetricWatch(pending, variance, watch), raised

@@ -63,6 +63,18 @@ def test_one_bad_afternoon_is_no_change_where_days_differ_but_an_outage_is(alarm
     assert by_chance <= 4
 
 
+def test_rare_levels_add_no_alarms_where_days_differ():
+    late = []
+    for seed in range(3):
+        rng, rows = np.random.default_rng(seed), table(40_000, seed)
+        rare = rng.random(len(rows)) < 0.006
+        rows.loc[rare, "g"] = rng.choice(list("uvwxyz"), rare.sum())
+        rows.loc[rare, "x"] += 6.0
+        rows["y"] = rows.x * np.repeat(rng.normal(1, 0.3, 80), 500) + rng.normal(size=len(rows))
+        late += [alarm for alarm in regression_alarms(rows) if alarm.row > 10_000]
+    assert len(late) <= 1
+
+
 @both
 def test_a_ramp_is_one_alarm_and_the_way_back_another(alarms_of):
     rows = table(30_000)

@@ -114,6 +114,28 @@ def test_late_labels_date_a_change_by_its_predictions():
     assert abs(alarm.start - AT) < 150 and AT + 3000 < alarm.row < AT + 4500
 
 
+def shuffled_alarms(errors, seed):
+    """With labels that are late by anything up to 6,000 predictions."""
+    columns = {"y": -errors, "p": np.zeros(len(errors))}
+    late = with_late_labels(np.random.default_rng(seed), columns, delay=3000)
+    return alarms_of({name: values[: -len(errors) // 10] for name, values in late.items()}, id="id")
+
+
+def test_shuffled_labels_do_not_hide_that_errors_are_dependent():
+    streams = [autoregression(np.random.default_rng(seed), 40_000, 0.97) for seed in range(6)]
+    # At a rate of 5%, two streams of six ring once in 30 tries.
+    assert sum(bool(shuffled_alarms(errors, seed)) for seed, errors in enumerate(streams)) <= 1
+
+
+@pytest.mark.parametrize(("correlation", "jump"), [(0.0, 0.3), (0.0, 3.0), (0.97, 1.0)])
+def test_among_shuffled_labels_a_jump_is_one_alarm_and_the_way_back_another(correlation, jump):
+    errors = autoregression(np.random.default_rng(0), 70_000, correlation)
+    errors[20_000:50_000] += jump
+    there, back = shuffled_alarms(errors, 0)
+    assert 20_000 < there.row < 30_000 and there.changes[there.terms.index("bias")] > 0
+    assert 50_000 < back.row < 60_000 and back.changes[back.terms.index("bias")] < 0
+
+
 def test_cuts_single_rows_looks_and_checkpoints_change_no_alarm(tmp_path):
     rows = broken(log()).assign(w=lambda rows: rows.index % 4, h=lambda rows: (rows.index // 3000) ** 2 % 3)
     columns = {name: rows[name].to_numpy() for name in ("y", "p", "w", "h", "ts")}

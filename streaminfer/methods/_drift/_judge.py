@@ -10,11 +10,12 @@ from streaminfer._block import Array
 from streaminfer.methods._drift._alarms import DriftAlarms, critical_values, least_changes, matters
 from streaminfer.methods._drift._epoch import Epoch, Mark
 from streaminfer.methods._drift._explain import explain, is_separation
+from streaminfer.methods._drift._inflation import PART
 from streaminfer.methods._drift._moves import WatchProblem
 from streaminfer.methods._drift._places import Change
 from streaminfer.methods._drift._score_test import ScoreTest
 from streaminfer.methods._drift._sums import DriftSums, row_forms
-from streaminfer.methods._drift._wander import PART, Wander
+from streaminfer.methods._drift._wander import Wander
 
 _BORNE_OUT = 3.0
 
@@ -44,8 +45,12 @@ def judge(
     before = np.array([mark.rows for mark in marks])
     after = now.rows - before
     mixes = row_forms(directions, test.after.hessian) / row_forms(directions, test.before.hessian)
+    mixes *= (before / after)[:, None]
+    # Where a level is scarce, its free test is made of other terms' scores, and so has their dependence.
+    free = mixes[:, len(problem.moves) :]
+    np.maximum(free, 1 / free, out=free)
     inflation = wander.measured(after // PART, np.minimum(before, after) / PART)
-    inflation = inflation.borrowed(mixes * (before / after)[:, None])
+    inflation = inflation.borrowed(mixes)
     stands = inflation.upholds(z, before * after / now.rows, wander.persists(after // PART), strict, lenient)
     dependent = bool(inflation.dependent.any())
     z = np.where(stands & (z > strict), z, 0.0)

@@ -10,7 +10,8 @@ from streaminfer._block import Array
 from streaminfer._clock import TIME, iso, time_at
 from streaminfer._records import later, record
 from streaminfer.inference._fit import Alarm
-from streaminfer.methods._drift._wander import PART, Wander
+from streaminfer.methods._drift._inflation import PART
+from streaminfer.methods._drift._wander import Wander
 
 PASSED = "passed"
 """The role that counts the rows of zero weight before each row. The tests never see those."""
@@ -64,11 +65,16 @@ class Change:
         return replace(self, terms=terms, sizes=sizes, std_errors=errors)
 
 
-def continues(last: Alarm | None, alarm: Alarm) -> bool:
-    """Whether `alarm` is more of the `last` change: a ramp would otherwise ring at every step."""
+def continues(last: Alarm | None, alarm: Alarm, stragglers: int = 0) -> bool:
+    """Whether `alarm` is more of the `last` change: a ramp would otherwise ring at every step.
+
+    Rows numbered up to `stragglers` happened before the last alarm, so they may show any amount more of it.
+    """
     if last is None or not alarm.terms or alarm.terms[0] not in last.terms:
         return False
     ratio = alarm.changes[0] / (last.changes[last.terms.index(alarm.terms[0])] or np.inf)
+    if alarm.start < stragglers and ratio > 0:
+        return True
     soon = alarm.start - last.row <= _CONTINUES_WITHIN * max(last.row - last.start, alarm.row - alarm.start)
     return bool(soon and 0 < ratio <= _CONTINUES_UP_TO)
 
@@ -77,9 +83,9 @@ def rearmed(wander: Wander, change: Change, alarm: Alarm, last: Alarm | None, de
     """What is known of the wander once `change` has raised `alarm`.
 
     A change must not pass for dependence, so its rows are taken out. But on rows that wander anyway, or on
-    the heels of the `last` change, it is one more of their swings.
+    the heels of a `last` change that it does not continue, it is one more of their swings.
     """
     recurs = last is not None and alarm.start - last.row < _RECURS_WITHIN * (alarm.row - alarm.start)
-    if dependent or (recurs and not continues(last, alarm)):
+    if dependent or recurs:
         return wander
     return wander.without_last(change.rows // PART + _SPARE_PARTS)

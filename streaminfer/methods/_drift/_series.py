@@ -18,12 +18,15 @@ from streaminfer._records import record
 from streaminfer.inference._fit import Alarm
 from streaminfer.methods._drift._alarms import DriftAlarms, critical_values, least_changes, matters
 from streaminfer.methods._drift._epoch import is_due, is_kept
+from streaminfer.methods._drift._inflation import PART
 from streaminfer.methods._drift._means import compared, mean_of, noise_of, sums_of, without_outliers
 from streaminfer.methods._drift._places import PASSED, Change, Place, continues, rearmed
-from streaminfer.methods._drift._wander import PART, Wander
+from streaminfer.methods._drift._shuffled import OWN_PLACE, Shuffled, allowing_for
+from streaminfer.methods._drift._wander import Wander
 
 _RECENT_ROWS, _RECENT_CELLS = 4000, 2**17
 _NAMING_ERROR = 0.01
+_WELL_BEFORE = 4
 
 Least: TypeAlias = tuple[Array, Array | float]
 """The least change that matters in each series: in its own units, and in standard deviations of its rows."""
@@ -37,6 +40,8 @@ class SeriesMark:
     rows: int
     sums: Array
     next: Place | None = None
+    reading: Array | None = None
+    """For shuffled rows, the dependence that they had shown by then."""
 
 
 @record("series-epoch", since=2)
@@ -62,6 +67,7 @@ class SeriesWatch:
     epoch: SeriesEpoch = _NO_ROWS
     wander: Wander = Wander.empty()
     last: Alarm | None = None
+    shuffled: Shuffled = Shuffled()
 
 
 def watch_series(
@@ -73,11 +79,13 @@ def watch_series(
     times: Array | None = None,
     numbers: Array | None = None,
     least: Least | None = None,
+    places: Array | None = None,
 ) -> tuple[SeriesWatch, list[Alarm]]:
     """The state after further rows, and the alarms that they raise. How the rows are cut does not matter.
 
     `values` has a column for each of `names`, with NaN where a row has none. Later calls may append series.
     `numbers` are those by which alarms know the rows, and `least` stands in for the settings' `min_change`.
+    `places` give the order in which the rows happened, if they may come in another.
     """
     state, count, every = state or SeriesWatch(), len(values), int(settings.every)
     weights = np.ones(count) if weights is None else weights
@@ -85,7 +93,8 @@ def watch_series(
     numbers = state.seen + np.arange(1, count + 1) if numbers is None else numbers
     least = least or (least_changes(settings, names, lambda: np.ones(len(names))), 0.0)
     roles = {PASSED: numbers - (state.rows + waiting + np.cumsum(weights != 0))}
-    rows = Block(values, np.zeros(count), weights, None, roles if times is None else roles | {TIME: times})
+    roles |= {name: role for name, role in ((TIME, times), (OWN_PLACE, places)) if role is not None}
+    rows = Block(values, np.zeros(count), weights, None, roles)
     rows, state = rows[np.flatnonzero(weights)], replace(state, seen=state.seen + count)
     parts = [*state.pending, rows] if len(rows) else list(state.pending)
     if waiting + len(rows) < every and len(parts) < 16:
@@ -144,22 +153,31 @@ def _centred(rows: Block, origin: Array) -> tuple[Array, Array]:
 def _checked(
     settings: DriftAlarms, state: SeriesWatch, rows: Block, names: tuple[str, ...], least: Least
 ) -> tuple[SeriesWatch, Alarm | None]:
-    epoch, parts, variance = _advanced(state.epoch, rows)
-    wander = state.wander.renamed(names).extended(parts, variance, len(rows) / epoch.now.rows)
-    state = replace(state, rows=state.rows + len(rows), epoch=epoch, wander=wander)
+    epoch, scores, variance = _advanced(state.epoch, rows)
+    parts, share = np.add.reduceat(scores, np.arange(len(rows) // PART) * PART), len(rows) / epoch.now.rows
+    wander, shuffled = (
+        state.wander.renamed(names).extended(parts, variance / len(parts), share),
+        state.shuffled,
+    )
+    if (places := (rows.others or {}).get(OWN_PLACE)) is not None:
+        shuffled = shuffled.added(names, places, *_centred(epoch.recent[-1], epoch.origin))
+        epoch = replace(epoch, now=replace(epoch.now, reading=shuffled.reading()))
+    state = replace(state, rows=state.rows + len(rows), epoch=epoch, wander=wander, shuffled=shuffled)
     if not np.isfinite(epoch.now.sums).all():
-        return replace(state, epoch=_NO_ROWS), None
+        return replace(state, epoch=_NO_ROWS, shuffled=shuffled.rearmed(True)), None
     change, dependent = _change(settings, epoch, wander, names, least)
     if change is None:
         return state, None
     alarm = change.alarm(names, state.rows, Place.of(rows.others, len(rows) - 1))
-    wander = rearmed(wander, change, alarm, state.last, dependent)
-    after = replace(state, epoch=_NO_ROWS, wander=wander, last=alarm)
-    return after, None if continues(state.last, alarm) else alarm
+    more = continues(state.last, alarm, shuffled.since)
+    wander = rearmed(wander, change, alarm, None if more else state.last, dependent)
+    shuffled = shuffled.rearmed(forget=wander is not state.wander)
+    after = replace(state, epoch=_NO_ROWS, wander=wander, last=alarm, shuffled=shuffled)
+    return after, None if more else alarm
 
 
 def _advanced(epoch: SeriesEpoch, rows: Block) -> tuple[SeriesEpoch, Array, Array]:
-    """The epoch after a check's `rows`, and what `Wander` takes of them."""
+    """The epoch after a check's `rows`, their scores in typical units, and the variance of the scores' sum."""
     width = rows.x.shape[1]
     marks = [*epoch.marks, replace(epoch.now, next=Place.of(rows.others, 0))]
     if len(epoch.origin) < width:
@@ -178,11 +196,10 @@ def _advanced(epoch: SeriesEpoch, rows: Block) -> tuple[SeriesEpoch, Array, Arra
     mean = mean_of(now.sums)
     typical = noise_of(now.sums, mean) / now.rows
     typical = np.where(typical > 1e-300, typical, np.inf)
-    parts = np.add.reduceat(weights * (values - mean), np.arange(len(rows) // PART) * PART) / np.sqrt(typical)
-    variance = noise_of(new, mean) / typical / len(parts)
+    scores, variance = weights * (values - mean) / np.sqrt(typical), noise_of(new, mean) / typical
     return (
         SeriesEpoch(now, kept, origin, ignored, recent[-most:]),
-        np.nan_to_num(parts),
+        np.nan_to_num(scores),
         np.nan_to_num(variance),
     )
 
@@ -207,15 +224,22 @@ def _change(
 
     before = np.array([mark.rows for mark in marks])
     after = now.rows - before
-    inflation = wander.measured(after // PART, np.minimum(before, after) / PART)
+    lengths = np.minimum(before, after) / PART
+    inflation = wander.measured(after // PART, lengths)
+    if readings := [mark.reading for mark in marks if mark.reading is not None]:
+        first, newest = epoch.marks[0], Place.of(epoch.recent[-1].others, len(epoch.recent[-1]) - 1)
+        passed = max(newest.passed - (first.next or newest).passed, 0)
+        inflation = allowing_for(inflation, readings, lengths, 1 + passed / (now.rows - first.rows))
     inflation = inflation.borrowed((total[0] / earlier[0] - 1) * (before / after)[:, None])
     worth = earlier[0] * (total[0] - earlier[0]) / total[0]
     rows = before * after / now.rows
     z *= (z > strict) & inflation.upholds(z, rows, wander.persists(after // PART), strict, lenient, worth)
-    dependent = bool(inflation.dependent.any())
     if not z.any():
-        return None, dependent
+        return None, False
     window, lead = np.unravel_index(z.argmax(), z.shape)
+    # Among shuffled rows a change comes in slowly, so only the readings from well before it are clean.
+    clean = max(np.count_nonzero(after >= _WELL_BEFORE * after[window]), 1) if readings else len(marks)
+    dependent = bool(inflation.dependent[:clean].any())
     start = _start(epoch, int(lead))
     gaps, errors = compared(now.sums, start.sums, epoch.origin)
     errors *= np.sqrt(inflation.likely[window])

@@ -13,13 +13,14 @@ from streaminfer.inference._fit import Alarm
 from streaminfer.methods._base import BlockAlgorithm, Problem
 from streaminfer.methods._drift._alarms import DriftAlarms
 from streaminfer.methods._drift._epoch import Epoch, advance, new_epoch, owned
+from streaminfer.methods._drift._inflation import PART
 from streaminfer.methods._drift._judge import Verdict, judge
 from streaminfer.methods._drift._moves import WatchProblem
 from streaminfer.methods._drift._places import Change, Place, continues, rearmed
 from streaminfer.methods._drift._screen import WINDOWS, Screen
 from streaminfer.methods._drift._summarise import Summary
 from streaminfer.methods._drift._sums import DriftSums, row_forms
-from streaminfer.methods._drift._wander import PART, Wander
+from streaminfer.methods._drift._wander import Wander
 
 # While the screen is quiet, rows wait to be summed together: up to this many, and an eighth of the epoch.
 _MOST_HELD = 8000
@@ -133,8 +134,8 @@ class DriftWatcher(BlockAlgorithm[Watch]):
             screen = Screen(directions, _limits(verdict, wander, size), history)
             return replace(state, epoch=epoch, wander=wander, screen=screen)
         alarm = verdict.change.alarm(problem.names, rows, Place.of(pieces[-1].others, len(pieces[-1]) - 1))
-        raised = state.raised if continues(state.last, alarm) else (*state.raised, alarm)
-        wander = rearmed(wander, verdict.change, alarm, state.last, verdict.dependent)
+        raised = state.raised if (more := continues(state.last, alarm)) else (*state.raised, alarm)
+        wander = rearmed(wander, verdict.change, alarm, None if more else state.last, verdict.dependent)
         return Watch(rows, wander=wander, last=alarm, raised=raised)
 
 

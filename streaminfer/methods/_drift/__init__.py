@@ -7,7 +7,7 @@ An epoch is the rows since the last alarm. A mark is a copy of the epoch's sums 
 where a change may have begun. After each block:
 
 1. `_summarise` turns the block into the sums of `_sums`, and `_epoch` adds them and keeps a few marks.
-2. `_alarms` compares the rows before and after each mark, by the test in `_score_test`. If rows may be
-   serially dependent, `_batches` widens the test's variance.
+2. `_judge` compares the rows before and after each mark, by the test in `_score_test`. `_wander` measures how
+   the rows depend on one another, and `_inflation` asks that much more of the test.
 3. If a test rejects, `_explain` finds when the change began and which terms moved, and a new epoch starts.
 """

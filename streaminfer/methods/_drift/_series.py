@@ -177,7 +177,7 @@ def _checked(
 
 
 def _advanced(epoch: SeriesEpoch, rows: Block) -> tuple[SeriesEpoch, Array, Array]:
-    """The epoch after a check's `rows`, their scores in typical units, and the variance of the scores' sum."""
+    """The epoch after a check's `rows`, their scores in typical units, and the variance of their sum."""
     width = rows.x.shape[1]
     marks = [*epoch.marks, replace(epoch.now, next=Place.of(rows.others, 0))]
     if len(epoch.origin) < width:

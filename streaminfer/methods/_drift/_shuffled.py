@@ -1,8 +1,8 @@
 """Dependence between rows that come in another order than they happened in, as those with late labels do.
 
 Shuffling parts neighbours, so the rows seem independent while their sums wander as far as ever. The wander is
-therefore measured in the rows' own order too. The tests keep to the order of arrival: the newest rows in their
-own order are only those with quick labels, which may always differ from the rest.
+therefore measured in the rows' own order too. The tests keep to the order of arrival: the newest rows in
+their own order are only those with quick labels, which may always differ from the rest.
 """
 
 from __future__ import annotations

@@ -63,7 +63,7 @@ class Wander:
         return Wander(self.names, knots[kept], sums[kept], variances[kept])
 
     def inserted(self, places: Array, scores: Array, share: float) -> Wander:
-        """With rows that belong at `places`, counted in rows, which may lie anywhere before or after `now`."""
+        """With rows that belong at `places`, counted in rows, which may lie before or after `now`."""
         scores = scores * np.sqrt(_calm(PART * np.mean(scores**2, axis=0), share))
         order = np.argsort(places)
         parts, scores = places[order] // PART, scores[order]

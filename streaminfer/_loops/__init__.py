@@ -1,4 +1,4 @@
-"""The inner loops: a rank-one step, the sums of narrow rows, and a model's lock.
+"""The inner loops: a row's way through a model, a rank-one step, the sums of narrow rows, and a model's lock.
 
 `_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
 it they are slower, and nothing else changes. The methods' recursions stand beside their papers: see `_twins`.
@@ -7,6 +7,7 @@ it they are slower, and nothing else changes. The methods' recursions stand besi
 from typing import TYPE_CHECKING
 
 from streaminfer._loops._plain import (
+    Lane,
     Latch,
     Stepper,
     add_to_levels,
@@ -21,6 +22,7 @@ if not TYPE_CHECKING:
 
     with contextlib.suppress(ImportError):
         from streaminfer._loops._compiled import (
+            Lane,
             Latch,
             Stepper,
             add_to_levels,
@@ -30,6 +32,7 @@ if not TYPE_CHECKING:
         )
 
 __all__ = [
+    "Lane",
     "Latch",
     "Stepper",
     "add_to_levels",

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from threading import get_ident
 from typing import Any
 
 from numpy.typing import NDArray
 
+from streaminfer._loops._reader import Read
+
 Array = NDArray[Any]
 
 
 class Latch:
-    """A reentrant lock for `with`, and a way to add a row without taking it. See `_lock.new_lock`.
+    """A reentrant lock for `with`. See `_lock.new_lock`.
 
     It takes `inner`, a plain lock, at once if that is free and no thread is listed in `starved`.
-    Otherwise it calls `wait`, which returns with `inner` taken. `turn` changes whenever it is let go.
+    Otherwise it calls `wait`, which returns with `inner` taken.
     """
 
-    __slots__ = ("_depth", "_inner", "_owner", "_starved", "_wait", "turn")
+    __slots__ = ("_depth", "_inner", "_owner", "_starved", "_wait")
 
     def __init__(self, inner: Any, starved: list[Any], wait: Callable[[], None]) -> None:
         self._inner, self._starved, self._wait = inner, starved, wait
-        self._depth = self._owner = self.turn = 0
+        self._depth = self._owner = 0
 
     def __enter__(self) -> None:
         if (thread := get_ident()) != self._owner:
@@ -32,21 +35,50 @@ class Latch:
         self._depth += 1
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        self.turn += 1
         self._depth -= 1
         if not self._depth:
             self._owner = 0
             self._inner.release()
 
-    def append(self, turn: int, buffer: bytearray, limit: int, data: object) -> bool:
-        """Add `data` to a `buffer` shorter than `limit`, if nobody has held the lock since that `turn`."""
-        if self._depth or not isinstance(data, bytes):
+
+class Lane:
+    """The way of an ordinary row through a model. Only the holder of the model's lock may set its fields."""
+
+    def __init__(self) -> None:
+        self.pack: Read | None = None
+        self.point: Read | None = None
+        """With `pack`, the readers of the plans to predict by and to learn by."""
+        self.follow: Callable[[bytearray, bytes], Any] | None = None
+        """A `Follower`'s `predict`."""
+        self.staged = bytearray()
+        self.limit = 0
+        """The length of `staged` at which the next row completes a block."""
+        self.gaps = 0
+        """How many rows were skipped for a missing value."""
+
+    def learn(self, lock: Latch, x: Any, y: Any, w: Any, offset: Any, /) -> bool:
+        """Stage or skip a row. False if it is not ordinary, or completes a block, or the plan changed.
+
+        C does not take the lock: it adds the row in one atomic step, if no other thread holds that.
+        """
+        pack = self.pack
+        if pack is None or (data := pack(x, y, w, offset)) is None:
             return False
-        with self._inner:
-            if turn != self.turn or len(buffer) >= limit:
+        with lock:
+            if data is False:
+                self.gaps += 1
+            elif pack is self.pack and len(self.staged) < self.limit:
+                self.staged += data
+            else:
                 return False
-            buffer += data
         return True
+
+    def predict(self, lock: Latch, x: Any, offset: Any, /) -> Any:
+        """The linear predictor; NaN for a missing value; None if the row or the model needs more work."""
+        with lock:
+            if self.point is None or (point := self.point(x, None, None, offset)) is None:
+                return None
+            return math.nan if point is False else self.follow and self.follow(self.staged, point)
 
 
 class Stepper:

@@ -48,6 +48,7 @@ static int add_step(Reader *self, PyObject *fields) {
     if (action < CONSTANT) {
         if (step->place < COMPUTED || step->place >= self->values) return unsound();
         if (action == READ_LEVEL && !PyDict_Check(step->detail)) return unsound();
+        if (action == READ_LEVEL) step->texts = Py_XNewRef(PyDict_GetItem(step->detail, (PyObject *)&PyUnicode_Type));
         taken = step->place == COMPUTED;
     } else if (action == CONSTANT) {
         if (!PyArg_Parse(step->detail, "d", &step->constant)) return -1;
@@ -80,6 +81,7 @@ static int add_place(Reader *self, PyObject *name, Py_ssize_t place) {
 
 static void Reader_dealloc(Reader *self) {
     for (Py_ssize_t i = 0; self->seen && i < self->remembered; i++) Py_XDECREF(self->seen[i].key);
+    for (Py_ssize_t i = 0; i < self->count; i++) Py_XDECREF(self->steps[i].texts);
     PyMem_Free(self->seen);
     PyMem_Free(self->steps);
     Py_XDECREF(self->places);

@@ -29,6 +29,7 @@ typedef struct {
     Py_ssize_t place;
     double low, high, constant;
     PyObject *function, *detail, *absent;
+    PyObject *texts; /* Of a level, the codes by text. It is the step's own, or NULL. */
     UfuncLoop loop; /* NumPy's own, on doubles; or NULL. */
     void *loop_data;
 } Step;

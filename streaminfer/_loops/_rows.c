@@ -111,7 +111,7 @@ PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t co
 PyObject *decimal_texts(PyObject *module, PyObject *array); /* In _digits.c. */
 int add_method_loops(PyObject *module); /* In _steps.c. */
 extern PyTypeObject LatchType;                                                    /* In _latch.c. */
-extern PyTypeObject RowReaderType, FollowerType, NewtonWalkerType; /* In _reader.c, _follower.c and _newton.c. */
+extern PyTypeObject LaneType, RowReaderType, FollowerType, NewtonWalkerType; /* In _latch.c, _reader.c, _follower.c and _newton.c. */
 
 static PyMethodDef functions[] = {
     {"decimal_texts", decimal_texts, METH_O, NULL},
@@ -129,6 +129,7 @@ PyMODINIT_FUNC PyInit__compiled(void) {
     if (module && PyModule_AddType(module, &RowReaderType) < 0) Py_CLEAR(module);
     if (module && PyModule_AddType(module, &FollowerType) < 0) Py_CLEAR(module);
     if (module && PyModule_AddType(module, &NewtonWalkerType) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddType(module, &LaneType) < 0) Py_CLEAR(module);
     if (module && add_method_loops(module) < 0) Py_CLEAR(module);
     return module;
 }

@@ -27,13 +27,15 @@ static Py_UCS4 number(PyObject *scalars, PyObject *value, double *out) {
     return *out == -1.0 && PyErr_Occurred() ? 0 : kind;
 }
 
-static int level(PyObject *codes, PyObject *value, double *out) {
-    PyObject *of_type = PyDict_GetItemWithError(codes, (PyObject *)Py_TYPE(value));
+static int level(const Step *step, PyObject *value, double *out) {
+    PyObject *of_type = PyUnicode_CheckExact(value) ? step->texts : NULL;
+    if (!of_type) of_type = PyDict_GetItemWithError(step->detail, (PyObject *)Py_TYPE(value));
     if (!of_type || !PyDict_Check(of_type)) return 0;
     Py_INCREF(of_type);
     PyObject *code = PyDict_GetItemWithError(of_type, value);
     const int found = code && PyLong_CheckExact(code);
-    if (found) *out = (double)PyLong_AsLong(code);
+    int overflow;
+    if (found) *out = (double)PyLong_AsLongAndOverflow(code, &overflow);
     Py_DECREF(of_type);
     return found;
 }
@@ -63,7 +65,7 @@ static int id(PyObject *scalars, PyObject *value, uint64_t *out) {
         const Py_UCS4 kind = number(scalars, value, &real);
         if (!(kind == 'i' || kind == 'd') || !(0 <= real && real < 1e18)) return 0;
         if (real < LONG_WHOLE) return *out = mixed((uint64_t)real), real == floor(real);
-        return kind == 'i' && (*out = mixed((uint64_t)PyLong_AsLongLong(value)), 1);
+        return kind == 'i' && (*out = mixed((uint64_t)PyLong_AsLongLong(value)), !PyErr_Occurred());
     }
     uint64_t word = 0;
     for (; digits < length && is_digit(text[digits]); digits++) word = 10 * word + (uint64_t)(text[digits] - '0');
@@ -141,11 +143,12 @@ Outcome read_value(const Step *step, PyObject *scalars, PyObject *value, Slot *o
         const Py_UCS4 kind = number(scalars, value, &out->real);
         if (kind && isnan(out->real)) return MISSING;
         done = kind && (step->action == READ_NUMBER || kind == 'd' || (kind != 's' && fabs(out->real) < LONG_WHOLE));
-    } else if (step->action == READ_LEVEL) done = level(step->detail, value, &out->real);
+    } else if (step->action == READ_LEVEL) done = level(step, value, &out->real);
     else if (step->action == READ_TIME) done = seconds(scalars, value, &out->real);
     else if (step->action == READ_ID) done = id(scalars, value, &out->whole);
+    if (done) return DONE;
     if (PyErr_Occurred()) return FAILED;
-    return done ? DONE : answered(PyObject_CallOneArg(step->function, value), step->action >= READ_ID, out);
+    return answered(PyObject_CallOneArg(step->function, value), step->action >= READ_ID, out);
 }
 
 /* The first fields of NumPy 2's public `PyUFuncObject`, so that its headers are not needed for the build. */

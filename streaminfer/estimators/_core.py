@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streaminfer._loops import Lane
 from streaminfer._loops._reader import Plan, Read, RowReader
 from streaminfer._model import Needs
 from streaminfer.errors import CheckpointError, ConfigurationError, DataError
@@ -33,26 +35,19 @@ from streaminfer.inference._snapshot import Snapshot
 _MOST_ALARMS = 100
 
 
-def _unplanned(x: Any, y: Any, w: Any, offset: Any) -> None:
-    """Stands in for the reader of a plan until that is compiled."""
-
-
-def _unprepared(staged: bytearray, point: object) -> None:
-    """Stands in for a predictor's `predict` until there is one."""
-
-
-def _reader(plan: Plan | None) -> Read:
-    return _unplanned if plan is None else RowReader(plan).read
+def _reader(plan: Plan | None) -> Read | None:
+    return None if plan is None else RowReader(plan).read
 
 
 class RegressionCore:
-    """A `Core`. Single rows are packed into `staged` until a block is due; all else goes through `state`.
+    """A `Core`. Single rows wait in its `lane` until a block is due; all else goes through `state`.
 
     Every change is worked out in full and then stored by `restore`, so a call that raises changes nothing.
     """
 
     def __init__(self, method: str, feeder: MethodFeeder, watcher: AlarmFeeder | None) -> None:
         self.method, self.feeder, self.watcher, self.schema = method, feeder, watcher, feeder.schema
+        self.lane = Lane()
         self._planned_for: Variables | None = None
         self.restore(RegressionState())
 
@@ -69,11 +64,11 @@ class RegressionCore:
     @property
     def fed(self) -> int:
         """The rows that the method has been given. With counts, they are not the rows that were read."""
-        return self.state.track.n + len(self.staged) // self._format.size
+        return self.state.track.n + len(self.lane.staged) // self._format.size
 
     @property
     def skipped(self) -> int:
-        return self.state.skipped + self.gaps
+        return self.state.skipped + self.lane.gaps
 
     @property
     def taken(self) -> int:
@@ -114,7 +109,7 @@ class RegressionCore:
         return _knots.settled(self.feeder, self.export())
 
     def _with_gaps(self) -> RegressionState:
-        return replace(self.state, skipped=self.skipped) if self.gaps else self.state
+        return replace(self.state, skipped=self.skipped) if self.lane.gaps else self.state
 
     def export(self) -> RegressionState:
         state = self._with_gaps()
@@ -142,20 +137,19 @@ class RegressionCore:
             room = min(room, self.watcher.room(state.watch))
         room = 1 if self.schema.has_counts else min(room, _clustering.spare(state.clusters, self.schema) + 1)
         self._format = row_format(self.schema, state.variables)
+        lane = self.lane
         if state.variables is not self._planned_for or not state.track.n:
-            self.pack: Read = _unplanned
-            self.point: Read = _unplanned
-            self._planned_for = state.variables
+            lane.pack, lane.point, self._planned_for = None, None, state.variables
         self.predictor: Predictor | None = None
-        self.predict: Callable[[bytearray, object], Any] = _unprepared
-        self.gaps = 0
-        """The single rows that were skipped for a missing value, and that `state` has yet to count."""
-        # `limit` is the length of `staged` at which the next row completes a block.
+        self._classes: list[tuple[Any, int]] | None = None
         self.state: RegressionState = state
-        self.staged, self.limit = bytearray(), (room - 1) * self._format.size
+        lane.follow, lane.gaps, lane.staged = None, 0, bytearray()
+        lane.limit = min((room - 1) * self._format.size, sys.maxsize)
 
     def staged_rows(self) -> list[Rows]:
-        return [unpacked(bytes(self.staged), self.schema, self.state.variables)] if self.staged else []
+        return (
+            [unpacked(bytes(self.lane.staged), self.schema, self.state.variables)] if self.lane.staged else []
+        )
 
     def snapshot(self, level: float, anytime: bool | int) -> Snapshot:
         if self._waits_for_knots:
@@ -191,12 +185,12 @@ class RegressionCore:
         )
         if row.variables is not variables:
             self.learn(row.variables, [*self.staged_rows(), unpacked(data, schema, row.variables)])
-        elif len(self.staged) < self.limit:
-            self.staged += data
+        elif len(self.lane.staged) < self.lane.limit:
+            self.lane.staged += data
         else:
-            self.learn(variables, [unpacked(b"".join([self.staged, data]), schema, variables)])
-        if self.pack is _unplanned:
-            self.pack = _reader(plan_to_learn(schema, self.state.variables))
+            self.learn(variables, [unpacked(b"".join([self.lane.staged, data]), schema, variables)])
+        if self.lane.pack is None:
+            self.lane.pack = _reader(plan_to_learn(schema, self.state.variables))
 
     def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0, empty: int = 0) -> None:
         """Learn `parts`, which begin with the staged rows. `variables` include what they bring."""
@@ -249,32 +243,40 @@ class RegressionCore:
             for alarm in raised:
                 callback(alarm)
 
-    def predict_row(self, x: Any, offset: Any, point: bytes | bool | None) -> Any:
-        """The linear predictor at a row that `predict` did not take. `point` is what the plan made of it."""
+    def predict_row(self, x: Any, offset: Any) -> Any:
+        """The linear predictor at a row that the lane did not take; NaN if it has a missing value."""
         if not self.fed:
             return offset
-        if point is None:
-            schema, variables = for_predictions(self.schema), self.state.variables
-            if self.point is _unplanned:
-                self.point = _reader(plan_to_predict(schema, variables))
+        lane, schema, variables = self.lane, for_predictions(self.schema), self.state.variables
+        lane.point = lane.point or _reader(plan_to_predict(schema, variables))
+        if lane.point is None or (point := lane.point(x, None, None, offset)) is None:
             row = read_point(schema, variables, x, offset)
             point = row is not None and np.array([*row.numbers, *row.codes, row.offset]).tobytes()
         if point is False:
             return math.nan
         predictor = self.current_predictor()
-        eta = predictor.predict(self.staged, point)
+        eta = predictor.predict(lane.staged, point)
         return eta if predictor.effects is None else eta + _panels.effects_at(predictor.effects, x)
 
     def current_predictor(self) -> Predictor:
-        if self.predictor is None or not self.predictor.catch_up(self.staged):
+        if self.predictor is None or not self.predictor.catch_up(self.lane.staged):
             if self._waits_for_knots:
                 state = self._settled()
-                self.predictor = Predictor(self.feeder, state.track, state.variables, [], len(self.staged))
+                self.predictor = Predictor(
+                    self.feeder, state.track, state.variables, [], len(self.lane.staged)
+                )
             else:
                 state = self.state
                 self.predictor = Predictor(self.feeder, state.track, state.variables, self.staged_rows())
-            self.predict = self.predictor.predict if self.predictor.effects is None else _unprepared
+            self.lane.follow = self.predictor.predict if self.predictor.effects is None else None
         return self.predictor
+
+    def reported_classes(self) -> list[tuple[Any, int]]:
+        """The target's labels in the order of the terms, each with its code."""
+        if self._classes is None:
+            variables = self.state.variables
+            self._classes = [(variables.classes[code], code) for code in self.schema.class_order(variables)]
+        return self._classes
 
     def why_not_mergeable(self) -> str | None:
         if self.feeder.algorithm.merging is None:

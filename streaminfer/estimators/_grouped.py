@@ -109,6 +109,8 @@ class Grouped(TableEstimator[GroupedCore]):
                 self._core.ungrouped += 1
                 return
             member: Any = self._core.members.get(name)
+            if member is not None and not (entry or getattr(self.model, "alarms", None)):
+                return member.learn_one(self._row(x), y, w, offset)
             if member is None:
                 self._core.check_count(len(self._core.members) + 1, self.n + 1)
                 member = self._core.fresh()
@@ -245,7 +247,10 @@ class Grouped(TableEstimator[GroupedCore]):
     def _row(self, x: Mapping[str, Any]) -> Mapping[str, Any]:
         if self._columns is not None:
             return x
-        return {key: value for key, value in flat_row(dict(x)).items() if key not in self._names.columns}
+        row = flat_row(dict(x))
+        for column in self._names.columns:
+            row.pop(column, None)
+        return row
 
     def _split(self, table: Any, *roles: Any) -> tuple[Split, Sequence[str]]:
         """The table by group, and the columns that a group's model is given."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -56,11 +57,10 @@ class MulticlassClassifier(Regression, base.MiniBatchClassifier):
 
     def _shares(self, eta: Array) -> dict[Any, Any]:
         """By label, in the order of the terms. The last axis of `eta` is by the labels' codes."""
-        variables = self._core.state.variables
-        if not variables.classes:
+        if not self._core.state.variables.classes:
             return {}
         shares = self._loss.link.mean(eta).T
-        return {variables.classes[code]: shares[code] for code in self._core.schema.class_order(variables)}
+        return {label: shares[code] for label, code in self._core.reported_classes()}
 
     def predict_proba_one(self, x: Any, **kwargs: Any) -> dict[Any, float]:
         """Predict each label's probability at one row.
@@ -77,11 +77,13 @@ class MulticlassClassifier(Regression, base.MiniBatchClassifier):
         dict
             The probability of each label learned so far; empty if the row has a missing value.
         """
-        eta = np.asarray(self._predictor_one(x, 0.0))
-        if np.isnan(eta).any():
+        eta, classes = self._predictor_one(x, 0.0), self._core.reported_classes()
+        etas = eta.tolist() if isinstance(eta, np.ndarray) else [eta] * len(classes)
+        if not classes or any(map(math.isnan, etas)):
             return {}
-        eta = np.broadcast_to(eta, len(self._core.state.variables.classes))
-        return {label: float(share) for label, share in self._shares(eta).items()}
+        top = max(etas)
+        total = sum(odds := [math.exp(eta - top) for eta in etas])
+        return {label: odds[code] / total for label, code in classes}
 
     def predict_one(self, x: Any, **kwargs: Any) -> Any:
         """Predict the label of one row.

@@ -254,14 +254,9 @@ class Regression(TableEstimator[RegressionCore]):
         offset
             A known part of the linear predictor.
         """
-        core, lock = self._core, self._lock
-        # The turn is read first: the row is added only if nothing that follows has changed since.
-        if not lock.append(lock.turn, core.staged, core.limit, data := core.pack(x, y, w, offset)):
-            with lock:
-                if data is False:
-                    core.gaps += 1
-                else:
-                    core.learn_row(x, y, w, offset)
+        if not self._core.lane.learn(self._lock, x, y, w, offset):
+            with self._lock:
+                self._core.learn_row(x, y, w, offset)
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None, offset: Any = None) -> None:
         """Learn from every row of a table, or from none if one is bad.
@@ -300,10 +295,9 @@ class Regression(TableEstimator[RegressionCore]):
         return self._snapshot(level, anytime)
 
     def _predictor_one(self, x: Any, offset: float) -> Any:
-        """The linear predictor at a row; NaN if the row has a missing value."""
-        core = self._core
-        eta = core.predict(core.staged, point := core.point(x, None, None, offset))
-        return core.predict_row(x, offset, point) if eta is None else eta
+        """The linear predictor at a row; NaN if the row has a missing value. The caller holds the lock."""
+        eta = self._core.lane.predict(self._lock, x, offset)
+        return self._core.predict_row(x, offset) if eta is None else eta
 
     def _predictor_many(self, X: Any, offset: Any) -> Array:
         core = self._core
@@ -336,8 +330,9 @@ class Regressor(Regression, base.MiniBatchRegressor):
         float
             The fitted value; NaN if the row has a missing value.
         """
-        with self._lock:
-            eta = self._predictor_one(x, offset)
+        if (eta := self._core.lane.predict(self._lock, x, offset)) is None:
+            with self._lock:
+                eta = self._core.predict_row(x, offset)
         return self._loss.link.mean_of_one(eta)
 
     def predict_many(self, X: Any, offset: Any = None) -> Any:

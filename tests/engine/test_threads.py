@@ -15,6 +15,7 @@ import statsmodels.formula.api as smf
 import streaminfer as si
 from streaminfer._loops import _lock, _twins
 from streaminfer.errors import ConfigurationError
+from streaminfer.estimators import _core
 
 
 @pytest.fixture(params=["_plain", "_compiled"])
@@ -25,6 +26,7 @@ def loops(request, monkeypatch):
     except ImportError:
         pytest.skip("installed without a C compiler")
     monkeypatch.setattr(_lock, "Latch", module.Latch)
+    monkeypatch.setattr(_core, "Lane", module.Lane)
     monkeypatch.setattr(_twins, "_MODULE", module if request.param == "_compiled" else None)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from streaminfer._block import Block
-from streaminfer.estimators._blocks import BlockFeeder, Progress
+from streaminfer.estimators._blocks import BlockFeeder, FitInputs, Progress
 from streaminfer.features._layout import Layout
 from streaminfer.features._rows import Rows
 from streaminfer.features._variables import Variables
@@ -34,6 +35,17 @@ class AlarmFeeder(BlockFeeder[DriftWatcher]):
             references = self.schema.references(layout, variables)
             known = self._watched = problem, WatchProblem.of(problem, terms, references)
         return terms, known[1]
+
+    def inputs(
+        self,
+        track: Progress,
+        variables: Variables,
+        more: Sequence[Rows] = (),
+        settled: int | None = None,
+        coded: bool = False,
+    ) -> FitInputs:
+        """The alarms keep their newest rows, and plain numbers are copied soonest as they lie."""
+        return super().inputs(track, variables, more, settled, coded and track.layout.origin is None)
 
     def watched(
         self, track: Progress, variables: Variables, rows: Rows, seen: int

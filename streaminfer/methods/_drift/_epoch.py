@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from streaminfer._block import Array, Block, padded
+from streaminfer._block import Array, Block, padded, stacked
 from streaminfer._records import later, record
-from streaminfer._roles import joined_roles
 from streaminfer.families._base import Family
 from streaminfer.methods._base import Problem
 from streaminfer.methods._drift._batches import Batches
 from streaminfer.methods._drift._places import Place
-from streaminfer.methods._drift._summarise import Summary, first_guess, summarise, summarise_quickly
+from streaminfer.methods._drift._stretch import Stretch, newest, owned, part_sums
+from streaminfer.methods._drift._summarise import first_guess, summarise
 from streaminfer.methods._drift._sums import DriftSums
 
 _LONGEST_WINDOW = 2048  # blocks
@@ -91,38 +93,55 @@ def new_epoch(block: Block, problem: Problem) -> Epoch:
     return Epoch(Mark(0, 0, DriftSums.empty(problem.width)), (), (), theta, scale, 0.0, None)
 
 
-def advance(epoch: Epoch, block: Block, problem: Problem, checks: int) -> tuple[Epoch, Summary]:
-    """The epoch after `block`, which holds the rows of that many `checks`, and the block's summary."""
+class Step(NamedTuple):
+    """An `epoch` with further rows, their own `sums` and `parts`, and the `inverse` Hessian of all."""
+
+    epoch: Epoch
+    sums: DriftSums
+    parts: Array
+    inverse: Array
+
+
+def advance(epoch: Epoch, rows: Block | Stretch, problem: Problem, size: int) -> Step:
+    """The epoch after the `rows` of some checks of `size` rows."""
     width, before = problem.width, epoch.now
-    marks = (*epoch.marks, replace(before, next=Place.of(block.others, 0))) if before.rows else ()
-    if len(epoch.theta) < width:
-        marks = tuple(replace(mark, sums=mark.sums.widened(width)) for mark in marks)
     past = before.sums.widened(width)
     loss, theta, ignored = epoch.loss(problem), padded(epoch.theta, width), epoch.ignored
-    summary = (checks > 1 and summarise_quickly(loss, block, past, theta)) or summarise(
-        loss, block, past, theta
-    )
-    while len(outliers := _outliers(loss, summary.slopes, epoch.squares, _MOST_IGNORED - ignored)):
-        weights = block.weights.copy()
-        weights[outliers] = 0.0
-        block, ignored = replace(block, weight=weights), ignored + len(outliers)
-        summary = summarise(loss, block, past, theta if before.rows else first_guess(loss, block)[0])
-    now = Mark(before.blocks + checks, before.rows + len(block), past + summary.sums)
+    if isinstance(rows, Block) and len(rows) > size:
+        rows = Stretch.of(loss, rows, theta, size)
+    if (
+        isinstance(rows, Stretch)
+        and not _may_be_wild(loss, rows.largest, epoch.squares, _MOST_IGNORED - ignored)
+        and (fit := rows.fitted(loss, past, theta))
+    ):
+        (theta, inverse), blocks, sums, parts, squares = fit, rows.blocks, rows.sums, rows.parts, rows.squares
+    else:
+        block = stacked([owned(one) for one in rows.blocks], width) if isinstance(rows, Stretch) else rows
+        summary = summarise(loss, block, past, theta)
+        while len(outliers := _outliers(loss, summary.slopes, epoch.squares, _MOST_IGNORED - ignored)):
+            weights = block.weights.copy()
+            weights[outliers] = 0.0
+            block, ignored = replace(block, weight=weights), ignored + len(outliers)
+            summary = summarise(loss, block, past, theta if before.rows else first_guess(loss, block)[0])
+        theta, inverse, blocks, sums = summary.theta, summary.inverse, (block,), summary.sums
+        parts, squares = part_sums(block, summary.slopes, size), float(summary.slopes @ summary.slopes)
+    count = sum(map(len, blocks))
+    now = Mark(before.blocks + max(count // size, 1), before.rows + count, past + sums)
 
-    kept = [mark for mark in marks if is_kept(mark.blocks, now.blocks)]
+    marks = (*epoch.marks, replace(before, next=Place.of(blocks[0].others, 0))) if before.rows else ()
     most_marks = max(3, _MARK_CELLS // (2 * width * width))
-    recent = (*epoch.recent, owned(block))
-    while len(recent) > 1 and sum(map(len, recent[1:])) >= min(_RECENT_ROWS, _RECENT_CELLS // width):
-        recent = recent[1:]
-    weight = epoch.weight + float(block.weights.sum())
-    squares = epoch.squares + float(summary.slopes @ summary.slopes)
-    marks = tuple(kept[-most_marks:])
-    return Epoch(now, marks, recent, summary.theta, epoch.scale, weight, None, squares, ignored), summary
+    marks = tuple(mark for mark in marks if is_kept(mark.blocks, now.blocks))[-most_marks:]
+    if len(epoch.theta) < width:
+        marks = tuple(replace(mark, sums=mark.sums.widened(width)) for mark in marks)
+    wanted = math.ceil(min(_RECENT_ROWS, _RECENT_CELLS // width) / size) * size
+    recent = (*newest(epoch.recent, wanted - count), *map(owned, newest(blocks, wanted)))
+    weight = epoch.weight + sum(len(one) if one.weight is None else float(one.weight.sum()) for one in blocks)
+    epoch = Epoch(now, marks, recent, theta, epoch.scale, weight, None, epoch.squares + squares, ignored)
+    return Step(epoch, sums, parts, inverse)
 
 
-def owned(block: Block) -> Block:
-    """`block` without the caller's own arrays. Its `x` is never one of those."""
-    return Block(block.x, block.y.copy(), *joined_roles([block.roles], [len(block)]))
+def _may_be_wild(loss: Family, square: float, past_squares: float, most: int) -> bool:
+    return bool(most) and not (loss.scaled or loss.two_labels or square <= _OUTLIER_RATIO * past_squares)
 
 
 def _outliers(loss: Family, slopes: Array, past_squares: float, most: int) -> Array:
@@ -132,7 +151,7 @@ def _outliers(loss: Family, slopes: Array, past_squares: float, most: int) -> Ar
     rare events still count.
     """
     squares = slopes * slopes
-    if not most or loss.scaled or loss.two_labels or squares.max() <= _OUTLIER_RATIO * past_squares:
+    if not _may_be_wild(loss, squares.max(), past_squares, most):
         return np.zeros(0, dtype=int)
     order = np.argsort(-squares)
     top = order[:most]

@@ -46,7 +46,9 @@ def is_separation(epoch: Epoch, problem: Problem, mark: Mark, direction: Array) 
 
     Both sides are then fitted far better than yes-or-no outcomes can be.
     """
-    if not epoch.loss(problem).two_labels or not np.isin(epoch.recent[-1].y, (0.0, 1.0)).all():
+    if not (
+        epoch.loss(problem).two_labels and all(np.isin(rows.y, (0.0, 1.0)).all() for rows in epoch.recent)
+    ):
         return False
     least = epoch.least_dispersion(problem)
     sides = (mark.sums, epoch.now.sums - mark.sums)

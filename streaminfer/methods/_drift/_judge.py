@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import Array, stacked
 from streaminfer.methods._drift._alarms import DriftAlarms, critical_values, least_changes, matters
 from streaminfer.methods._drift._epoch import Epoch, Mark
 from streaminfer.methods._drift._explain import explain, is_separation
@@ -73,6 +73,8 @@ def _change(
     change = explain(epoch, problem, mark, direction, factors)
     if not settings.min_change:
         return change
-    least = least_changes(settings, problem.names, lambda: problem.spreads(epoch.recent[-1]))
+    least = least_changes(
+        settings, problem.names, lambda: problem.spreads(stacked(epoch.recent, problem.width))
+    )
     kept = matters(np.array(change.sizes), np.array(change.std_errors), least[list(change.terms)])
     return change.only(kept) if kept.any() else None

@@ -33,7 +33,8 @@ class Screen:
         """How many of the checks with these `sums`, of `rows` rows each, come before the first that trips."""
         totals = np.cumsum(np.vstack([np.zeros(sums.shape[1]), self.sums, sums]), axis=0)
         ends = len(self.sums) + 1 + np.arange(len(sums))[:, None]
-        windows = totals[ends] - totals[np.maximum(ends - WINDOWS, 0)]
+        windows = totals.take(ends - WINDOWS, axis=0, mode="clip")
+        windows -= totals[ends]
         limits = self.limits * (_MARGIN * np.sqrt(WINDOWS * rows))[:, None]
-        quiet = (np.abs(windows) <= limits).all(axis=(1, 2))
+        quiet = (np.abs(windows, out=windows) <= limits).all(axis=(1, 2))
         return len(sums) if quiet.all() else int(quiet.argmin())

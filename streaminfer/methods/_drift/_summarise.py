@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, block_sums, gram, quadratic_forms, scale_rows
+from streaminfer._block import Array, Block, gram, quadratic_forms, scale_rows
 from streaminfer.families._base import Family
 from streaminfer.families._links import LOG
 from streaminfer.inference._rank import whiten
@@ -14,8 +15,8 @@ from streaminfer.methods._drift._sums import DriftSums
 from streaminfer.methods._newton._solver import Quadratic, minimise, starting_point
 
 _KINK_WIDENING = 2.5
-# A block that holds more of what is known of a column may have rows that the fit bends to.
-_LARGEST_SHARE = 0.3
+_MOST_INFLATED = 1e4
+LARGEST_MOVE, LARGEST_ERROR = 0.2, 0.1
 
 
 @dataclass(frozen=True)
@@ -61,28 +62,23 @@ def summarise(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summ
     return Summary(DriftSums(hessian, pull, gram(scores)), slopes, theta, inverse)
 
 
-def summarise_quickly(loss: Family, block: Block, past: DriftSums, theta: Array) -> Summary | None:
-    """The same in one pass over rows like those of the `past`, which far outweighs them. Else None."""
-    slopes, curvatures = weighted_derivatives(loss, block, theta)
-    plain = loss.quadratic and block.weight is None
-    rounding = 1e-10 * max(np.abs(block.y).max(), 1.0 * loss.counts)
-    squares = slopes**2 + (rounding if plain else rounding * curvatures) ** 2
-    hessian, noise, gradient = block_sums(block.x, None if plain else curvatures, squares, slopes)
-    inverse = whiten(past.hessian + hessian).inverse
-    if not (inverse * hessian).sum(axis=1).max() < _LARGEST_SHARE:
-        return None
-    step = inverse @ (past.pull - past.hessian @ theta - gradient)
-    if not loss.quadratic:
-        scale = loss.parameters[1]
-        if not _one_step_suffices(block.x @ step / scale, slopes, curvatures * scale):
-            return None
-    return Summary(DriftSums(hessian, hessian @ theta - gradient, noise), slopes, theta + step, inverse)
+def inverse_of(hessian: Array) -> Array:
+    """`whiten(hessian).inverse`, but sooner if no column is nearly made of the others."""
+    scale = np.sqrt(np.diagonal(hessian))
+    if scale.min() > 1e-100:
+        scales = scale * scale[:, None]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(hessian / scales)
+            if np.abs(inverse).max() < _MOST_INFLATED:
+                return inverse / scales
+    return whiten(hessian).inverse
 
 
 def _one_step_suffices(moves: Array, slopes: Array, curvatures: Array) -> bool:
     """Whether one Newton step is enough: it moves no row far, and its error is lost in the noise."""
     residuals = slopes + curvatures * moves
-    return bool(np.abs(moves).max() <= 0.2 and curvatures @ moves**2 <= 0.1 * np.linalg.norm(residuals))
+    near = np.abs(moves).max() <= LARGEST_MOVE
+    return bool(near and curvatures @ moves**2 <= LARGEST_ERROR * np.linalg.norm(residuals))
 
 
 def _newton_step(
@@ -91,7 +87,7 @@ def _newton_step(
     """The block's Hessian, its rows' two derivatives, the inverse Hessian with `past`, and the step."""
     slopes, curvatures = weighted_derivatives(loss, block, theta)
     hessian = gram(block.x, None if loss.quadratic and block.weight is None else curvatures)
-    inverse = whiten(past.hessian + hessian).inverse
+    inverse = inverse_of(past.hessian + hessian)
     step = inverse @ (past.pull - past.hessian @ theta - slopes @ block.x)
     return hessian, slopes, curvatures, inverse, step
 

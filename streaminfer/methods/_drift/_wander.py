@@ -53,14 +53,16 @@ class Wander:
         They are that `share` of the rows behind the fit.
         """
         calm = _calm(variance, share)
-        steps = np.arange(1, len(parts) + 1)
-        knots = np.append(self.knots, self.now + steps)
-        sums = np.vstack([self.sums, self.sums[-1] + np.cumsum(parts, axis=0) * np.sqrt(calm)])
-        variances = np.vstack([self.variances, self.variances[-1] + np.outer(steps, calm * variance)])
+        knots = np.concatenate([self.knots, np.arange(self.now + 1, self.now + len(parts) + 1)])
         # `k & -k` is the largest power of 2 that divides k.
         spacing = np.where(knots > 0, np.minimum(knots & -knots, _LONGEST), _LONGEST)
-        kept = knots[-1] - knots <= _KNOTS * spacing
-        return Wander(self.names, knots[kept], sums[kept], variances[kept])
+        kept = np.flatnonzero(knots[-1] - knots <= _KNOTS * spacing)
+        old = int(np.searchsorted(kept, len(self.knots)))
+        steps = knots[kept[old:]] - self.now
+        sums, variances = (path.take(kept, axis=0, mode="clip") for path in (self.sums, self.variances))
+        sums[old:] += np.cumsum(parts, axis=0)[steps - 1] * np.sqrt(calm)
+        variances[old:] += steps[:, None] * (calm * variance)
+        return Wander(self.names, knots[kept], sums, variances)
 
     def inserted(self, places: Array, scores: Array, share: float) -> Wander:
         """With rows that belong at `places`, counted in rows, which may lie before or after `now`."""

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, segment_sums, stacked
+from streaminfer._block import Array, Block, stacked
 from streaminfer._records import later, record
 from streaminfer.inference._fit import Alarm
 from streaminfer.methods._base import BlockAlgorithm, Problem
 from streaminfer.methods._drift._alarms import DriftAlarms
-from streaminfer.methods._drift._epoch import Epoch, advance, new_epoch, owned
+from streaminfer.methods._drift._epoch import Epoch, Step, advance, is_kept, new_epoch
 from streaminfer.methods._drift._inflation import PART
 from streaminfer.methods._drift._judge import Verdict, judge
 from streaminfer.methods._drift._moves import WatchProblem
 from streaminfer.methods._drift._places import Change, Place, continues, rearmed
 from streaminfer.methods._drift._screen import WINDOWS, Screen
-from streaminfer.methods._drift._summarise import Summary
+from streaminfer.methods._drift._stretch import Stretch, owned
 from streaminfer.methods._drift._sums import DriftSums, row_forms
 from streaminfer.methods._drift._wander import Wander
 
 # While the screen is quiet, rows wait to be summed together: up to this many, and an eighth of the epoch.
-_MOST_HELD = 8000
+_MOST_HELD = 16_000
 
 
 @record("drift-watch")
@@ -36,18 +37,23 @@ class Watch:
     """Only version 1 checkpoints have it."""
     wander: Wander | None = later(2)
     screen: Screen | None = later(2)
-    held: tuple[Block, ...] = later(2, ())
+    held: Stretch | None = later(2)
     """The newest rows, which have passed the screen and are not in the epoch yet."""
     last: Alarm | None = later(2)
     """The newest change, even if it only continued the one before."""
     raised: tuple[Alarm, ...] = later(2, ())
     """The alarms of the last update."""
 
+    @property
+    def held_rows(self) -> int:
+        return sum(map(len, self.held.blocks)) if self.held else 0
+
 
 class DriftWatcher(BlockAlgorithm[Watch]):
     """Runs the checks of a `DriftAlarms`. The result is the same however many come in one block."""
 
     keeps_time = False
+    takes_codes = True
 
     def __init__(self, settings: DriftAlarms) -> None:
         self.settings = settings
@@ -62,7 +68,7 @@ class DriftWatcher(BlockAlgorithm[Watch]):
             return 1
         done = state.epoch.now.blocks
         stride = 1 << (max(min(done // 8, _MOST_HELD // size), 1).bit_length() - 1)
-        return max(stride - done % stride - sum(map(len, state.held)) // size, 1)
+        return max(stride - done % stride - state.held_rows // size, 1)
 
     def init(self, problem: Problem) -> Watch:
         return Watch()
@@ -72,87 +78,95 @@ class DriftWatcher(BlockAlgorithm[Watch]):
         size = min(self.block_size(state.rows, problem.width, False), len(block))
         state = replace(state, change=None, raised=())
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            while len(block):
+            while True:
                 state, used = self._screened(state, block, size, problem)
+                if used >= len(block):
+                    return state
                 block = block[used:]
-        return state
 
     def _screened(self, state: Watch, block: Block, size: int, problem: WatchProblem) -> tuple[Watch, int]:
         """The state after the first rows of `block`, up to the next full tests, and how many those are."""
         epoch, screen, due = state.epoch, state.screen, self.checks_to_go(state, size)
+        held = list(state.held.blocks) if state.held else []
         if epoch is None or screen is None or state.wander is None or state.wander.names != problem.tests:
-            held = [stacked(state.held, problem.width)] if state.held else []
+            held = [stacked(held, problem.width)] if held else []
             return self._tested(state, [*held, block[:size]], size, size, problem), size
-        block = block[: due * size]
-        if due == 1 and not state.held:
-            return self._tested(state, [block], size, size, problem), size
-        slopes = epoch.loss(problem).derivatives(block.predictor(epoch.theta), block.y)[0]
-        slopes = slopes if block.weight is None else slopes * block.weight
-        sums = segment_sums(block.x, slopes, size) @ screen.directions.T
+        if due == 1 and not held:
+            return self._tested(state, [block[:size]], size, size, problem), size
+        block = block[: due * size] if len(block) > due * size else block
+        checks, stretch = len(block) // size, Stretch.of(epoch.loss(problem), block, epoch.theta, size)
+        sums = _by_check(stretch.parts, checks) @ screen.directions.T
         quiet = screen.quiet_checks(sums, size)
-        if quiet == len(sums) < due:
-            held = [*state.held, owned(block)]
-            state = replace(
-                state, rows=state.rows + len(block), screen=screen.extended(sums), held=tuple(held)
-            )
+        if quiet == due:
+            return self._tested(state, [stretch.after(state.held)], len(block), size, problem), len(block)
+        if quiet == checks:
+            stretch = replace(stretch, blocks=(owned(block),)).after(state.held)
+            state = replace(state, rows=state.rows + len(block), screen=screen.extended(sums), held=stretch)
             return state, len(block)
-        used = min(quiet + 1, len(sums)) * size
-        rows = stacked([*state.held, block[:used]], problem.width) if state.held else block[:used]
-        # If the screen has tripped, each check gets a mark of its own, so that short windows can be tested.
-        pieces = [rows] if quiet == due else [rows[k : k + size] for k in range(0, len(rows), size)]
+        # The screen has tripped. The rows are cut at every mark that would be kept, to test short windows.
+        used = (quiet + 1) * size
+        rows = stacked([*held, block[:used]], problem.width)
+        first, count = epoch.now.blocks, len(rows) // size
+        cuts = [0, *(k for k in range(1, count) if is_kept(first + k, first + count)), count]
+        pieces = [rows[start * size : stop * size] for start, stop in itertools.pairwise(cuts)]
         return self._tested(state, pieces, used, size, problem), used
 
     def _tested(
-        self, state: Watch, pieces: Sequence[Block], new: int, size: int, problem: WatchProblem
+        self, state: Watch, pieces: Sequence[Block | Stretch], new: int, size: int, problem: WatchProblem
     ) -> Watch:
         """The state with the held rows and `new` more, which together are `pieces`, after the full tests."""
-        rows, epoch = state.rows + new, state.epoch or new_epoch(pieces[0], problem)
-        wander = (state.wander or Wander.empty()).renamed(problem.tests)
-        state = replace(state, rows=rows, held=())
+        if (epoch := state.epoch) is None:
+            assert isinstance(pieces[0], Block)
+            epoch = new_epoch(pieces[0], problem)
+        rows, wander = state.rows + new, (state.wander or Wander.empty()).renamed(problem.tests)
         history = np.zeros((0, len(problem.tests)))
         if state.screen is not None and state.wander is wander:
-            history = state.screen.sums[
-                : max(len(state.screen.sums) - (sum(map(len, pieces)) - new) // size, 0)
-            ]
+            history = state.screen.sums[: max(len(state.screen.sums) - state.held_rows // size, 0)]
+        state = replace(state, rows=rows, held=None)
         try:
             for piece in pieces:
-                checks = max(len(piece) // size, 1)
-                epoch, summary = advance(epoch, piece, problem, checks)
-                if not np.isfinite(
-                    epoch.now.sums.noise.trace() + epoch.now.sums.pull.sum() + epoch.theta.sum()
-                ):
+                before, step = epoch.now, advance(epoch, piece, problem, size)
+                epoch, now = step.epoch, step.epoch.now
+                if not np.isfinite(now.sums.noise.trace() + now.sums.pull.sum() + epoch.theta.sum()):
                     raise FloatingPointError
-                directions, parts, variance = _standardised(epoch, summary, piece, problem)
-                wander = wander.extended(parts, variance, len(piece) / epoch.now.rows)
-                starts = np.arange(checks) * len(parts) // checks
-                history = np.vstack([history, np.add.reduceat(parts, starts)])[-WINDOWS[-1] :]
-            verdict = judge(self.settings, epoch, wander, summary.inverse, problem)
+                directions, parts, variance = _standardised(step, problem)
+                wander = wander.extended(parts, variance, (now.rows - before.rows) / now.rows)
+                history = np.concatenate([history, _by_check(parts, now.blocks - before.blocks)])[
+                    -WINDOWS[-1] :
+                ]
+            verdict = judge(self.settings, epoch, wander, step.inverse, problem)
         except (np.linalg.LinAlgError, FloatingPointError):
             # Values so extreme that the sums overflow leave nothing to compare later rows with.
             return replace(state, epoch=None, screen=None)
         if verdict.change is None:
             screen = Screen(directions, _limits(verdict, wander, size), history)
             return replace(state, epoch=epoch, wander=wander, screen=screen)
-        alarm = verdict.change.alarm(problem.names, rows, Place.of(pieces[-1].others, len(pieces[-1]) - 1))
+        newest = epoch.recent[-1]
+        alarm = verdict.change.alarm(problem.names, rows, Place.of(newest.others, len(newest) - 1))
         raised = state.raised if (more := continues(state.last, alarm)) else (*state.raised, alarm)
         wander = rearmed(wander, verdict.change, alarm, None if more else state.last, verdict.dependent)
         return Watch(rows, wander=wander, last=alarm, raised=raised)
 
 
-def _standardised(
-    epoch: Epoch, summary: Summary, block: Block, problem: WatchProblem
-) -> tuple[Array, Array, Array]:
+def _by_check(parts: Array, checks: int) -> Array:
+    each = len(parts) // checks
+    return np.ones(each) @ parts.reshape(checks, each, -1)
+
+
+def _standardised(step: Step, problem: WatchProblem) -> tuple[Array, Array, Array]:
     """The tests' directions, at a variance of 1 a row; each part's score along them, and its variance."""
-    directions, least = problem.directions(summary.inverse), epoch.least_dispersion(problem)
+    directions, least = problem.directions(step.inverse), step.epoch.least_dispersion(problem)
 
     def variances(sums: DriftSums) -> Array:
         own = row_forms(directions, sums.noise)
         return np.maximum(own, least * row_forms(directions, sums.hessian) if least else 0.0)
 
-    typical = variances(epoch.now.sums) / epoch.now.rows
+    typical = variances(step.epoch.now.sums) / step.epoch.now.rows
     directions = directions / np.sqrt(np.where(typical > 1e-300, typical, np.inf))[:, None]
-    parts = segment_sums(block.x, summary.slopes, PART) @ directions.T
-    return directions, np.nan_to_num(parts), np.nan_to_num(variances(summary.sums)) / len(parts)
+    parts, variance = step.parts @ directions.T, variances(step.sums) / len(step.parts)
+    if not np.isfinite(parts.sum() + variance.sum()):
+        parts, variance = np.nan_to_num(parts), np.nan_to_num(variance)
+    return directions, parts, variance
 
 
 def _limits(verdict: Verdict, wander: Wander, size: int) -> Array:

@@ -132,7 +132,7 @@ def json_text(random, types, rows):
 
 
 def _rows(random):
-    return random.choice([1, 2, 3, 5, 10, 10, 20, 70] * 5 + [1500])
+    return random.choice([1, 2, 3, 5, 18, 25, 40, 90] * 5 + [1500])
 
 
 def _assert_same(ours, theirs, data):

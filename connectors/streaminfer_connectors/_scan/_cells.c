@@ -1,10 +1,10 @@
 /* The cells of one column, into its values. */
 
-#include "_numbers.h"
+#include "_scan.h"
 
 INLINE Bytes cell_at(const Scan *scan, Cells cells, size_t i) {
-    const int32_t start = cells.before[i * cells.step] + 1;
-    const Bytes cell = {scan->data + start, (size_t)(cells.after[i * cells.step] - start)};
+    const int32_t start = cells.around[i * cells.step] + 1;
+    const Bytes cell = {scan->data + start, (size_t)(cells.around[i * cells.step + 1] - start)};
     return cell;
 }
 
@@ -35,9 +35,8 @@ static size_t csv_gap(const Scan *scan, Bytes cell) {
     return 0;
 }
 
-static int any_number(const Scan *scan, Column *column, size_t row, Bytes cell) {
+INLINE int any_number(const Scan *scan, Column *column, size_t row, Bytes cell, byte mark) {
     double *value = (double *)column->values + row;
-    const byte mark = column->kind == WHOLE ? 0 : scan->mark;
     if (!scan->is_json) cell = without_quotes(without_return(cell));
     if (!scan->nulls_first && read_number(cell.at, cell.at + cell.size, scan->limit, mark, value)) return 1;
     const size_t gap = scan->is_json ? (size_t)json_gap(cell) : csv_gap(scan, cell);
@@ -48,22 +47,21 @@ static int any_number(const Scan *scan, Column *column, size_t row, Bytes cell) 
     return read_number(cell.at, cell.at + cell.size, scan->limit, mark, value);
 }
 
-INLINE int add_numbers(const Scan *scan, Column *column, Cells cells, int is_whole, int has_returns) {
-    const Scan own = *scan;
-    double *values = (double *)column->values + own.rows;
-    /* The short way looks past a cell's end, so it stops before the chunk does. */
-    size_t safe = own.nulls_first ? 0 : cells.count;
-    while (safe && own.limit - own.data - cells.before[(safe - 1) * cells.step] < 10) safe--;
-    size_t i = 0;
-    for (; i < safe; i++) {
-        Bytes cell = cell_at(&own, cells, i);
-        if (has_returns) cell = without_return(cell);
-        if (is_whole ? short_whole(cell.at, cell.size, values + i) : short_number(cell.at, cell.size, own.mark, values + i))
-            continue;
-        if (!any_number(scan, column, own.rows + i, cell_at(&own, cells, i))) return 0;
+static int add_numbers(const Scan *scan, Column *column, Cells cells) {
+    const byte mark = column->kind == WHOLE ? 0 : scan->mark;
+    for (size_t row = scan->rows, end = row + cells.count; row < end; row += cells.count) {
+        /* The short way looks back from a cell's end, so the first rows of a chunk do without it. */
+        const size_t most = row < 16 ? 16 - row : 64;
+        cells.count = end - row < most ? end - row : most;
+        uint64_t left = UINT64_MAX >> (64 - cells.count);
+        if (row >= 16 && !scan->nulls_first)
+            left = kernels->short_numbers(scan->data, cells, mark, (double *)column->values + row);
+        for (; left; left &= left - 1) {
+            const size_t i = (size_t)lowest_bit(left);
+            if (!any_number(scan, column, row + i, cell_at(scan, cells, i), mark)) return 0;
+        }
+        if (row + cells.count < end) cells.around += cells.count * cells.step;
     }
-    for (; i < cells.count; i++)
-        if (!any_number(scan, column, own.rows + i, cell_at(&own, cells, i))) return 0;
     return 1;
 }
 
@@ -196,12 +194,9 @@ static int add_flags(const Scan *scan, Column *column, Cells cells) {
 }
 
 int add_cells(Scan *scan, Column *column, Cells cells) {
-    if (!cells.count) return 1;
     if (column->kind == FLAG) return scan->is_json && add_flags(scan, column, cells);
     if (column->kind == TEXT || column->kind == LEVELS) return add_texts(scan, column, cells);
-    const Bytes first = cell_at(scan, cells, 0);
-    if (without_return(first).size < first.size) return add_numbers(scan, column, cells, column->kind == WHOLE, 1);
-    return column->kind == WHOLE ? add_numbers(scan, column, cells, 1, 0) : add_numbers(scan, column, cells, 0, 0);
+    return add_numbers(scan, column, cells);
 }
 
 void free_column(Column *column) {

@@ -19,7 +19,7 @@ static int32_t *take_rows(Scan *scan, int32_t *found, int32_t *end, size_t width
         if ((size_t)(end - last) <= width) break;
     }
     for (Column *column = scan->columns; column < scan->columns + scan->count; column++) {
-        const Cells cells = {found + column->index - 1, found + column->index, width, rows};
+        const Cells cells = {found + column->index - 1, width, rows};
         if (!add_cells(scan, column, cells)) return NULL;
     }
     scan->rows += rows;

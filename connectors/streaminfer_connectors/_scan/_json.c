@@ -169,7 +169,7 @@ INLINE const byte *past_line(const Scan *scan, const Reader *reader, const byte 
         if (!(at = past_value(value, limit, reader->deepest - 1))) return NULL;
         if (key->column) {
             int32_t *span = spans + 2 * (key->column - scan->columns);
-            if (span[1] != 1) return NULL;
+            if (span[1] - span[0] != 1) return NULL;
             span[0] = (int32_t)(value - scan->data) - 1, span[1] = (int32_t)(at - scan->data);
         }
     }
@@ -182,15 +182,16 @@ int scan_json(Scan *scan, size_t longest_line, int deepest, int other_keys) {
     const size_t step = 2 * scan->count, places = scan->count + 1024;
     const Reader reader = {longest_line, places, deepest, other_keys, calloc(places, sizeof(Key))};
     int32_t *spans = malloc(ROWS * step * sizeof *spans);
+    const int32_t size = (int32_t)(scan->limit - scan->data);
     const byte *at = spans && reader.keys ? scan->data : NULL;
     while (at && at < scan->limit) {
-        /* An absent value lies between the offsets 0 and 1. */
-        for (size_t i = 0; i < ROWS * step; i++) spans[i] = (int32_t)(i & 1);
+        /* An absent value is an empty cell at the chunk's end. */
+        for (size_t i = 0; i < ROWS * step; i += 2) spans[i] = size - 1, spans[i + 1] = size;
         size_t rows = 0;
         while (at && at < scan->limit && rows < ROWS) at = past_line(scan, &reader, at, spans + step * rows++);
         if (scan->rows + rows > scan->most_rows) at = NULL;
         for (size_t c = 0; at && c < scan->count; c++) {
-            const Cells cells = {spans + 2 * c, spans + 2 * c + 1, step, rows};
+            const Cells cells = {spans + 2 * c, step, rows};
             if (!add_cells(scan, scan->columns + c, cells)) at = NULL;
         }
         scan->rows += rows;

@@ -97,10 +97,10 @@ typedef struct {
     int nulls_first;
 } Scan;
 
-/* Cell `i` lies between the offsets `before[i * step]` and `after[i * step]`, and includes neither. In JSON an
+/* Cell `i` lies between the offset `around[i * step]` and the next in memory, and includes neither. In JSON an
    empty one is absent. */
 typedef struct {
-    const int32_t *before, *after;
+    const int32_t *around;
     size_t step, count;
 } Cells;
 
@@ -128,6 +128,9 @@ typedef struct {
     /* Writes the offsets, from `base` on, of the delimiters and line feeds outside quotes, and gives their end.
        It may spoil 64 more. */
     int32_t *(*separators)(const byte *at, size_t blocks, int32_t base, byte delimiter, Carry *carry, int32_t *out);
+    /* Reads from 1 to 64 cells that each end 16 or more bytes into `data`, and gives a bit for each that is left to
+       `read_number`. */
+    uint64_t (*short_numbers)(const byte *data, Cells cells, byte mark, double *values);
     /* Counts the line ends, and says whether all is ASCII. */
     size_t (*line_ends)(const byte *at, size_t size, int *is_ascii);
     int (*contains)(const byte *at, size_t size, Bytes word);

@@ -1,6 +1,6 @@
 /* Each set of instructions' way to look at 64 bytes, and the choice among the sets at run time. */
 
-#include "_scan.h"
+#include "_numbers.h"
 
 const Kernels *kernels;
 
@@ -33,6 +33,10 @@ INLINE size_t ones_words(uint64_t bits) {
 INLINE void places_words(uint64_t bits, int32_t base, int32_t *out) {
     for (; bits; out += 8)
         for (int i = 0; i < 8; i++, bits &= bits - 1) out[i] = base + lowest_bit(bits | UINT64_C(1) << 63);
+}
+
+static uint64_t short_numbers_words(const byte *data, Cells cells, byte mark, double *values) {
+    return mark ? each_short_number(data, cells, mark, values) : each_short_number(data, cells, 0, values);
 }
 
 #define NAMED(name) name##_words
@@ -120,19 +124,21 @@ AVX512 INLINE void places_avx512(uint64_t bits, int32_t base, int32_t *out) {
 #include "_kernels.h"
 
 #include "_crc.h"
+#include "_numbers_avx2.h"
 #endif
 
-#define KERNELS(name, set, crc32) {name, separators_##set, line_ends_##set, contains_##set, crc32}
+#define KERNELS(name, set, numbers, crc32) \
+    {name, separators_##set, short_numbers_##numbers, line_ends_##set, contains_##set, crc32}
 
 const Kernels *kernels_at(int level) {
     static const Kernels sets[] = {
-        KERNELS("words", words, NULL),
+        KERNELS("words", words, words, NULL),
 #ifdef NARROW
-        KERNELS(NARROW, narrow, NULL),
+        KERNELS(NARROW, narrow, words, NULL),
 #endif
 #ifdef WIDE
-        KERNELS("avx2", avx2, crc32_avx2),
-        KERNELS("avx512", avx512, crc32_avx512),
+        KERNELS("avx2", avx2, avx2, crc32_avx2),
+        KERNELS("avx512", avx512, avx2, crc32_avx512),
 #endif
     };
     int count = (int)(sizeof sets / sizeof *sets);

@@ -80,3 +80,10 @@ def test_anytime_intervals_hold_over_all_looks():
     critical = [Anytime(n, DEFAULT_ANYTIME_ROWS, 1).critical_value(0.95) for n in looks]
     assert (np.array(worst) > critical).any(axis=1).mean() <= 0.05
     assert (np.array(worst) > 1.96).any(axis=1).mean() > 0.25
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 20, 21, 2000])
+def test_the_normals_joint_test_is_the_chi_square(count):
+    for statistic in [0, 1e-9, count / 2, count, count + 5 * count**0.5, count + 900, 1e300, np.inf]:
+        expected = stats.chi2.sf(statistic, count)
+        assert Normal().joint_p_value(statistic, count) == pytest.approx(expected, rel=1e-10, abs=1e-300)

@@ -84,7 +84,7 @@ def open_source(source: object, **options: Any) -> Source:
     threaded : bool, default True
         Read an iterator or a query on a thread, so that a slow one holds up no rows.
     threads : int, optional
-        How many threads parse text: by default one for each core, up to 4.
+        How many threads parse text: by default one for each core, up to 4. With 1, no file is read ahead.
     max_line_bytes, max_columns, max_depth : int, optional
         The limits on a line or message (1 MiB), on columns (10,000) and on JSON nesting (32).
     max_unpacked_bytes : int, optional
@@ -138,8 +138,6 @@ def _is_name(value: object) -> bool:
 
 
 def _named(names: list[str], options: Options) -> Source:
-    from ._brokers._kafka import KafkaSource
-    from ._files._follow import FollowedFile
     from ._files._local import FileSource
     from ._files._pipe import PipeSource
 
@@ -154,6 +152,8 @@ def _named(names: list[str], options: Options) -> Source:
         if (scheme or piped) and len(names) > 1:
             raise SourceError("A pipe or a Kafka topic must be the only source.")
         if scheme:
+            from ._brokers._kafka import KafkaSource
+
             return KafkaSource(name, options)
         if piped:
             return PipeSource(None if name == "-" else name, options)
@@ -167,20 +167,26 @@ def _named(names: list[str], options: Options) -> Source:
         return files
     if len(files.paths) > 1 or os.path.isdir(names[0]):
         raise SourceError(f"--follow takes one file, not {files.name}.")
+    from ._files._follow import FollowedFile
+
     return FollowedFile(files.paths[0], options)
 
 
 def _lake_table(name: str, options: Options, stores: Stores) -> Source | None:
-    from ._lakes._source import LakeSource
-
     if "\0" in name or (re.search(r"[*?\[]", name) and not os.path.exists(name)):
         return None
     name = name if os.path.lexists(name) else os.path.expanduser(name)
     store = stores(name)
     try:
         if ICEBERG_METADATA.fullmatch(os.path.basename(name)):
-            return LakeSource(name, ICEBERG, options, stores)
+            return _lake(name, ICEBERG, options, stores)
         kind = Tables(stores).kind(store.absolute(name)) if store.is_folder(name) else None
     except OSError as error:
         raise unreadable(error, name) from None
-    return LakeSource(name, kind, options, stores) if kind else None
+    return _lake(name, kind, options, stores) if kind else None
+
+
+def _lake(name: str, kind: str, options: Options, stores: Stores) -> Source:
+    from ._lakes._source import LakeSource
+
+    return LakeSource(name, kind, options, stores)

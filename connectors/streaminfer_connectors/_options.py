@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ._base import SourceError
 
 FORMATS = ("csv", "tsv", "json", "jsonl", "logfmt", "xlsx", "parquet", "arrow", "avro")
+_MOST_THREADS = 4
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 
@@ -90,6 +92,11 @@ class Options:
             raise SourceError(
                 f"--columns is for a table with no header, but {where} is {form}, which names its own."
             )
+
+    def thread_count(self) -> int:
+        """How many threads parse. With 1, all is done on the caller's."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return self.threads or min(cores, _MOST_THREADS)
 
     def skips(self, live: bool) -> bool:
         """Whether a malformed record is skipped, rather than an error."""

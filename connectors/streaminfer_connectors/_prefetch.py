@@ -1,10 +1,12 @@
-"""Read a blocking iterator on a thread, so that whoever waits for it is never stuck."""
+"""Read an iterator on a thread: so that whoever waits for it is never stuck, or to use another core."""
 
 from __future__ import annotations
 
+import collections
 import threading
-from collections.abc import Callable, Generator, Iterable
-from typing import TypeVar
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from ._base import HEARTBEAT
 
@@ -12,6 +14,19 @@ T = TypeVar("T")
 
 # How long to wait for the thread to end. One that is stuck in a read is left to the process's exit.
 _PATIENCE = 3 * HEARTBEAT
+
+
+def read_ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
+    """`items`, of which the next `count` are made on a thread. None of them may wait for more to arrive."""
+    end: Any = object()
+    pool = ThreadPoolExecutor(1, thread_name_prefix="streaminfer-reader")
+    try:
+        pending = collections.deque(pool.submit(next, items, end) for _ in range(count))
+        while (item := pending.popleft().result()) is not end:
+            pending.append(pool.submit(next, items, end))
+            yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def prefetched(

@@ -11,7 +11,6 @@ from streaminfer._running._passes import Passes
 from streaminfer._running._where import WHERE
 from streaminfer._text import did_you_mean, listing
 from streaminfer.errors import ConfigurationError, DataError
-from streaminfer.estimators._grouped import Grouped
 from streaminfer.estimators._regressions import regression_for
 from streaminfer.families._registry import FAMILIES, setting_owners
 from streaminfer.features._formula import parse_formula
@@ -50,7 +49,11 @@ def assembled(make: Callable[..., Model], settings: dict[str, Any], spelt: Spell
     if added and "by" not in added:
         raise ConfigurationError(f"{spelt('max_groups')} goes with {spelt('by')}.")
     model = make(**settings)
-    return Grouped(model, **added) if added else model
+    if not added:
+        return model
+    from streaminfer.estimators._grouped import Grouped  # It loads the monitor too.
+
+    return Grouped(model, **added)
 
 
 def passes_for(asked: Passes | None, reports_early: bool) -> Passes:

@@ -8,6 +8,7 @@ import click
 
 from streaminfer.cli._monitor_flags import monitor_flags
 from streaminfer.cli._options import OUTPUT, PREDICTIONS, RESULTS, RUN, SOURCE, Command, model_flags
+from streaminfer.cli._process import starting
 
 
 @click.command(cls=Command, leading=model_flags, params=[*RESULTS, *RUN, *SOURCE])
@@ -21,7 +22,8 @@ def fit(sources: tuple[str, ...], **flags: Any) -> int:
     streaminfer fit flights.csv --formula "arr_delay ~ dep_delay + origin"
     streaminfer fit log.jsonl --follow --formula "ms ~ region" --every 10s --anytime
     """
-    from streaminfer.cli._fit import run_fit
+    with starting():
+        from streaminfer.cli._fit import run_fit
 
     return run_fit(sources, flags)
 
@@ -37,8 +39,9 @@ def watch(sources: tuple[str, ...], **flags: Any) -> int:
     streaminfer watch scores.csv --label y --prediction p --challenger p2
     streaminfer watch log.jsonl --follow --label y --prediction p --id request --feature age --alarms
     """
-    from streaminfer.cli._fit import run_fit
-    from streaminfer.cli._settings import build_monitor
+    with starting():
+        from streaminfer.cli._fit import run_fit
+        from streaminfer.cli._settings import build_monitor
 
     return run_fit(sources, flags, build_monitor)
 
@@ -55,7 +58,8 @@ def predict(checkpoint: str, sources: tuple[str, ...], **flags: Any) -> int:
     streaminfer fit flights.csv --formula "arr_delay ~ dep_delay + origin" --checkpoint delays.ckpt
     streaminfer predict delays.ckpt today.csv --interval single --keep flight > predictions.csv
     """
-    from streaminfer.cli._predict import run_predict
+    with starting():
+        from streaminfer.cli._predict import run_predict
 
     return run_predict(checkpoint, sources, flags)
 
@@ -67,7 +71,8 @@ def show(checkpoint: str, **flags: Any) -> int:
 
     The run that writes it may still be going.
     """
-    from streaminfer.cli._saved import run_show
+    with starting():
+        from streaminfer.cli._saved import run_show
 
     return run_show(checkpoint, flags)
 
@@ -76,6 +81,7 @@ def show(checkpoint: str, **flags: Any) -> int:
 @click.argument("checkpoints", metavar="CHECKPOINT...", nargs=-1, required=True)
 def merge(checkpoints: tuple[str, ...], output: str, **flags: Any) -> int:
     """Join the checkpoints of separate rows into one, and print its result."""
-    from streaminfer.cli._saved import run_merge
+    with starting():
+        from streaminfer.cli._saved import run_merge
 
     return run_merge(checkpoints, output, flags)

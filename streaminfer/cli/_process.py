@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import re
@@ -23,6 +25,7 @@ ALARM = 3
 # C0 and C1 controls but for the line feed; the marks that reorder or break a line; lone surrogates.
 _CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _limited_blas = False
 
 
@@ -57,6 +60,33 @@ def prepare() -> Iterator[None]:
         sys.stdout.reconfigure(errors="backslashreplace")
     with handled(list(STOPS), _stop):
         yield
+
+
+@contextlib.contextmanager
+def starting() -> Iterator[None]:
+    """Around a command's imports. A process that has loaded NumPy is someone else's, and is left as it is."""
+    if "numpy" in sys.modules or not gc.isenabled():
+        yield
+        return
+    _keep_freed_memory()
+    # Modules make many objects and no garbage, so the collector need not look at them, now or at the exit.
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives each large array back to the system, which must then clear fresh pages for the next."""
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 def release_blas() -> None:

@@ -41,9 +41,13 @@ class Normal:
         return np.array([math.erfc(abs(ratio) / math.sqrt(2)) for ratio in ratios.tolist()])
 
     def joint_p_value(self, statistic: float, count: int) -> float:
-        from scipy import special
-
-        return float(special.chdtrc(count, statistic))
+        """The chi-square's tail, as a finite sum. SciPy takes longer to import than most fits take."""
+        half = statistic / 2
+        if not 0 < half < math.inf or count < 1:
+            return {0: 1.0, math.inf: 0.0}.get(half, math.nan)
+        powers = (k + count % 2 / 2 for k in range(count // 2))
+        terms = [math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers]
+        return min(1.0, math.fsum([*terms, math.erfc(math.sqrt(half)) * (count % 2)]))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import io
 import tempfile
 import threading
 from collections.abc import Generator, Iterator
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
@@ -15,11 +15,10 @@ from .._base import Cursor, SourceError
 from .._bytes._origin import Origin
 from .._bytes._stream import BlockFile, Stream
 from .._cursor_source import Batches, CursorSource, numbered
-from .._prefetch import prefetched
-from .._values._structs import flat, leaves
+from .._prefetch import prefetched, read_ahead
+from .._values._structs import flat
 from .._values._typed import BATCH_ROWS, rows_at_once, select_typed
 from ._ipc import FILE_MAGIC, file_batches, stream_batches
-from ._joined import refuse_joined
 
 Selection = dict[str, int | None]
 _Piece = tuple[int, pa.RecordBatch, Selection, float | None]
@@ -75,29 +74,19 @@ class ColumnarReader:
                 ) from None
 
     def _parquet(self, file: IO[bytes], start: int) -> Generator[_Piece | None, None, None]:
-        import pyarrow.parquet as pq
+        from ._parquet import ParquetRows
 
-        # Spark's INT96 dates would overflow in nanoseconds, which end in 2262.
-        parquet = pq.ParquetFile(
-            file, pre_buffer=False, buffer_size=1 << 18, coerce_int96_timestamp_unit="us"
-        )
-        refuse_joined(file, self._name, b"PAR1PAR1", _end_of_rows(parquet.metadata))
-        names = [field.name for field, _ in leaves(parquet.schema_arrow)]
-        shown = ["" if name.startswith("__index_level_") else name for name in names]
+        parquet, options = ParquetRows(file, self._name), self._columns.options
+        shown = ["" if name.startswith("__index_level_") else name for name in parquet.names]
         found = self._columns.select(shown, self._name, self._alone)
-        read = [names[index] for index in found.values() if index is not None]
-        places = {name: index for index, name in enumerate(read)}
-        selected = {name: None if index is None else places[names[index]] for name, index in found.items()}
-        first, total = 0, parquet.metadata.num_rows
-        for group in range(parquet.num_row_groups):
-            size = parquet.metadata.row_group(group).num_rows
-            if first + size <= start:
-                first += size
-                continue
-            for batch in parquet.iter_batches(rows_at_once(len(read)), [group], read, use_threads=False):
-                batch = flat(batch).select(read) if read else batch
-                yield first, batch, selected, (first + len(batch)) / total
-                first += len(batch)
+        stored = {name: parquet.names[index] for name, index in found.items() if index is not None}
+        places = {name: index for index, name in enumerate(stored)}
+        selected = {name: places.get(name) for name in found}
+        coded = [stored[name] for name in stored if options.columns and name not in options.verbatim]
+        batches = parquet.batches(list(stored.values()), coded, start)
+        with contextlib.closing(read_ahead(batches, 3) if options.thread_count() > 1 else batches) as ahead:
+            for first, batch in ahead:
+                yield first, batch, selected, (first + len(batch)) / parquet.rows
 
     def _ipc(self, file: IO[bytes] | None) -> Generator[_Piece | None, None, None]:
         first, schema, selected = 0, None, Selection()
@@ -132,11 +121,3 @@ class ColumnarReader:
     def _streamed(self, stop: threading.Event) -> Iterator[pa.RecordBatch]:
         with contextlib.closing(self._stream.blocks()) as blocks:
             yield from stream_batches(io.BufferedReader(BlockFile(blocks, stop)))
-
-
-def _end_of_rows(metadata: Any) -> int:
-    """The offset at which a Parquet file's rows end, as far as its index tells."""
-    if not metadata.num_row_groups or not metadata.num_columns:
-        return 0
-    last = metadata.row_group(metadata.num_row_groups - 1).column(metadata.num_columns - 1)
-    return max(0, int((last.dictionary_page_offset or last.data_page_offset) + last.total_compressed_size))

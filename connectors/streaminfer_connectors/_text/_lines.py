@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +87,7 @@ def chunks(
     limit: int,
     skip: bool,
     complete: Callable[[], bool],
-) -> Iterator[Chunk | None]:
+) -> Generator[Chunk | None, None, None]:
     """Cut `blocks` between records, with None for each block that ends none.
 
     A line past `limit` becomes a chunk without data: at once, or if it is to be skipped, at its end. Once

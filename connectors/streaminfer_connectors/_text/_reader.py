@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from .._bytes._identity import HEAD
 from .._bytes._origin import Origin
 from .._bytes._stream import Stream
 from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
+from .._prefetch import read_ahead
 from .._scan import crc32, survey
 from .._values._arrays import EMPTY, batch_of, mask_of
 from .._values._columns import Columns
@@ -32,8 +32,6 @@ from ._lines import Chunk, chunks, count_lines, lines_fit, too_long
 from ._look_ahead import Held, settle_order
 from ._recognise import recognise
 from ._totals import Totals
-
-_MOST_THREADS = 4
 
 
 class _Work(NamedTuple):
@@ -131,9 +129,11 @@ class TextReader:
         cut = chunks(
             stream.blocks(passed), form.framing.boundary, at.crc, self._limit, self._skips, origin.complete
         )
+        if origin.file is not None and stream.raw and not source.live and source.options.thread_count() > 1:
+            cut = read_ahead(cut, 2)
         parsed = self._parsed(cut, form)
         works = Held(parsed, lambda work: work.chunk, lambda chunk: self._task(chunk, form)())
-        with contextlib.closing(parsed), contextlib.closing(works):
+        with contextlib.closing(cut), contextlib.closing(parsed), contextlib.closing(works):
             for work in works:
                 if work is None:
                     yield None
@@ -150,8 +150,7 @@ class TextReader:
 
     def _parsed(self, cut: Iterator[Chunk | None], form: TextFormat) -> Generator[_Work | None, None, None]:
         """Each chunk, parsed. Threads work ahead only while the stream comes in full blocks."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = self._source.options.threads or min(cores, _MOST_THREADS)
+        threads = self._source.options.thread_count()
         if threads == 1:
             for chunk in cut:
                 yield chunk and self._task(chunk, form)()

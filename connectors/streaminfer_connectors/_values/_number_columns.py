@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -48,6 +49,11 @@ class NumberColumns:
         """Whether `numbers` are floats that may have lost digits which count."""
         if numbers.type != pa.float64() or not self.is_exact(name):
             return False
+        if isinstance(numbers, pa.Array) and len(numbers):
+            # A quick look first, which takes in whatever lies under the nulls.
+            values = np.frombuffer(numbers.buffers()[1], np.float64, len(numbers), 8 * numbers.offset)
+            if values.min() > -_LONG and values.max() < _LONG:
+                return False
         return any(abs(end or 0) >= _LONG for end in pc.min_max(numbers).as_py().values())
 
     def without_codes(self, numbers: pa.Array) -> pa.Array:
@@ -59,8 +65,8 @@ class NumberColumns:
 
     def from_numbers(self, name: str, array: pa.Array, faults: Faults) -> pa.Array:
         """A column that the format's parser has read as plain numbers."""
-        numbers = array.cast(pa.float64(), safe=False)
-        numbers = self.without_codes(array if self.rounded(name, numbers) else numbers)
+        numbers = array if array.type == pa.float64() else array.cast(pa.float64(), safe=False)
+        numbers = self.without_codes(array if numbers is array or self.rounded(name, numbers) else numbers)
         if self._columns.units.get(name) != "" and len(rows := _not_zero(numbers)):
             try:
                 self.hold_to_unit(name, "", numbers[int(rows[0])].as_py())

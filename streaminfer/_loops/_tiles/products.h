@@ -96,23 +96,27 @@ PIECE double coefficient(const Design *d, const double *matrix, Py_ssize_t i, Py
 
 /* `lower` holds the lower triangle by bands: for each column up to a band's end, its coefficient with each. */
 KERNEL void dense_forms(Tile *t, const double *lower, double *out) {
+    enum { RUN = REGISTERS / 8 }; /* Vectors of rows at a time. */
     const Py_ssize_t dense = t->design->dense;
-    for (int i = 0; i < t->padded; i += 4 * LANES) {
+    for (int i = 0; i < t->padded; i += RUN * LANES) {
         const double *next = lower;
-        EACH(v, 4) AT(out + i + v * LANES) = ZERO;
+        Vector total[RUN] = {0};
         for (Py_ssize_t band = 0; band < dense; band += BAND) {
-            Vector sums[BAND][4] = {{ZERO}};
-            look_ahead(t, 2 * LANES);
-            for (Py_ssize_t j = 0; j < band + BAND; j++, next += BAND) {
-                const double *column = t->dense[j] + i;
-                EACH(v, 4) EACH(b, BAND) sums[b][v] += next[b] * AT(column + v * LANES);
+            Vector sums[BAND][RUN] = {{ZERO}};
+            look_ahead(t, RUN * LANES * BAND / 8 + 1);
+            for (Py_ssize_t j = 0; j < band; j += BAND, next += BAND * BAND)
+                EACH(c, BAND) EACH(v, RUN) {
+                    const Vector column = once(t->dense[j + c] + i + v * LANES);
+                    EACH(b, BAND) sums[b][v] += next[c * BAND + b] * column;
+                }
+            EACH(c, BAND) EACH(v, RUN) {
+                const Vector column = once(t->dense[band + c] + i + v * LANES);
+                EACH(b, BAND) if (b >= c) sums[b][v] += next[c * BAND + b] * column;
+                total[v] += sums[c][v] * column;
             }
-            EACH(v, 4) {
-                Vector total = AT(out + i + v * LANES);
-                EACH(b, BAND) total += sums[b][v] * AT(t->dense[band + b] + i + v * LANES);
-                AT(out + i + v * LANES) = total;
-            }
+            next += BAND * BAND;
         }
+        EACH(v, RUN) AT(out + i + v * LANES) = total[v];
     }
 }
 

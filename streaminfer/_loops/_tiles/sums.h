@@ -4,7 +4,7 @@
 typedef struct {
     int grams, unweighted; /* The latter is of the first Gram matrix. */
     double *factors[3]; /* The tile's weights for each Gram matrix, and those of the product. */
-    double *band;       /* BAND columns times a weight. */
+    double *band;       /* BAND columns times each weight. */
     double *patches;    /* A vector for each entry of the lower triangles, in the order in which they are met. */
     double *product;    /* A vector for each dense column. */
     /* For each cell, `pitch` sums: with each dense column under each weight, then of the product's factors. */
@@ -13,33 +13,43 @@ typedef struct {
     double *squared, *pairs; /* Two sums, one a weight: for each cell with itself, and with each earlier cell. */
 } Sums;
 
+/* Adds to `count` patches of BAND by BAND sums, which stay in registers: each has its own `left` columns. Of a
+   patch on the `diagonal`, only the lower triangle is needed. */
+PIECE void add_patches(const double *const *left, double *const *right, int rows, int count, int diagonal, double *to) {
+    Vector sums[2 * BAND][BAND] = {{ZERO}};
+#define EACH_SUM EACH(b, count * BAND) EACH(c, BAND) if (!diagonal || c <= b % BAND)
+    for (int i = 0; i < rows; i += LANES) {
+        Vector lefts[2 * BAND], rights[BAND];
+        EACH(b, count * BAND) lefts[b] = once(left[b] + i);
+        EACH(c, BAND) rights[c] = once(right[c] + i);
+        EACH_SUM sums[b][c] += lefts[b] * rights[c];
+    }
+    EACH_SUM AT(to + (b * BAND + c) * LANES) += sums[b][c];
+}
+
 KERNEL void add_dense_sums(Tile *t, const Sums *s) {
-    const int padded = t->padded;
-    double *patch = s->patches, *weighted = s->band;
-    for (Py_ssize_t band = 0; band < t->design->dense; band += BAND)
-        for (int gram = 0; gram < s->grams; gram++) {
+    enum { PATCH = BAND * BAND * LANES };
+    const int padded = t->padded, grams = s->grams;
+    double *patch = s->patches;
+    for (Py_ssize_t band = 0; band < t->design->dense; band += BAND) {
+        const double *left[2 * BAND];
+        for (int gram = 0; gram < grams; gram++) {
             const double *weights = s->factors[gram], *own[BAND];
-            EACH(b, BAND) own[b] = t->dense[band + b];
-            if (gram || !s->unweighted || t->rows < padded) {
-                for (int i = 0; i < padded; i += LANES) {
-                    const Vector weight = AT(weights + i);
-                    EACH(b, BAND) AT(weighted + b * TILE + i) = weight * AT(own[b] + i);
-                }
-                EACH(b, BAND) own[b] = weighted + b * TILE;
-            }
-            for (Py_ssize_t j = 0; j <= band; j += BAND, patch += BAND * BAND * LANES) {
-                const double *columns[BAND];
-                Vector sums[BAND][BAND] = {{ZERO}};
-                look_ahead(t, 8);
-                EACH(c, BAND) columns[c] = t->dense[j + c];
-                for (int i = 0; i < padded; i += LANES) {
-                    Vector left[BAND];
-                    EACH(b, BAND) left[b] = AT(own[b] + i);
-                    EACH(c, BAND) EACH(b, BAND) sums[b][c] += left[b] * AT(columns[c] + i);
-                }
-                EACH(b, BAND) EACH(c, BAND) AT(patch + (b * BAND + c) * LANES) += sums[b][c];
+            double *weighted = s->band + gram * BAND * TILE;
+            const int plain = !gram && s->unweighted && t->rows == padded;
+            EACH(b, BAND) own[b] = t->dense[band + b], left[gram * BAND + b] = plain ? own[b] : weighted + b * TILE;
+            for (int i = 0; !plain && i < padded; i += LANES) {
+                const Vector weight = AT(weights + i);
+                EACH(b, BAND) AT(weighted + b * TILE + i) = weight * AT(own[b] + i);
             }
         }
+        for (Py_ssize_t j = 0; j <= band; j += BAND, patch += grams * PATCH) {
+            look_ahead(t, 8 * grams);
+            if (REGISTERS > 16 && grams == 2 && j == band) add_patches(left, t->dense + j, padded, 2, 1, patch);
+            else if (REGISTERS > 16 && grams == 2) add_patches(left, t->dense + j, padded, 2, 0, patch);
+            else for (int g = 0; g < grams; g++) add_patches(left + g * BAND, t->dense + j, padded, 1, 0, patch + g * PATCH);
+        }
+    }
 }
 
 KERNEL void add_crossed_sums(const Tile *t, const Sums *s) {
@@ -100,8 +110,8 @@ KERNEL void write_sums(const Design *d, const Sums *s, double *out) {
     double *product = out + s->grams * d->width * d->width;
     clear(out, (s->grams * d->width + 1) * d->width);
     for (Py_ssize_t band = 0; band < d->dense; band += BAND)
-        for (int gram = 0; gram < s->grams; gram++)
-            for (Py_ssize_t first = 0; first <= band; first += BAND)
+        for (Py_ssize_t first = 0; first <= band; first += BAND)
+            for (int gram = 0; gram < s->grams; gram++)
                 for (Py_ssize_t i = band; i < band + BAND; i++)
                     for (Py_ssize_t j = first; j < first + BAND; j++, patch += LANES)
                         if (j <= i && i < d->dense)
@@ -146,10 +156,10 @@ KERNEL int sums(const Design *d, const SumsTask *task) {
     const Py_ssize_t patches = task->grams * bands * (bands + 1) / 2 * BAND * BAND * LANES;
     const Py_ssize_t of_cells = d->cells * (pitch + 3) + 2 * pair_cells(d);
     Tile t;
-    if (!open_tile(&t, d, (3 + BAND) * TILE + patches + d->dense * (LANES + 1) + of_cells)) return -1;
+    if (!open_tile(&t, d, (3 + 2 * BAND) * TILE + patches + d->dense * (LANES + 1) + of_cells)) return -1;
     Sums s = {.grams = task->grams, .unweighted = !task->first.data, .pitch = pitch};
     for (int k = 0; k < 3; k++) s.factors[k] = reserve(&t, TILE);
-    s.band = reserve(&t, BAND * TILE), s.patches = reserve(&t, patches), s.product = reserve(&t, d->dense * LANES);
+    s.band = reserve(&t, 2 * BAND * TILE), s.patches = reserve(&t, patches), s.product = reserve(&t, d->dense * LANES);
     s.crossed = reserve(&t, d->cells * pitch), s.squared = reserve(&t, 2 * d->cells);
     s.pairs = reserve(&t, 2 * pair_cells(d));
     const double *theta = task->theta ? spread_out(&t, task->theta) : NULL;

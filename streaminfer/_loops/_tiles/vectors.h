@@ -22,9 +22,24 @@ typedef int64_t Lanes __attribute__((vector_size(sizeof(Vector))));
 #endif
 #endif
 
+#if LANES == 8 || defined(__aarch64__)
+#define REGISTERS 32
+#else
+#define REGISTERS 16
+#endif
+
 #define AT(address) (*(Vector *)(address))
 #define ZERO ((Vector){0})
 #define EACH(i, count) UNROLLED for (int i = 0; i < (count); i++)
+
+/* A vector that will be used several times. On x86 the compiler would load it again for each. */
+PIECE Vector once(const double *address) {
+    Vector value = AT(address);
+#if LANES > 2
+    __asm__("" : "+v"(value));
+#endif
+    return value;
+}
 
 PIECE Py_ssize_t rounded_up(Py_ssize_t count, Py_ssize_t unit) { return (count + unit - 1) / unit * unit; }
 

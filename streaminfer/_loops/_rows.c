@@ -1,4 +1,4 @@
-/* The single-row loops of `_plain.py`, which documents them. The two must do the same. */
+/* `Stepper` of `_plain.py`, which documents it, and the module's list of contents. */
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -110,8 +110,8 @@ PyObject *add_to_levels(PyObject *module, PyObject *const *args, Py_ssize_t coun
 PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *decimal_texts(PyObject *module, PyObject *array); /* In _digits.c. */
 int add_method_loops(PyObject *module); /* In _steps.c. */
-extern PyTypeObject LatchType;                                                    /* In _latch.c. */
-extern PyTypeObject LaneType, RowReaderType, FollowerType, NewtonWalkerType; /* In _latch.c, _reader.c, _follower.c and _newton.c. */
+/* In _latch.c, _reader.c, _follower.c, _newton.c and _kinked.c. */
+extern PyTypeObject LatchType, LaneType, RowReaderType, FollowerType, NewtonWalkerType, KinkedWalkerType;
 
 static PyMethodDef functions[] = {
     {"decimal_texts", decimal_texts, METH_O, NULL},
@@ -124,12 +124,10 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, f
 
 PyMODINIT_FUNC PyInit__compiled(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddType(module, &StepperType) < 0) Py_CLEAR(module);
-    if (module && PyModule_AddType(module, &LatchType) < 0) Py_CLEAR(module);
-    if (module && PyModule_AddType(module, &RowReaderType) < 0) Py_CLEAR(module);
-    if (module && PyModule_AddType(module, &FollowerType) < 0) Py_CLEAR(module);
-    if (module && PyModule_AddType(module, &NewtonWalkerType) < 0) Py_CLEAR(module);
-    if (module && PyModule_AddType(module, &LaneType) < 0) Py_CLEAR(module);
+    PyTypeObject *types[] = {&StepperType,  &LatchType,        &LaneType,        &RowReaderType,
+                             &FollowerType, &NewtonWalkerType, &KinkedWalkerType};
+    for (size_t i = 0; module && i < sizeof types / sizeof *types; i++)
+        if (PyModule_AddType(module, types[i]) < 0) Py_CLEAR(module);
     if (module && add_method_loops(module) < 0) Py_CLEAR(module);
     return module;
 }

@@ -41,7 +41,8 @@ class Estimator(base.Estimator, Generic[C]):
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
         model = super().__new__(cls)
-        model._lock = new_lock()
+        # Python 3.11 reads attributes more quickly from a dict of the model's own than from a shared one.
+        model.__dict__ = {"_lock": new_lock()}
         return model
 
     @property

@@ -142,8 +142,8 @@ class Check(Kink):
         moved *= (moved > 1e-9 * count) & (solution.residuals != 0)
         return some_gram(sample.rows.x, moved * sample.rows.weights**2)
 
-    def step(self, residual: float, reach: float, scale: float) -> float:
-        return min(max(residual / reach, self.quantile - 1), self.quantile)
+    def step_rule(self, scale: float) -> tuple[float, float, float]:
+        return 0.0, self.quantile - 1, self.quantile
 
     def smoothing(self, state: KinkedState) -> float:
         return 1.0 if state.precision is None else state.precision.width

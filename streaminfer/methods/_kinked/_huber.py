@@ -224,9 +224,8 @@ class HuberKink(Kink):
             crossed * self._scale_slope(solution) ** 2
         )
 
-    def step(self, residual: float, reach: float, scale: float) -> float:
-        limit = self.threshold * scale
-        return min(max(residual / (1 + reach), -limit), limit)
+    def step_rule(self, scale: float) -> tuple[float, float, float]:
+        return 1.0, -self.threshold * scale, self.threshold * scale
 
     def smoothing(self, state: KinkedState) -> float:
         return state.scale

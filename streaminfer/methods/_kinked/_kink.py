@@ -110,8 +110,11 @@ class Kink(abc.ABC):
         """The covariance that the draws have added to the gradient."""
 
     @abc.abstractmethod
-    def step(self, residual: float, reach: float, scale: float) -> float:
-        """The implicit step on one row: the `s` that is minus the slope once the fit moves by `s * reach`."""
+    def step_rule(self, scale: float) -> tuple[float, float, float]:
+        """The implicit step on one row is the `s` that is minus the slope once the fit moves by `s * reach`.
+
+        It is `residual / (give + reach)`, clipped. These are `give` and the bounds.
+        """
 
     @abc.abstractmethod
     def smoothing(self, state: KinkedState) -> float:

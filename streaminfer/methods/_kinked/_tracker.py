@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense
+from streaminfer._block import Array, Block, dense, packed
+from streaminfer._loops import twinned
 from streaminfer.inference._rank import whiten
-from streaminfer.methods._base import Problem
+from streaminfer.methods._base import Problem, loaded_row
 from streaminfer.methods._kinked._kink import Kink
 from streaminfer.methods._kinked._state import KinkedState
 from streaminfer.methods._newton._tracker import tangent
@@ -22,49 +23,67 @@ class KinkedTracker:
     ) -> None:
         """Single rows will come as doubles for the columns from `lead` on, with `origin` yet to subtract."""
         known, half_life = state.precision, problem.setup.half_life
-        self.theta, self._step, self._scale = state.theta.copy(), kink.step, state.scale
-        self._x, self._lead, self._origin = np.ones(problem.width), lead, origin
+        self.theta = state.theta.copy()
         hessian = np.zeros_like(state.design) if known is None else known.hessian / known.weight
-        # The inverse Hessian of a unit of weight. Steps divide it by all the weight so far.
-        self._metric = tangent(whiten(hessian).inverse, state.theta, problem)
-        self._weight, self._fading = state.weight, 1.0 if half_life is None else 0.5 ** (1 / half_life)
-        # Columns that the last solution knew nothing of are learned one by one, each from its own rows.
-        self._blind = (
-            np.flatnonzero(hessian.diagonal() == 0) if problem.constraints is None else np.zeros(0, int)
-        )
-        self._squares = np.zeros(len(self._blind))
-        self._gain = float(np.sum(self._metric * state.design)) / max(
-            state.squared_weight * problem.width, 1e-300
-        )
+        metric = packed(tangent(whiten(hessian).inverse, state.theta, problem))
+        squares = np.where((hessian.diagonal() == 0) & (problem.constraints is None), 0.0, -1.0)
+        fading = 1.0 if half_life is None else 0.5 ** (1 / half_life)
+        gain = float(np.sum(metric * state.design)) / max(state.squared_weight * problem.width, 1e-300)
+        total, rule = np.array([state.weight], dtype=float), kink.step_rule(state.scale)
+        shared = metric, self.theta, squares, total, fading, gain, rule
+
+        add = KinkedWalker(0, np.zeros(problem.width), *shared).add
         for start in range(0, len(rows), _PIECE):
             piece = rows[start : start + _PIECE]
-            targets, weights = (piece.y - piece.offsets).tolist(), piece.weights.tolist()
-            for x, y, weight in zip(np.ascontiguousarray(dense(piece.x)), targets, weights, strict=True):
-                self._learn(x, y, weight)
+            data, roles = dense(piece.x).tobytes(), (piece.y, piece.weights, piece.offsets)
+            for k, row in enumerate(np.column_stack(roles).tolist()):
+                add(data, 8 * problem.width * k, *row)
+        walker = KinkedWalker(lead, packed(origin), *shared)
+        self.at, self.add = walker.at, walker.add
 
-    def _row(self, data: bytes | bytearray, start: int) -> Array:
-        self._x[self._lead :] = np.frombuffer(data, count=len(self._x) - self._lead, offset=start)
-        return self._x - self._origin
+
+@twinned
+class KinkedWalker:
+    """The `at` and `add` of a tracker, which change its arrays in place. Its twin is in `_loops/_kinked.c`.
+
+    `metric` is the inverse Hessian of a unit of weight, and steps divide it by `total[0]`, all the weight so
+    far. Columns that the last solution knew nothing of are learned one by one, each from its own rows:
+    `squares` holds their weighted sums of squares, and -1 for other columns. `rule` is `Kink.step_rule`.
+    """
+
+    def __init__(
+        self,
+        lead: int,
+        origin: Array,
+        metric: Array,
+        theta: Array,
+        squares: Array,
+        total: Array,
+        fading: float,
+        gain: float,
+        rule: tuple[float, float, float],
+    ) -> None:
+        self._lead, self._origin, self._metric, self._theta = lead, origin, metric, theta
+        self._squares, self._blind, self._total = squares, np.flatnonzero(squares >= 0), total
+        self._fading, self._gain, self._rule = fading, gain, rule
 
     def at(self, data: bytes | bytearray, start: int, /) -> float:
-        return float(self._row(data, start).dot(self.theta))
+        return float(loaded_row(data, start, self._lead, self._origin).dot(self._theta))
 
-    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
-        self._learn(self._row(data, start), y - offset, weight)
-        return True
-
-    def _learn(self, x: Array, y: float, weight: float) -> None:
-        self._weight = self._weight * self._fading + weight
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float, /) -> bool:
+        x, blind, squares = loaded_row(data, start, self._lead, self._origin), self._blind, self._squares
+        self._total[0] = total = float(self._total[0]) * self._fading + weight
         if not weight:
-            return
-        direction, residual = self._metric.dot(x), y - float(x.dot(self.theta))
-        if len(self._blind) and (values := x[self._blind]).any():
-            first = values * (self._squares == 0)
-            self._squares += weight * values**2
-            if first.any():
-                self.theta[self._blind] += first * (residual / first.dot(first))
-                return
-            direction[self._blind] = self._gain * self._weight * values / np.maximum(self._squares, 1e-300)
-        share = weight / self._weight
+            return True
+        direction, residual = x.dot(self._metric), y - offset - float(x.dot(self._theta))
+        if len(blind) and (values := x[blind]).any():
+            first = values * (squares[blind] == 0)
+            squares[blind] += weight * values**2
+            if (novelty := first.dot(first)) > 0:
+                self._theta[blind] += first * (residual / novelty)
+                return True
+            direction[blind] = self._gain * total * values / np.maximum(squares[blind], 1e-300)
+        share, (give, lowest, highest) = weight / total, self._rule
         if (reach := share * float(x.dot(direction))) > 0:
-            self.theta += direction * (share * self._step(residual, reach, self._scale))
+            self._theta += direction * (share * min(max(residual / (give + reach), lowest), highest))
+        return True

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streaminfer._block import Array, packed
-from streaminfer._loops._twins import twinned
+from streaminfer._loops import twinned
 from streaminfer.families._base import RowLoss
 from streaminfer.methods._base import loaded_row
 

@@ -93,3 +93,36 @@ def dependent(streams, count=60_000):
             line[f"{watcher.__name__}: delay"] = np.median([found for found, _ in runs])
         table.append(line)
     report("alarms-dependent", f"{streams // 5} steady streams of {count:,} rows, and a jump of 1", table)
+
+
+WAITS = {
+    "none": lambda rng, rows: np.zeros(rows),
+    "uniform": lambda rng, rows: rng.uniform(0, 6000, rows),
+    "exponential": lambda rng, rows: rng.exponential(3000, rows),
+}
+
+
+def _alarms_of_late_labels(errors, waits):
+    """The predictions made by each alarm. The log ends with the last prediction."""
+    ids, nothing = np.arange(len(errors)), np.full(len(errors), np.nan)
+    log = pd.DataFrame(
+        {"id": np.tile(ids, 2), "p": np.append(0 * ids, nothing), "y": np.append(nothing, errors)}
+    )
+    log.index = np.append(ids, ids + waits + 0.5)
+    watch = si.ModelMonitor("y", "p", id="id", task="regression", alarms=True)
+    watch.learn_many(log.sort_index().loc[: len(ids)])
+    return np.array([alarm.row for alarm in watch.snapshot().alarms])
+
+
+def late(streams, steady=40_000, after=15_000):
+    table = []
+    for (phi, jump), (name, wait) in itertools.product([(0.0, 0.2), (0.97, 1.0)], WAITS.items()):
+        runs = []
+        for k in range(streams // 5):
+            rng = np.random.default_rng([9, k])
+            errors = autoregression(rng, steady + after, phi) + jump * (np.arange(steady + after) >= steady)
+            runs.append(_alarms_of_late_labels(errors, wait(rng, len(errors))) - steady)
+        line = {"correlation": phi, "jump": jump, "wait": name}
+        line["any false alarm"] = sum((rows <= 0).any() for rows in runs)
+        table.append(line | {"delay": np.median([min(rows[rows > 0], default=np.inf) for rows in runs])})
+    report("alarms-late", f"{streams // 5} streams with late labels, steady for {steady:,} rows", table)

@@ -1,6 +1,6 @@
 """Drift alarms: delay, false alarms and cost, beside river's ADWIN and Page-Hinkley.
 
-Run as `python -m benchmarks.monitoring_alarms [real] [dependent] [jump] [models] [flights] [cost]`.
+Run as `python -m benchmarks.monitoring_alarms [real] [dependent] [late] [jump] [models] [flights] [cost]`.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from river import drift
 from threadpoolctl import threadpool_limits
 
 import streaminfer as si
-from benchmarks._alarms_in_time import dependent, real
+from benchmarks._alarms_in_time import dependent, late, real
 from benchmarks._measure import report, simulate
 from benchmarks._monitoring import KINDS, raw_stream, share
 
@@ -164,6 +164,7 @@ def main():
     parts = {
         "real": real,
         "dependent": dependent,
+        "late": late,
         "jump": jump,
         "models": models,
         "flights": flights,

@@ -26,6 +26,11 @@ class Screen:
     sums: Array
     """Along each direction, the score of each of the newest checks."""
 
+    @property
+    def dependent(self) -> bool:
+        """Whether the rows wander. Independent ones have one limit for all tests."""
+        return self.limits.shape[1] > 1
+
     def extended(self, sums: Array) -> Screen:
         return replace(self, sums=np.vstack([self.sums, sums])[-WINDOWS[-1] :])
 

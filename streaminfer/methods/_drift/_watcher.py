@@ -24,6 +24,7 @@ from streaminfer.methods._drift._sums import DriftSums, row_forms
 from streaminfer.methods._drift._wander import Wander
 
 # While the screen is quiet, rows wait to be summed together: up to this many, and an eighth of the epoch.
+# The limits on dependent rows go stale sooner, so half as many of those wait.
 _MOST_HELD = 16_000
 
 
@@ -66,8 +67,8 @@ class DriftWatcher(BlockAlgorithm[Watch]):
         """How many more checks of `size` rows may pass before the full tests are due."""
         if state.epoch is None or state.screen is None:
             return 1
-        done = state.epoch.now.blocks
-        stride = 1 << (max(min(done // 8, _MOST_HELD // size), 1).bit_length() - 1)
+        done, most = state.epoch.now.blocks, _MOST_HELD // (2 if state.screen.dependent else 1)
+        stride = 1 << (max(min(done // 8, most // size), 1).bit_length() - 1)
         return max(stride - done % stride - state.held_rows // size, 1)
 
     def init(self, problem: Problem) -> Watch:

@@ -217,7 +217,7 @@ def dummies(options: Namespace) -> Rows:
         lambda: _learn_blocks(si.LogisticRegression(), [(frame, y)], terms), glum, repeats=options.repeats
     )
     fitted, work = Timing(theirs.seconds, theirs.result[0]), f"logistic, {len(terms)} terms, from a frame"
-    return [comparison(work, "glum", ours, fitted, rows=len(y), target=3, batch=glum(gradient_tol=1e-10))]
+    return [comparison(work, "glum", ours, fitted, rows=len(y), target=3, batch=glum(gradient_tol=1e-6))]
 
 
 def wide_snapshot(options: Namespace) -> Rows:

@@ -82,6 +82,8 @@ class FitInputs:
 class BlockFeeder(Generic[A]):
     """Feeds rows to an algorithm in its own blocks. It holds settings and a cache only."""
 
+    _coder: Coder | None = None
+
     def __init__(
         self,
         schema: Schema,
@@ -94,7 +96,6 @@ class BlockFeeder(Generic[A]):
         self.experiment = experiment
         self.schema, self.algorithm, self.setup, self.constraints = schema, algorithm, setup, constraints
         self._last: tuple[Layout, float, tuple[str, ...], Problem] | None = None
-        self._coder: Coder | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None, "_coder": None}

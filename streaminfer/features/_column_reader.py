@@ -108,7 +108,7 @@ class ColumnReader:
             values = self._numbers_among_text(name, series)
         elif series.kind == "date":
             self.dates.append(name)
-        if not all_within_limit(values):
+        if not (series.complete or all_within_limit(values)):
             self._gaps.setdefault(name, np.isnan(values))
             self.fault(np.abs(values) > LARGEST_VALUE, lambda i: words.too_large(name, values[i]))
         return values

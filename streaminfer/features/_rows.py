@@ -38,7 +38,7 @@ class Rows:
 
     def __getitem__(self, rows: slice | Array) -> Rows:
         def pick(vectors: Any) -> Any:
-            return vectors[:, rows] if isinstance(vectors, np.ndarray) else tuple(v[rows] for v in vectors)
+            return vectors[:, rows] if isinstance(vectors, np.ndarray) else tuple([v[rows] for v in vectors])
 
         sources = self.sources and {column: vector[rows] for column, vector in self.sources.items()}
         return Rows(pick(self.numbers), pick(self.codes), self.y[rows], *self.roles.at(rows), sources)
@@ -50,24 +50,28 @@ class Rows:
 
 def joined(parts: Sequence[Rows]) -> Rows:
     """A copy of the rows of all `parts`, in order."""
-    total = sum(len(part) for part in parts)
-    width = max(len(part.numbers) for part in parts)
-    numbers = np.empty((width, total), order=memory_order(max(parts, key=len).numbers))
-    codes = np.zeros((max(len(part.codes) for part in parts), total), dtype=np.int32)
-    y = np.empty(total)
-    stop = 0
-    for part in parts:
-        start, stop = stop, stop + len(part)
-        fill(numbers[:, start:stop], part.numbers)
-        numbers[len(part.numbers) :, start:stop] = 0.0
-        fill(codes[:, start:stop], part.codes)
-        y[start:stop] = part.y
-    roles = joined_roles([part.roles for part in parts], [len(part) for part in parts])
+    lengths = [len(part.y) for part in parts]
+    numbers = _side_by_side([part.numbers for part in parts], lengths, np.float64)
+    codes = _side_by_side([part.codes for part in parts], lengths, np.int32)
+    y = np.concatenate([part.y for part in parts], dtype=np.float64)
+    roles = joined_roles([part.roles for part in parts], lengths)
     sources = {
         column: np.concatenate([p.sources[column] if p.sources else np.full(len(p), np.nan) for p in parts])
         for column in next((part.sources for part in parts if part.sources), ())
     }
     return Rows(numbers, codes, y, *roles.simplified(), sources or None)
+
+
+def _side_by_side(parts: Sequence[Any], lengths: list[int], kind: type) -> Array:
+    """One array of variables by rows, with zeros for the variables that a part lacks."""
+    width, stop = max(map(len, parts)), 0
+    out: Array = np.empty((width, sum(lengths)), kind, memory_order(parts[lengths.index(max(lengths))]))
+    for vectors, length in zip(parts if width else (), lengths, strict=False):
+        start, stop = stop, stop + length
+        if len(vectors) < width:
+            out[len(vectors) :, start:stop] = 0
+        fill(out[:, start:stop], vectors)
+    return out
 
 
 def memory_order(vectors: Any) -> Literal["C", "F"]:

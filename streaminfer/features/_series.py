@@ -30,6 +30,8 @@ class Series:
     """Gives numbers in the type that they came in, if that is not float64. Missing rows may hold anything."""
     ordered: bool = False
     """Whether `labels` are in an order that the column declares."""
+    complete: bool = False
+    """Whether its type alone shows that no number is missing or too large."""
 
 
 def is_from(value: Any, module: str, *classes: str) -> bool:
@@ -57,6 +59,8 @@ def read_series(column: Any, name: str) -> Series:
     if is_from(column, "pandas", "Series"):
         if isinstance(column.dtype, np.dtype) or type(column.dtype).__name__ == "SparseDtype":
             column = np.asarray(column)
+        elif column.dtype.name == "category" and (series := _from_categorical(column.array)):
+            return series
         else:
             return _from_objects(column, name)
     elif hasattr(column, "to_arrow") and not hasattr(column, "columns"):
@@ -75,6 +79,14 @@ def read_series(column: Any, name: str) -> Series:
     if column.dtype.kind == "M":
         return Series((column - np.datetime64(0, "s")) / np.timedelta64(1, "D"), "date")
     return _from_objects(column, name)
+
+
+def _from_categorical(column: Any) -> Series | None:
+    """A pandas categorical of text keeps its own codes. None for any other."""
+    labels = column.categories.tolist()
+    if not (all(type(label) is str for label in labels) and column.codes.max(initial=-1) >= 0):
+        return None
+    return Series(column.codes.astype(np.int32), "text", labels, ordered=bool(column.ordered))
 
 
 def _from_objects(column: Any, name: str) -> Series:
@@ -127,7 +139,9 @@ def _from_arrow(column: Any, name: str) -> Series:
     if types.is_boolean(kind) or types.is_float64(kind):
         return Series(_arrow_floats(column), "bool" if types.is_boolean(kind) else "number")
     if types.is_floating(kind) or types.is_integer(kind):
-        return Series(_arrow_floats(column), original=lambda: _arrow_values(column, _dtype(kind), 0))
+        original = functools.partial(_arrow_values, column, _dtype(kind), 0)
+        complete = types.is_integer(kind) and not column.null_count
+        return Series(_arrow_floats(column), original=original, complete=complete)
     if types.is_decimal(kind):
         return Series(floats_by_text(column), original=functools.cache(lambda: np.array(column.to_pylist())))
     if types.is_date(kind):
@@ -147,6 +161,7 @@ def _from_arrow(column: Any, name: str) -> Series:
     return Series(codes, "text", labels, ordered=column.type.ordered)
 
 
+@functools.cache
 def _dtype(kind: Any) -> type:
     """NumPy's type for one of Arrow's integers or floats."""
     letter = {"i": "i", "u": "u"}.get(str(kind)[0], "f")

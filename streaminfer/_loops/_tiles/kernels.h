@@ -8,4 +8,4 @@
 #include "step.h"
 #include "sums.h"
 
-#define KERNELS {NAME, LANES == 1 ? 12 : LANES == 2 ? 24 : LANES == 4 ? 48 : 64, sums, times, totals, forms, invert, draw}
+#define KERNELS {NAME, LANES == 1 ? 12 : LANES == 2 ? 24 : LANES == 4 ? 48 : 64, sums, block_times, totals, forms, invert, draw}

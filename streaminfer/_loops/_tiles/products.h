@@ -25,7 +25,7 @@ KERNEL void tile_times(Tile *t, const double *each, double *out) {
     }
 }
 
-KERNEL int times(const Design *d, const double *theta, double *out) {
+KERNEL int block_times(const Design *d, const double *theta, double *out) {
     Tile t;
     if (!open_tile(&t, d, TILE + d->dense + d->cells)) return -1;
     double *eta = reserve(&t, TILE), *each = spread_out(&t, theta);

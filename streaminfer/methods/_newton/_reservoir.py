@@ -65,7 +65,7 @@ class Reservoir:
         )
         width = kept.rows.x.shape[1]
         both = Reservoir((*self.parts, kept), self.threshold)
-        crowded = len(both.parts) > _MOST_PARTS or sum(map(len, both.parts)) > 1.25 * _capacity(
+        crowded = len(both.parts) > _MOST_PARTS or sum([len(p.key) for p in both.parts]) > 1.25 * _capacity(
             kept.rows, width
         )
         return both.thinned(width) if crowded else both

@@ -12,7 +12,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import _speed_command, _speed_growth, _speed_methods, _speed_peers
+from benchmarks import _speed_command, _speed_growth, _speed_methods, _speed_peers, _speed_rows
 from benchmarks._measure import report
 
 _PEERS = (
@@ -40,6 +40,7 @@ TABLES = {
         f"From a file, all cores. {_PEERS}",
         {kind: partial(_speed_command.command, kind=kind) for kind in ("csv", "ndjson", "parquet")},
     ),
+    "rows": ("Single rows by kind of model, in CPU time.", {"rows": _speed_rows.kinds}),
     "terms": ("The cost of a row and of a snapshot, by terms (p).", {"terms": _speed_growth.terms}),
     "levels": ("A category beside as many dense columns: linear.", {"levels": _speed_growth.levels}),
     "length": ("Long streams: linear, 20 features, a process each.", {"length": _speed_growth.length}),

@@ -155,7 +155,8 @@ static Outcome gather(Reader *self, PyObject *x, PyObject **values) {
     Gathered found = NEEDS_NAMES;
     if (PyDict_CheckExact(x)) {
         const Py_ssize_t columns = self->values - ARGUMENTS;
-        const int worth_it = !self->closed && PyDict_GET_SIZE(x) > 2 * columns && PyDict_GET_SIZE(self->places) == columns;
+        const int only_text = PyDict_GET_SIZE(self->places) == columns;
+        const int worth_it = !self->closed && only_text && PyDict_GET_SIZE(x) > 2 * columns;
         if (worth_it && look_up(self, x, values)) return DONE;
         if (worth_it && PyErr_Occurred()) return FAILED;
         found = walk(self, x, values);

@@ -110,8 +110,9 @@ PyObject *add_to_levels(PyObject *module, PyObject *const *args, Py_ssize_t coun
 PyObject *subtract_levels(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *decimal_texts(PyObject *module, PyObject *array); /* In _digits.c. */
 int add_method_loops(PyObject *module); /* In _steps.c. */
-/* In _latch.c, _reader.c, _follower.c, _newton.c and _kinked.c. */
-extern PyTypeObject LatchType, LaneType, RowReaderType, FollowerType, NewtonWalkerType, KinkedWalkerType;
+/* In _latch.c, _reader.c, _follower.c, _newton.c, _kinked.c and _labels.c. */
+extern PyTypeObject LatchType, LaneType, RowReaderType, FollowerType, NewtonWalkerType, KinkedWalkerType,
+    LabelWalkerType;
 
 static PyMethodDef functions[] = {
     {"decimal_texts", decimal_texts, METH_O, NULL},
@@ -125,7 +126,7 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, f
 PyMODINIT_FUNC PyInit__compiled(void) {
     PyObject *module = PyModule_Create(&definition);
     PyTypeObject *types[] = {&StepperType,  &LatchType,        &LaneType,        &RowReaderType,
-                             &FollowerType, &NewtonWalkerType, &KinkedWalkerType};
+                             &FollowerType, &NewtonWalkerType, &KinkedWalkerType, &LabelWalkerType};
     for (size_t i = 0; module && i < sizeof types / sizeof *types; i++)
         if (PyModule_AddType(module, types[i]) < 0) Py_CLEAR(module);
     if (module && add_method_loops(module) < 0) Py_CLEAR(module);

@@ -78,7 +78,7 @@ class MulticlassClassifier(Regression, base.MiniBatchClassifier):
             The probability of each label learned so far; empty if the row has a missing value.
         """
         eta, classes = self._predictor_one(x, 0.0), self._core.reported_classes()
-        etas = eta.tolist() if isinstance(eta, np.ndarray) else [eta] * len(classes)
+        etas = eta if isinstance(eta, list) else [eta] * len(classes)
         if not classes or any(map(math.isnan, etas)):
             return {}
         top = max(etas)

@@ -9,13 +9,14 @@ state.
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from river import base
 
-from streaminfer._block import Array, Block
+from streaminfer._block import Array, Block, dense
 from streaminfer._clock import Clock
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.covariance._base import Covariance
@@ -98,7 +99,7 @@ class Tracker(Protocol):
         """The estimate now."""
 
     def at(self, data: bytes | bytearray, start: int, /) -> Any:
-        """The predictor of the row at byte `start`: a float, or an array of one for each label."""
+        """The predictor of the row at byte `start`: a float, or a list of one for each label."""
 
     def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float, /) -> bool:
         """Take in the row at byte `start`. False if that takes a new tracker."""
@@ -109,6 +110,15 @@ def loaded_row(data: bytes | bytearray, start: int, lead: int, origin: Array) ->
     x = np.ones(len(origin))
     x[lead:] = np.frombuffer(data, count=len(x) - lead, offset=start)
     return x - origin
+
+
+def add_rows(add: Callable[..., bool], rows: Block) -> None:
+    """Give `rows` in turn to a `Tracker`'s `add` that takes whole rows, with no `lead` or `origin`."""
+    for start in range(0, len(rows), 1024):
+        piece = rows[start : start + 1024]
+        data, size = dense(piece.x).tobytes(), 8 * piece.x.shape[1]
+        for k, roles in enumerate(np.column_stack([piece.y, piece.weights, piece.offsets]).tolist()):
+            add(data, size * k, *roles)
 
 
 @dataclass

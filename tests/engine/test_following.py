@@ -63,6 +63,23 @@ def test_steps_give_the_predictions_of_a_table(loops, make):
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("make", MODELS)
+def test_c_steps_as_python_does(make, monkeypatch):
+    """A level comes late, so that steps meet a column that the last solve knew nothing of."""
+    frame, found = table(), []
+    frame.loc[[1110, 1112, 1120], "g"] = "late"
+    for module in (_twins._MODULE, None):
+        monkeypatch.setattr(_twins, "_MODULE", module)
+        model = make()
+        model.learn_many(frame[:1100])
+        found.append([])
+        for row in frame[1100:1130].to_dict("records"):
+            shares = hasattr(model, "predict_proba_one")
+            found[-1] += model.predict_proba_one(row).values() if shares else [model.predict_one(row)]
+            model.learn_one(row)
+    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-9)
+
+
 def test_a_wide_category_is_left_out_of_the_matrix_that_each_row_updates(loops):
     frame, formula = table(), "y ~ a + g + C(shop)"
     model = si.LinearRegression(formula, weights="w")

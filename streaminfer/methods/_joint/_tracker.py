@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense
+from streaminfer._block import Array, Block, packed
+from streaminfer._loops import twinned
 from streaminfer.families._links import SOFTMAX
-from streaminfer.methods._base import Problem, Setup, Tracker
+from streaminfer.methods._base import Problem, Setup, Tracker, add_rows, loaded_row
 from streaminfer.methods._joint._state import JointState, advanced, parts_of
 from streaminfer.methods._joint._update import proximal_step
 from streaminfer.methods._newton import _tracker as newton
@@ -50,31 +52,33 @@ class LabelTracker:
     def __init__(
         self, shape: Predictors, theta: Array, inverse: Array, rows: Block, lead: int, origin: Array
     ) -> None:
-        self.theta = np.column_stack([np.zeros(shape.columns), shape.coefficients(theta)])
-        self._inverse = inverse.reshape((shape.linear, shape.columns) * 2)
-        self._lead, self._origin = lead, origin
-        for x, y, weight in zip(dense(rows.x), rows.y, rows.weights, strict=True):
-            self._step(x, y, weight)
+        self.theta = packed(np.column_stack([np.zeros(shape.columns), shape.coefficients(theta)]))
+        inverse = packed(inverse)
+        add_rows(LabelWalker(0, np.zeros(shape.columns), self.theta, inverse).add, rows)
+        walker = LabelWalker(lead, packed(origin), self.theta, inverse)
+        self.at, self.add = walker.at, walker.add
 
-    def _row(self, data: bytes | bytearray, start: int) -> Array:
-        x = np.ones(len(self.theta))
-        x[self._lead :] = np.frombuffer(data, count=len(x) - self._lead, offset=start)
-        return x - self._origin
 
-    def _step(self, x: Array, y: float, weight: float) -> None:
-        if not len(self._inverse):
-            return
-        shares, pulls = SOFTMAX.mean(x @ self.theta)[1:], weight * (self._inverse @ x)
+@twinned
+class LabelWalker:
+    """The `at` and `add` of a tracker, which change `theta` in place. Its twin is in `_loops/_labels.c`."""
+
+    def __init__(self, lead: int, origin: Array, theta: Array, inverse: Array) -> None:
+        self._lead, self._origin, self._theta = lead, origin, theta
+        self._inverse = inverse.reshape((theta.shape[1] - 1, len(theta)) * 2)
+
+    def at(self, data: bytes | bytearray, start: int, /) -> list[float]:
+        return (loaded_row(data, start, self._lead, self._origin) @ self._theta).tolist()
+
+    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float, /) -> bool:
+        x = loaded_row(data, start, self._lead, self._origin)
+        shares, pulls = SOFTMAX.mean(x @ self._theta)[1:], weight * (self._inverse @ x)
         reach = x @ pulls
         first = shares - (np.arange(1, len(shares) + 1) == y)
         second = np.diag(shares) - np.outer(shares, shares)
-        factors = np.linalg.lstsq(np.eye(len(shares)) + second @ reach, first, rcond=None)[0]
-        factors /= max(np.abs(reach @ factors).max() / _LONGEST_STEP, 1.0)
-        self.theta[:, 1:] -= (pulls @ factors).T
-
-    def at(self, data: bytes | bytearray, start: int, /) -> Array:
-        return self._row(data, start) @ self.theta
-
-    def add(self, data: bytes | bytearray, start: int, y: float, weight: float, offset: float) -> bool:
-        self._step(self._row(data, start), y, weight)
+        # Only rounding makes this system singular, at a row far out. Such a row waits for the next solve.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if np.isfinite(factors := np.linalg.solve(np.eye(len(shares)) + second @ reach, first)).all():
+                factors /= max(np.abs(reach @ factors).max(initial=0.0) / _LONGEST_STEP, 1.0)
+                self._theta[:, 1:] -= (pulls @ factors).T
         return True

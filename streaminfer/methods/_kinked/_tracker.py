@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, packed
+from streaminfer._block import Array, Block, packed
 from streaminfer._loops import twinned
 from streaminfer.inference._rank import whiten
-from streaminfer.methods._base import Problem, loaded_row
+from streaminfer.methods._base import Problem, add_rows, loaded_row
 from streaminfer.methods._kinked._kink import Kink
 from streaminfer.methods._kinked._state import KinkedState
 from streaminfer.methods._newton._tracker import tangent
-
-_PIECE = 1024
 
 
 class KinkedTracker:
@@ -32,12 +30,7 @@ class KinkedTracker:
         total, rule = np.array([state.weight], dtype=float), kink.step_rule(state.scale)
         shared = metric, self.theta, squares, total, fading, gain, rule
 
-        add = KinkedWalker(0, np.zeros(problem.width), *shared).add
-        for start in range(0, len(rows), _PIECE):
-            piece = rows[start : start + _PIECE]
-            data, roles = dense(piece.x).tobytes(), (piece.y, piece.weights, piece.offsets)
-            for k, row in enumerate(np.column_stack(roles).tolist()):
-                add(data, 8 * problem.width * k, *row)
+        add_rows(KinkedWalker(0, np.zeros(problem.width), *shared).add, rows)
         walker = KinkedWalker(lead, packed(origin), *shared)
         self.at, self.add = walker.at, walker.add
 

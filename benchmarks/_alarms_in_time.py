@@ -123,6 +123,6 @@ def late(streams, steady=40_000, after=15_000):
             errors = autoregression(rng, steady + after, phi) + jump * (np.arange(steady + after) >= steady)
             runs.append(_alarms_of_late_labels(errors, wait(rng, len(errors))) - steady)
         line = {"correlation": phi, "jump": jump, "wait": name}
-        line["any false alarm"] = sum((rows <= 0).any() for rows in runs)
+        line["any false alarm"] = sum(bool((rows <= 0).any()) for rows in runs)
         table.append(line | {"delay": np.median([min(rows[rows > 0], default=np.inf) for rows in runs])})
     report("alarms-late", f"{streams // 5} streams with late labels, steady for {steady:,} rows", table)

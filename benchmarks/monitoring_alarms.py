@@ -6,8 +6,10 @@ Run as `python -m benchmarks.monitoring_alarms [real] [dependent] [late] [jump] 
 import argparse
 import copy
 import time
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from river import drift
 from threadpoolctl import threadpool_limits
 
@@ -138,17 +140,24 @@ def flights(streams):
 
 def cost(_):
     table = []
-    for kind in (si.LinearRegression, si.LogisticRegression):
-        X, y = simulate(300_000, logistic=kind is si.LogisticRegression)
-        row = {"work": f"{kind.__name__}.learn_many"}
-        for name, alarms in (("plain", None), ("alarms", True), ("every=2000", si.DriftAlarms(every=2000))):
-            row[name] = _nanoseconds(len(y), lambda: kind(alarms=alarms).learn_many(X, y))  # noqa: B023
+    rows, rng = 1_000_000, np.random.default_rng(0)
+    X, y = simulate(rows, logistic=False)
+    levels = {name: pd.Categorical(rng.integers(count, size=rows)) for name, count in (("g", 16), ("h", 3))}
+    frame = pd.DataFrame({"y": y, "a": X[:, 0], "b": X[:, 1], **levels})
+    for work, kind, data in (
+        ("linear, 20 numbers", si.LinearRegression, (X, y)),
+        ("logistic, 20 numbers", si.LogisticRegression, simulate(rows, logistic=True)),
+        ("linear, with categories", partial(si.LinearRegression, "y ~ a + b + C(g) + C(h)"), (frame,)),
+    ):
+        row = {"work": work}
+        for name, alarms in (("plain", None), ("alarms", True)):
+            row[name] = _nanoseconds(rows, lambda: kind(alarms=alarms).learn_many(*data))  # noqa: B023
         table.append(row)
     residuals = np.random.default_rng(0).normal(size=300_000)
     for name, peer in PEERS.items():
         spent = _nanoseconds(len(residuals), lambda: detections(peer(), residuals))  # noqa: B023
         table.append({"work": f"{name}.update", "alarms": spent})
-    report("alarms-cost", "Processor nanoseconds a row, at 20 features", table)
+    report("alarms-cost", "Processor nanoseconds a row", table)
 
 
 def _nanoseconds(rows, work):

@@ -9,7 +9,7 @@ import numpy as np
 from streaminfer._block import Array
 from streaminfer._records import record
 
-WINDOWS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
+WINDOWS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
 """The lengths that it looks at, in checks."""
 # The screen's statistics are near those of the tests, and it trips a little sooner.
 _MARGIN = 0.85
@@ -25,11 +25,6 @@ class Screen:
     """For each window and test, the z statistic that the full test would need."""
     sums: Array
     """Along each direction, the score of each of the newest checks."""
-
-    @property
-    def dependent(self) -> bool:
-        """Whether the rows wander. Independent ones have one limit for all tests."""
-        return self.limits.shape[1] > 1
 
     def extended(self, sums: Array) -> Screen:
         return replace(self, sums=np.vstack([self.sums, sums])[-WINDOWS[-1] :])

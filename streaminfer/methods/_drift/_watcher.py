@@ -24,8 +24,8 @@ from streaminfer.methods._drift._sums import DriftSums, row_forms
 from streaminfer.methods._drift._wander import Wander
 
 # While the screen is quiet, rows wait to be summed together: up to this many, and an eighth of the epoch.
-# The limits on dependent rows go stale sooner, so half as many of those wait.
-_MOST_HELD = 16_000
+# Wide rows stop at so many cells, but no sooner than at the lesser number of rows.
+_MOST_HELD, _HELD_CELLS, _WIDE_HELD = 32_000, 2**20, 8000
 
 
 @record("drift-watch")
@@ -67,7 +67,8 @@ class DriftWatcher(BlockAlgorithm[Watch]):
         """How many more checks of `size` rows may pass before the full tests are due."""
         if state.epoch is None or state.screen is None:
             return 1
-        done, most = state.epoch.now.blocks, _MOST_HELD // (2 if state.screen.dependent else 1)
+        done = state.epoch.now.blocks
+        most = min(max(_HELD_CELLS // len(state.epoch.theta), _WIDE_HELD), _MOST_HELD)
         stride = 1 << (max(min(done // 8, most // size), 1).bit_length() - 1)
         return max(stride - done % stride - state.held_rows // size, 1)
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import compileall
 import json
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from benchmarks import _speed_tables as tables
-from benchmarks._measure import COMMAND, OUTPUT, Timing, child, race
+from benchmarks._measure import COMMAND, FEATURES, OUTPUT, ROOT, Timing, child, race, simulate
 from benchmarks._speed_peers import Rows, comparison
 
 _POLARS = """
@@ -39,6 +41,7 @@ print(json.dumps([design.columns, estimate.tolist(), errors.tolist()]))
 # A format -> the targets on numbers and with categories.
 _TARGETS = {"csv": (2, 3), "ndjson": (1.5, 1.5), "parquet": (1.3, 2)}
 _FORMULAS = {"20 numbers": tables.ON_NUMBERS, "categories": tables.WITH_CATEGORIES}
+_FLOATS = [f"x{i}" for i in range(FEATURES)]
 
 
 def _beside_polars(path: Path, kind: str, formula: str, repeats: int) -> tuple[Timing, Timing, tuple]:
@@ -57,19 +60,47 @@ def _beside_polars(path: Path, kind: str, formula: str, repeats: int) -> tuple[T
     return ours, theirs, tuple(np.array(batch))
 
 
+def _floats(rows: int) -> pl.DataFrame:
+    x, y = simulate(rows)
+    return pl.DataFrame(np.column_stack([y, x]).round(6), ["y", *_FLOATS])
+
+
+def _files(kind: str, quick: bool) -> Iterator[tuple[str, int, Callable[[Path], None], dict[str, str]]]:
+    """Each file's name, its rows, what writes it, and its formulas by their labels."""
+    many, fewer = (300_000, 300_000) if quick else (5_000_000, 3_000_000)
+
+    def flights(rows: int, **options: str) -> Callable[[Path], None]:
+        return lambda path: getattr(pl.from_pandas(tables.flights(rows)), f"write_{kind}")(path, **options)
+
+    rows = fewer if kind == "ndjson" else many
+    yield "flights", rows, flights(rows), _FORMULAS
+    if kind == "csv":
+        quoted = flights(fewer, quote_style="non_numeric")
+        yield "quoted", fewer, quoted, {"categories in quotes": tables.WITH_CATEGORIES}
+        formula = f"y ~ {' + '.join(_FLOATS)}"
+        yield "floats", fewer, lambda path: _floats(fewer).write_csv(path), {"only 21 floats": formula}
+
+
 def command(options: Namespace, kind: str) -> Rows:
-    """The file has all 29 columns of the table, whichever the formula needs."""
-    rows, lines = 300_000 if options.quick else 3_000_000 if kind == "ndjson" else 5_000_000, []
+    """A file of flights has all 29 columns of the table, whichever the formula needs."""
+    lines = []
     OUTPUT.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
-        path = Path(folder, f"flights.{kind}")
-        getattr(pl.from_pandas(tables.flights(rows)), f"write_{kind}")(path)
-        for (label, formula), target in zip(_FORMULAS.items(), _TARGETS[kind], strict=True):
-            ours, theirs, batch = _beside_polars(path, kind, formula, min(options.repeats, 3))
-            work = f"{path.stat().st_size / 1e6:,.0f} MB of {kind}, {label}"
-            memory = {"our MB": ours.megabytes, "peer MB": theirs.megabytes}
-            memory["a quarter of the memory"] = memory["our MB"] <= memory["peer MB"] / 4
-            lines.append(
-                comparison(work, "Polars", ours, theirs, rows=rows, target=target, batch=batch) | memory
-            )
+    # Installing does this, as it did for the peer.
+    for package in ("streaminfer", "connectors"):
+        compileall.compile_dir(ROOT / package, quiet=1)
+    for name, rows, write, formulas in _files(kind, options.quick):
+        with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
+            path = Path(options.files or folder, f"{name}-{rows}.{kind}").absolute()
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write(path)
+            for label, formula in formulas.items():
+                ours, theirs, batch = _beside_polars(path, kind, formula, min(options.repeats, 3))
+                work = f"{path.stat().st_size / 1e6:,.0f} MB of {kind}, {label}"
+                target = _TARGETS[kind][formula == tables.WITH_CATEGORIES]
+                memory = {"our MB": ours.megabytes, "peer MB": theirs.megabytes}
+                memory["a quarter of the memory"] = memory["our MB"] <= memory["peer MB"] / 4
+                lines.append(
+                    comparison(work, "Polars", ours, theirs, rows=rows, target=target, batch=batch) | memory
+                )
     return lines

@@ -1,4 +1,4 @@
-"""The whole command on a clean CSV file, against pyarrow's streaming read of the same file.
+"""The whole command on a clean CSV file, against readers that do no more than stream it.
 
 python -m benchmarks.csv_read [--gigabytes 1] [--repeats 3] [--pandas]
 
@@ -35,6 +35,15 @@ with open(sys.argv[1], "wb") as file:
         file.write(rows)
 """
 PYARROW = "import sys, pyarrow.csv as csv; print(sum(map(len, csv.open_csv(sys.argv[1]))))"
+POLARS = "import sys, polars as pl; print(sum(map(len, pl.scan_csv(sys.argv[1]).collect_batches())))"
+DUCKDB = "import sys, duckdb; print(sum(map(len, duckdb.read_csv(sys.argv[1]).to_arrow_reader(65536))))"
+SOURCE = "import sys, streaminfer_connectors as c; print(sum(map(len, c.open_source(sys.argv[1]))))"
+WITHOUT_SCANNER = """
+import sys
+sys.modules["_streaminfer_scan"] = None
+from streaminfer.cli import main
+sys.exit(main())
+"""
 PANDAS = """
 import sys, pandas as pd, statsmodels.api as sm
 table = pd.read_csv(sys.argv[1])
@@ -75,7 +84,11 @@ def main() -> None:
         programs = {
             "streaminfer fit": (*fit, large),
             "the same, on a tenth": (*fit, small),
+            "without the scanner": ("-c", WITHOUT_SCANNER, *fit[2:], large),
+            "open_source": ("-c", SOURCE, large),
             "pyarrow.csv.open_csv": ("-c", PYARROW, large),
+            "Polars' collect_batches": ("-c", POLARS, large),
+            "DuckDB's read_csv": ("-c", DUCKDB, large),
         } | ({"pandas and statsmodels": ("-c", PANDAS, large)} if options.pandas else {})
         runs = [{name: measure(*how) for name, how in programs.items()} for _ in range(options.repeats)]
         print(f"{os.path.getsize(large) / 1e9:.2f} GB, best of {options.repeats}")

@@ -62,6 +62,7 @@ def main() -> None:
     parser.add_argument(
         "--block", type=int, default=10_000, help="rows a call, for us and for streaming peers"
     )
+    parser.add_argument("--files", metavar="FOLDER", help="keep the command's files there, for the next run")
     options = parser.parse_args()
     options.repeats = options.repeats or (1 if options.quick else 5)
     with threadpool_limits(1):

@@ -1,4 +1,4 @@
-"""Checks an installed copy, such as a wheel's: it has its C module, and runs the README's first command.
+"""Checks an installed copy, such as a wheel's: it has its C modules, and runs the README's first command.
 
 Run it as a program, with the Python of the environment that holds the copy.
 """
@@ -14,7 +14,8 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def main():
-    # The module is optional, so a wheel whose build failed would lack it in silence.
+    # The modules are optional, so a wheel whose build failed would lack them in silence.
+    importlib.import_module("_streaminfer_scan")
     compiled = importlib.import_module("streaminfer._loops._compiled")
     assert ROOT / "streaminfer" not in Path(compiled.__file__).parents, "This is the checkout, not a copy."
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -199,7 +199,7 @@ class Csv:
             for index, array in arrays.items()
             if array.type in (LEVELS, pa.string())
         }
-        if b'"' in data and any(_any_match(array, '^ +"') for array in texts.values()):
+        if texts and contains(data, b'"') and any(_any_match(array, '^ +"') for array in texts.values()):
             return True
         if len(texts) == len(arrays):
             index, array = next(iter(texts.items()))

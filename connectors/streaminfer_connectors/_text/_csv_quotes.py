@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._scan import contains
 from ._lines import LINE_END, last_line_end, line_starts
 
 _QUOTED = re.compile(rb'"(?:[^"]++|"")*+"')
@@ -36,7 +37,7 @@ class Quotes:
     def record_end(self, data: bytes) -> int:
         """The offset just past the last whole record of `data`, which begins with one."""
         end = last_line_end(data, len(data))
-        last = data.rfind(b'"', 0, end)
+        last = data.rfind(b'"', 0, end) if contains(data, b'"') else -1
         if last < 0:
             return end
         landmark = self._landmark.search(data, max(0, last - _LOOK_BACK), end)

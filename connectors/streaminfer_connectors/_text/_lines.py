@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
@@ -78,6 +79,21 @@ def lines_fit(data: bytes, limit: int) -> bool:
         if not start:
             return False
     return True
+
+
+def gathered(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
+    """A file's bytes again: one block, and then `count` at a time.
+
+    Each piece ends with a line if it can, so that `chunks` has no need to copy it.
+    """
+    rest, group = b"", list(itertools.islice(blocks, 1))
+    while group:
+        last = group.pop()
+        end = last.rfind(b"\n") + 1 or len(last)
+        yield b"".join([rest, *group, memoryview(last)[:end]])
+        rest, group = last[end:], list(itertools.islice(blocks, count))
+    if rest:
+        yield rest
 
 
 def chunks(

@@ -20,7 +20,7 @@ from .._bytes._origin import Origin
 from .._bytes._stream import Stream
 from .._cursor_source import Batches, CursorSource, LocatedBatch, malformed
 from .._prefetch import read_ahead
-from .._scan import crc32, survey
+from .._scan import contains, crc32, survey
 from .._values._arrays import EMPTY, batch_of, mask_of
 from .._values._columns import Columns
 from .._values._date_columns import OpenOrderError
@@ -28,10 +28,12 @@ from ._comments import warn_of_comments
 from ._csv import Csv
 from ._csv_layout import Layout
 from ._format import Framing, Rows, TextFormat
-from ._lines import Chunk, chunks, count_lines, lines_fit, too_long
+from ._lines import Chunk, chunks, count_lines, gathered, lines_fit, too_long
 from ._look_ahead import Held, settle_order
 from ._recognise import recognise
-from ._totals import Totals
+from ._totals import Totals, mentions_total
+
+_LONG_LINE = 64
 
 
 class _Work(NamedTuple):
@@ -42,6 +44,8 @@ class _Work(NamedTuple):
     lines: int
     guessed: bool = False
     parsed: Any = None
+    has_asides: bool = False
+    """Some of its rows may be totals or comments."""
 
 
 class _At(NamedTuple):
@@ -53,7 +57,7 @@ class _At(NamedTuple):
 
 
 def _work(
-    chunk: Chunk, framing: Framing, parse: Callable[[bytes, int], Any], limit: int, guess: bool
+    chunk: Chunk, framing: Framing, parse: Callable[[bytes, int], Any], limit: int, guess: bool, is_csv: bool
 ) -> _Work:
     if not chunk.data:
         return _Work(chunk, b"", 1)
@@ -63,7 +67,9 @@ def _work(
     if not lines or text is not chunk.data:
         lines = count_lines(text)
     clean = valid and not chunk.suspect and lines_fit(text, limit)
-    return _Work(chunk, text, lines, guessed, parse(text, lines) if clean else None)
+    parsed = parse(text, lines) if clean else None
+    has_asides = is_csv and (mentions_total(text) or contains(text, b"#"))
+    return _Work(chunk, text, lines, guessed, parsed, has_asides)
 
 
 class TextReader:
@@ -126,11 +132,7 @@ class TextReader:
             origin.file.seek(at.offset)
             passed = len(stream.head)
         yield self._located(form, Rows(EMPTY, [], {}, {}), _Work(Chunk(b"", 0, at.crc), b"", 0), at)
-        cut = chunks(
-            stream.blocks(passed), form.framing.boundary, at.crc, self._limit, self._skips, origin.complete
-        )
-        if origin.file is not None and stream.raw and not source.live and source.options.thread_count() > 1:
-            cut = read_ahead(cut, 2)
+        cut = self._cut(form, passed, at.crc)
         parsed = self._parsed(cut, form)
         works = Held(parsed, lambda work: work.chunk, lambda chunk: self._task(chunk, form)())
         with contextlib.closing(cut), contextlib.closing(parsed), contextlib.closing(works):
@@ -144,9 +146,23 @@ class TextReader:
                 yield from self._batches(form, work, at, works)
                 at = _At(at.offset + work.chunk.size, at.line + work.lines, work.chunk.crc)
 
+    def _cut(self, form: TextFormat, start: int, crc: int) -> Generator[Chunk | None, None, None]:
+        """The chunks from offset `start` on. A file that is all there is read ahead."""
+        origin, stream = self._origin, self._stream
+        is_whole = origin.file is not None and self.seekable and not self._source.live
+        blocks: Iterator[bytes] = stream.blocks(start)
+        if is_whole:
+            # Each batch has a fixed cost, which long lines would share among too few rows.
+            sample = stream.head[: 1 << 16]
+            blocks = gathered(blocks, 2 if len(sample) > _LONG_LINE * count_lines(sample) else 1)
+        cut = chunks(blocks, form.framing.boundary, crc, self._limit, self._skips, origin.complete)
+        return read_ahead(cut, 1) if is_whole and self._source.options.thread_count() > 1 else cut
+
     def _task(self, chunk: Chunk, form: TextFormat) -> Callable[[], _Work]:
         guess = self._source.options.encoding is None
-        return functools.partial(_work, chunk, form.framing, form.fast_parser(), self._limit, guess)
+        return functools.partial(
+            _work, chunk, form.framing, form.fast_parser(), self._limit, guess, isinstance(form, Csv)
+        )
 
     def _parsed(self, cut: Iterator[Chunk | None], form: TextFormat) -> Generator[_Work | None, None, None]:
         """Each chunk, parsed. Threads work ahead only while the stream comes in full blocks."""
@@ -254,8 +270,8 @@ class TextReader:
         chunk, count, head = work.chunk, work.lines, self._head
         starts = functools.cache(lambda: form.framing.starts(chunk.data))
         place = functools.partial(self._place, form, at)
-        sums = self._totals and self._totals.see(rows, work.text, count, place)
-        if isinstance(form, Csv) and not self._sheet_mark:
+        sums = self._totals and self._totals.see(rows, work.text, count, place, work.has_asides)
+        if work.has_asides and not self._sheet_mark:
             warn_of_comments(self._source.columns, rows, work.text, place)
         shared = {"counted": self._counted, "marks": dict(form.converter.numbers.marks)}
 

@@ -33,6 +33,11 @@ _MANY = 10
 """Of fewer values, one may be the others' sum by chance."""
 
 
+def mentions_total(text: bytes) -> bool:
+    """A quick look, on any thread, for whether a row of `text` may be labelled as a total."""
+    return contains(text, b"otal") or contains(text, b"OTAL")
+
+
 class Totals:
     """Looks at the last rows of each chunk of a delimited file, any of which may be the file's last.
 
@@ -66,9 +71,12 @@ class Totals:
                 others[line] = reason
         return others
 
-    def see(self, rows: Rows, text: bytes, count: int, place: Callable[[int], str]) -> Callable[[int], Sums]:
+    def see(
+        self, rows: Rows, text: bytes, count: int, place: Callable[[int], str], labelled: bool
+    ) -> Callable[[int], Sums]:
         """Warn of a total among the last of `rows`, which are from the `count` lines `text`.
 
+        Unless one may be `labelled` as a total, only the last are looked at.
         Returns the sums after any number of the rows, for a cursor.
         """
         before, batch = self._sums, rows.batch
@@ -79,7 +87,8 @@ class Totals:
             if text[-3:-1].isspace() or text[-2:] == b"\n\n"
             else 0
         )
-        self._see_above(rows, text, count - blank - len(tail), place)
+        if labelled:
+            self._see_above(rows, text, count - blank - len(tail), place)
         for line, raw in enumerate(tail, count - blank - len(tail)):
             row = bisect_left(rows.lines, line)
             if row == len(rows.lines) or rows.lines[row] != line:
@@ -96,8 +105,6 @@ class Totals:
 
     def _see_above(self, rows: Rows, text: bytes, stop: int, place: Callable[[int], str]) -> None:
         """Warn of rows before line `stop` that are labelled as totals, as a subtotal is."""
-        if not contains(text, b"otal") and not contains(text, b"OTAL"):
-            return
         if found := [row for row in rows_opening(self._inner, text, rows.lines) if rows.lines[row] < stop]:
             self._columns.warn(
                 "total-row",
@@ -109,7 +116,11 @@ class Totals:
 
     def _finding(self, batch: pa.RecordBatch, row: int, line: str) -> str | None:
         for name, (total, count) in self._sums.items():
-            value = batch[name][row].as_py() if name in batch.schema.names else None
+            value = (
+                batch.column(place)[row].as_py()
+                if (place := batch.schema.get_field_index(name)) >= 0
+                else None
+            )
             if not value or count < 3:
                 continue
             if self._average.match(line) and math.isclose(total / count, value, rel_tol=_ROUNDING):

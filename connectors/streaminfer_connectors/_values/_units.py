@@ -29,6 +29,7 @@ _AMOUNT = re.compile(
     rf"\s*(?:(?P<scale>[kKMB]|bn|mn)?\s?(?P<after>{_CURRENCY})?|(?P<measure>{_SUFFIX}))(?P<close>\))?"
 )
 _LONGEST = 64
+_PLAIN = re.compile(r"-?[0-9.]+")
 _CONTINENTAL = re.compile(r"[\u20ac\u20ab\u20ba]|R\$|(?:kr|Rp)\.?|z\u0142|K\u010d|Ft|lei")
 _IS_CURRENCY = re.compile(_CURRENCY)
 
@@ -60,6 +61,8 @@ def amount(text: str) -> Amount | None:
 
 def bare(text: str) -> str:
     """`text` without its unit, if it has one."""
+    if _PLAIN.fullmatch(text):
+        return text
     return found.number if (found := amount(text)) else text
 
 

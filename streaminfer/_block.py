@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streaminfer._coded import Coded, as_coded
+from streaminfer._loops import in_c
 from streaminfer._records import later, record
 from streaminfer._roles import COPIES, Roles, joined_roles
 
@@ -113,6 +114,10 @@ def gram(x: Matrix, weights: Array | None = None, scale: Array | None = None) ->
     single precision."""
     if coded := as_coded(x):
         return coded.gram(weights)
+    if arrays := _csr_arrays(x):
+        out = np.empty((x.shape[1],) * 2)
+        in_c("csr_gram")(*arrays, out, np.ones(x.shape[0]) if weights is None else packed(weights))
+        return out
     if weights is not None and isinstance(x, np.ndarray) and x.shape[1] > _NARROW:
         return _wide_gram(x, weights, scale)
     if weights is None or x.shape[1] > _NARROW or not isinstance(x, np.ndarray):
@@ -123,6 +128,13 @@ def gram(x: Matrix, weights: Array | None = None, scale: Array | None = None) ->
         piece = x[start : start + step]
         result += piece.T @ scale_rows(piece, weights[start : start + step])
     return result
+
+
+def _csr_arrays(x: Matrix) -> tuple[Array, Array, Array] | None:
+    """Those of a CSR array that the compiled loops can take."""
+    if getattr(x, "format", None) == "csr" and x.nnz and x.indices.dtype == x.indptr.dtype == np.int32:
+        return in_c("csr_gram") and (packed(x.data), *map(np.ascontiguousarray, (x.indices, x.indptr)))
+    return None
 
 
 def _wide_gram(x: Array, weights: Array, scale: Array | None) -> Array:
@@ -182,6 +194,9 @@ def quadratic_forms(x: Matrix, matrix: Array) -> Array:
     """`row' matrix row` for each row of `x`."""
     if coded := as_coded(x):
         return coded.forms(matrix)
+    if arrays := _csr_arrays(x):
+        in_c("csr_forms")(*arrays, packed(matrix), forms := np.empty(x.shape[0]))
+        return forms
     if isinstance(x, np.ndarray):
         return np.einsum("ij,ij->i", (matrix @ x.T).T if x.strides[0] < x.strides[1] else x @ matrix, x)
     counts = np.diff(x.indptr)

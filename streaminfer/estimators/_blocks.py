@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from streaminfer._block import Array, Block, no_rows
 from streaminfer._clock import TIME, Clock, stamped
@@ -61,11 +61,10 @@ class Progress:
 
     @property
     def n(self) -> int:
-        return self.done + sum(map(len, self.pending))
+        return self.done + sum([len(rows.y) for rows in self.pending])
 
 
-@dataclass(frozen=True)
-class FitInputs:
+class FitInputs(NamedTuple):
     """What an algorithm needs for a result now: its state, and the unfinished block in working columns."""
 
     layout: Layout
@@ -181,7 +180,7 @@ class BlockFeeder(Generic[A]):
     def counted(
         self, track: Progress, variables: Variables, inputs: FitInputs, theta: Array | None
     ) -> Progress:
-        """`track` with the tail of `inputs` among its done rows, in all but the algorithm's state.
+        """`track` with the tail of `inputs` among its done rows, and with the state of `inputs`.
 
         `theta` is an estimate from all those rows, which may be rough.
         """
@@ -200,7 +199,16 @@ class BlockFeeder(Generic[A]):
         ranges = functools.reduce(merged_ranges, map(inputs.layout.ranges, inputs.parts), track.ranges)
         done, had_offsets = track.done + len(tail), track.had_offsets or tail.offset is not None
         return Progress(
-            inputs.layout, track.state, done, (), had_offsets, inputs.clock, covariates, arms, ranges, targets
+            inputs.layout,
+            inputs.state,
+            done,
+            (),
+            had_offsets,
+            inputs.clock,
+            covariates,
+            arms,
+            ranges,
+            targets,
         )
 
     def _sampled(
@@ -242,7 +250,7 @@ class BlockFeeder(Generic[A]):
             state = self.algorithm.update(state, inputs.tail, inputs.problem)
             if isinstance(self.algorithm, RowAlgorithm):
                 theta = self.algorithm.rough(state, inputs.problem)
-        return replace(self.counted(track, variables, inputs, theta), state=state)
+        return self.counted(track, variables, inputs._replace(state=state), theta)
 
     def pushed(self, track: Progress, variables: Variables, rows: Rows) -> Progress:
         """`track` after `rows`, of which it keeps no reference."""

@@ -10,12 +10,11 @@ from streaminfer._block import Array
 from streaminfer._loops import twinned
 
 
-def known_codes(codes: Array, labels: Sequence[str], known: Mapping[str, int]) -> tuple[Array, list[str]]:
-    """For `codes` into `labels`: the `known` code of each, or 0, and the new labels as they first come."""
+def write_codes(codes: Array, labels: Sequence[str], known: Mapping[str, int], out: Array) -> list[str]:
+    """For `codes` into `labels`, write the `known` code or 0 to `out`. Gives the new labels as they come."""
     table = np.array([known.get(label, -1) for label in labels], dtype=np.int32)
-    out = np.empty(len(codes), dtype=np.int32)
     new = renumber(np.ascontiguousarray(codes, np.int32), table, out)
-    return out, [labels[code] for code in np.frombuffer(new, np.int32).tolist()]
+    return [labels[code] for code in np.frombuffer(new, np.int32).tolist()]
 
 
 @twinned

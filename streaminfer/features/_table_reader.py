@@ -14,7 +14,7 @@ from streaminfer._roles import Roles
 from streaminfer.errors import DataError
 from streaminfer.features import _values as words
 from streaminfer.features._classes import with_classes
-from streaminfer.features._codes import known_codes
+from streaminfer.features._codes import write_codes
 from streaminfer.features._column_reader import ColumnReader, all_within_limit
 from streaminfer.features._counts import TRIALS, are_bad_successes, bad_successes, copies_in
 from streaminfer.features._frames import read_frame
@@ -165,11 +165,11 @@ def _registered(
         variables, run = variables.with_numbers(run), []
         labels, local = features.categories[name].labels, features.categories[name].values[pick]
         known = variables.codes.get(name)
-        codes[name], new = known_codes(local, labels, known or {})
-        if new:
+        codes[name] = np.empty(count, dtype=np.int32)
+        if new := write_codes(local, labels, known or {}, codes[name]):
             schema.check_levels(name, len(new), n + count)
             variables = variables.with_levels(name, [ABSENT] * (known is None and n > 0) + new)
-            codes[name] = known_codes(local, labels, variables.codes[name])[0]
+            write_codes(local, labels, variables.codes[name], codes[name])
     variables = variables.with_numbers(run)
     for name in variables.categories:
         if name not in codes:

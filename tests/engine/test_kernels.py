@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import streaminfer as si
 from streaminfer import _block
@@ -75,6 +76,15 @@ def test_the_products_of_a_matrix():
     for width, order in itertools.product([*range(1, 11), 16, 17, 21, 40, 63, 64], ORDERS):
         x = order(rng.normal(size=(rng.choice([64, 127, 128, 129, 300]), width)))
         assert_same_products(x, x, width)
+
+
+def test_the_products_of_a_sparse_matrix():
+    rng = np.random.default_rng(0)
+    for count, width in [(1, 1), (50, 9), (200, 120)]:
+        x = sparse.csr_array(rng.normal(size=(count, width)) * (rng.random((count, width)) < 3 / width))
+        assert_same_products(x, x.toarray(), width)
+    with pytest.raises(ValueError):
+        compiled.csr_gram(x.data, x.indices, x.indptr, np.empty((5, 5)), np.ones(count))
 
 
 def random_design(rng, count):
@@ -185,18 +195,16 @@ def test_an_inverse_is_numpy_s():
     assert_close(regular_inverse(indefinite, 0.0), np.linalg.inv(indefinite))
 
 
-def test_the_likely_rows_include_all_that_pass_and_few_more():
+def test_the_same_rows_are_drawn_for_the_reservoir():
     for seed in range(32):
         rng = np.random.default_rng(seed)
         count = rng.choice([1, 129, 3000])
         vectors = [rng.lognormal(0, 0.3 + seed % 3, count) if seed >> k & 1 else None for k in range(3)]
         p = _drawing.Priorities(rng.exponential(size=count), *vectors, *rng.uniform(0.5, 2, 3))
         arguments = p, rng.random(count), rng.random(), 100.0 * (seed < 28)
-        rows, uneven = compiled.likely_rows(*arguments)
-        exact, expected = _drawing.likely_rows.__wrapped__(*arguments)
-        rows, exact = np.frombuffer(rows, np.int64), np.frombuffer(exact, np.int64)
-        assert uneven == expected
-        assert set(exact) <= set(rows) and len(rows) <= 3 * len(exact) + 3
+        ours, theirs = compiled.passing_rows(*arguments), _drawing.passing_rows.__wrapped__(*arguments)
+        assert (np.frombuffer(ours[0], np.int64).tolist(), ours[3]) == (theirs[0].tolist(), theirs[3])
+        np.testing.assert_allclose([np.frombuffer(v) for v in ours[1:3]], theirs[1:3], rtol=1e-14)
 
 
 def test_codes_are_renumbered_as_in_numpy():

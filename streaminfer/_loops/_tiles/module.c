@@ -40,7 +40,7 @@ static PyObject *cholesky_inverse(PyObject *module, PyObject *args) {
     return !out ? NULL : status < 0 ? PyErr_NoMemory() : PyBool_FromLong(!status);
 }
 
-static PyObject *likely_rows(PyObject *module, PyObject *args) {
+static PyObject *passing_rows(PyObject *module, PyObject *args) {
     PyObject *arrays[5], *result = NULL;
     Draw d = {.count = -1};
     if (!PyArg_ParseTuple(args, "(OOOOddd)Odd", arrays, arrays + 1, arrays + 2, arrays + 3, &d.of_spread, &d.of_score,
@@ -50,12 +50,17 @@ static PyObject *likely_rows(PyObject *module, PyObject *args) {
     Held held = {0};
     for (int k = 0; k < 5; k++)
         if (k % 4 == 0 || arrays[k] != Py_None) *vectors[k] = hold(&held, arrays[k], 0, &d.count, NULL);
-    if (!PyErr_Occurred() && !(d.chosen = PyMem_Malloc(((size_t)d.count + 1) * sizeof(int64_t)))) PyErr_NoMemory();
-    if (d.chosen) {
-        const Py_ssize_t bytes = kernels->draw(&d) * (Py_ssize_t)sizeof(int64_t);
-        result = Py_BuildValue("y#O", (const char *)d.chosen, bytes, d.uneven ? Py_True : Py_False);
+    double *room = PyErr_Occurred() ? NULL : PyMem_Malloc(3 * ((size_t)d.count + 1) * sizeof(double));
+    if (room) {
+        d.priorities = room, d.keys = room + d.count, d.chosen = (int64_t *)(d.keys + d.count);
+        const Py_ssize_t bytes = kernels->draw(&d) * 8;
+        result = Py_BuildValue("NNNO", PyByteArray_FromStringAndSize((char *)d.chosen, bytes),
+                               PyByteArray_FromStringAndSize((char *)d.priorities, bytes),
+                               PyByteArray_FromStringAndSize((char *)d.keys, bytes), d.uneven ? Py_True : Py_False);
+    } else if (!PyErr_Occurred()) {
+        PyErr_NoMemory();
     }
-    PyMem_Free(d.chosen);
+    PyMem_Free(room);
     release(&held);
     return result;
 }
@@ -96,8 +101,10 @@ int add_block_loops(PyObject *module) {
     static PyMethodDef functions[] = {
         {"use_instructions", use_instructions, METH_VARARGS, NULL},
         {"cholesky_inverse", cholesky_inverse, METH_VARARGS, NULL},
-        {"likely_rows", likely_rows, METH_VARARGS, NULL},
+        {"passing_rows", passing_rows, METH_VARARGS, NULL},
         {"renumber", renumber, METH_VARARGS, NULL},
+        {"csr_gram", csr_gram, METH_VARARGS, NULL},
+        {"csr_forms", csr_forms, METH_VARARGS, NULL},
         {NULL},
     };
     const Kernels *builds[3];

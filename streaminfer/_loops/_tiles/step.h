@@ -46,7 +46,21 @@ KERNEL int invert(const double *matrix, Py_ssize_t size, double jitter, double *
     return PyMem_RawFree(memory), 0;
 }
 
-/* The rows whose priority may pass their draw. The root of the rarity is bounded by `(1 + rarity) / 2`. */
+/* Records row `i` if its priority passes its draw, and says whether it does. */
+PIECE int try_row(const Draw *d, Py_ssize_t i, Py_ssize_t place) {
+    const double by_score = d->squared_score[i] * d->of_score, by_weight = d->of_weight * (d->shares ? d->shares[i] : 1.0);
+    const double turned = d->steps[i] + d->turn, drawn = turned > 1.0 ? turned - 1.0 : turned;
+    double priority = by_score * (1.0 / 3) + by_weight * (2.0 / 3);
+    if (d->spread) {
+        const double spread = greater(d->spread[i], 0.0), rarity = spread * d->of_spread;
+        const double leverage = d->curvature ? spread * d->curvature[i] : spread;
+        priority = (leverage + by_score * rarity + by_weight) / 3 * sqrt(lesser(greater(rarity, 1.0), 1e4));
+    }
+    d->chosen[place] = i, d->priorities[place] = priority, d->keys[place] = priority / drawn;
+    return priority > d->threshold * drawn;
+}
+
+/* Few rows pass, so all are first held to a bound, with `(1 + rarity) / 2` for the root of the rarity. */
 KERNEL Py_ssize_t draw(Draw *task) {
     enum { GROUP = 16 };
     const Draw d = *task;
@@ -75,7 +89,8 @@ KERNEL Py_ssize_t draw(Draw *task) {
         for (int first = 0; first < rows; first += GROUP) {
             int64_t any = 0;
             for (int i = 0; i < GROUP; i++) any |= passes[first + i];
-            for (int i = first; any && i < first + GROUP; i++) d.chosen[found] = start + i, found += (Py_ssize_t)passes[i];
+            for (int i = first; any && i < first + GROUP; i++)
+                if (passes[i]) found += try_row(&d, start + i, found);
         }
     }
     task->uneven = uneven > 0;

@@ -68,7 +68,8 @@ typedef struct {
     Py_ssize_t count;
     const double *spread, *curvature, *squared_score, *shares, *steps;
     double of_spread, of_score, of_weight, turn, threshold;
-    int64_t *chosen;
+    int64_t *chosen; /* These three have room for every row. */
+    double *priorities, *keys;
     int uneven;
 } Draw;
 
@@ -88,6 +89,8 @@ typedef struct {
 SHARED extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;
 SHARED extern const Kernels *kernels; /* Those in use. */
 SHARED extern PyTypeObject TilesType;
+SHARED PyObject *csr_gram(PyObject *module, PyObject *args); /* In sparse.c. */
+SHARED PyObject *csr_forms(PyObject *module, PyObject *args);
 
 INLINE double number_at(Strided vector, Py_ssize_t i) {
     double value;

@@ -13,6 +13,7 @@ import numpy as np
 from streaminfer._block import Array, Block
 from streaminfer._records import record
 from streaminfer.families._base import Family
+from streaminfer.families._binary import Binary
 from streaminfer.inference._statistics._binned import Binned
 
 _LARGEST_COUNTED = 1000
@@ -138,13 +139,10 @@ def _sum(values: Array | None, weights: Array | None = None) -> float:
 def _over_targets(y: Array, weights: Array | None, family: Family) -> dict[str, float]:
     """Where the targets are small whole numbers, the family is asked about each of them once."""
     weight, total, counts = float(len(y)) if weights is None else _sum(weights), _sum(y, weights), None
-    if family.two_labels and y @ y == (ones := total if weights is None else y.sum()):
-        y, weights, counts = (
-            np.arange(2.0),
-            np.array([weight - total, total]),
-            np.array([len(y) - ones, ones]),
-        )
-    elif y[0].is_integer() and y.max() <= _LARGEST_COUNTED and ((whole := y.astype(np.intp)) == y).all():
+    if isinstance(family, Binary) and y @ y == (total if weights is None else y.sum()):
+        # Zeros and ones can be fitted with no loss at all.
+        return {"weight": weight, "total": total}
+    if y[0].is_integer() and y.max() <= _LARGEST_COUNTED and ((whole := y.astype(np.intp)) == y).all():
         counts = np.bincount(whole)
         seen = np.flatnonzero(counts)
         weights = counts if weights is None else np.bincount(whole, weights)

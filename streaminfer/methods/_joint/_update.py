@@ -13,6 +13,7 @@ from streaminfer.methods._base import Problem
 from streaminfer.methods._joint._rows import added, score_rows
 from streaminfer.methods._joint._solver import minimise
 from streaminfer.methods._joint._state import JointState, advanced, packed, parts_of, with_labels
+from streaminfer.methods._newton._drawing import drawn
 from streaminfer.methods._newton._solver import regular_inverse, starting_point
 from streaminfer.methods._newton._state import NewtonState
 from streaminfer.methods._newton._sums import FoldedSums, Totals
@@ -60,7 +61,8 @@ def update(state: JointState, block: Block, problem: Problem) -> JointState:
     sums = inner.sums + part
     priority = _priorities(inner, sums, block, scores, local, problem)
     ones = np.ones(len(block))
-    reservoir = inner.reservoir.offered(_Offer(block, eta, local, ones), priority, inner.n)
+    chosen = drawn(priority, inner.n, inner.reservoir.threshold)
+    reservoir = inner.reservoir.with_rows(_Offer(block, eta, local, ones), chosen)
     inner = added(inner, shape, scores, block, theta, local)
     inner = replace(exposed(inner, part, sums, sums), sums=sums, reservoir=reservoir, n=n)
     constant = state.constant + float(block.weights @ local.value - part.gradient @ theta)

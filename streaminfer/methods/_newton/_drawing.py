@@ -1,9 +1,9 @@
-"""The priority of each row for the reservoir, and its draw. Few rows pass, so the rest get only a bound."""
+"""The priority of each row for the reservoir, and its draw."""
 
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,24 @@ def _turn(position: int) -> float:
     return (position * _GOLDEN % 2**64) / 2.0**64
 
 
-def draws(position: int, count: int, rows: slice | Array = slice(None)) -> Array:
-    """Evenly spread numbers in (0, 1] for `rows` of the `count` rows after `position`, alike on every run."""
-    values = _golden_steps(count)[rows] + _turn(position)
-    values -= values > 1.0
-    return values
+class Drawn(NamedTuple):
+    """The rows whose priority passes a threshold times their draw. A key is a priority over its draw."""
+
+    rows: Array
+    priority: Array
+    key: Array
+
+
+def drawn(priority: Array, position: int, threshold: float) -> Drawn:
+    """Of the rows after `position`. Their draws are spread evenly over (0, 1], and the same on every run."""
+    return _passing(priority, _golden_steps(len(priority)), _turn(position), threshold)
+
+
+def _passing(priority: Array, steps: Array, turn: float, threshold: float) -> Drawn:
+    draws = steps + turn
+    draws -= draws > 1.0
+    rows = np.flatnonzero(priority > threshold * draws).astype(np.int64)
+    return Drawn(rows, priority[rows], priority[rows] / draws[rows])
 
 
 class Priorities(NamedTuple):
@@ -45,36 +58,24 @@ class Priorities(NamedTuple):
     of_score: float
     of_weight: float
 
-    def at(self, rows: slice | Array) -> Array:
-        by_score = self.squared_score[rows] * self.of_score
-        by_weight = self.of_weight * (1.0 if self.shares is None else self.shares[rows])
-        if self.spread is None:
-            return by_score * (1 / 3) + by_weight * (2 / 3)
-        spread = np.maximum(self.spread[rows], 0.0)
-        rarity, leverage = (
-            spread * self.of_spread,
-            spread if self.curvature is None else spread * self.curvature[rows],
-        )
-        # An expansion's error grows with the predictor's variance, and its effect with the root of that.
-        return (
-            (leverage + by_score * rarity + by_weight) / 3 * np.sqrt(np.minimum(np.maximum(rarity, 1.0), 1e4))
-        )
-
-    def likely(self, position: int, threshold: float) -> tuple[Array, bool]:
-        """Rows among which are all that pass `threshold` by their draws, and whether leverage is uneven."""
-        rows, uneven = likely_rows(self, _golden_steps(len(self.squared_score)), _turn(position), threshold)
-        return np.frombuffer(rows, np.int64), uneven
+    def drawn(self, position: int, threshold: float) -> tuple[Drawn, bool]:
+        """`drawn` for these priorities, and whether the rows' leverage is uneven."""
+        steps = _golden_steps(len(self.squared_score))
+        rows, priority, key, uneven = passing_rows(self, steps, _turn(position), threshold)
+        return Drawn(np.frombuffer(rows, np.int64), np.frombuffer(priority), np.frombuffer(key)), uneven
 
 
 @twinned
-def likely_rows(p: Priorities, steps: Array, turn: float, threshold: float) -> tuple[bytes, bool]:
-    """`Priorities.likely`, with the rows as int64. In C a few more may come, which spares a root a row."""
-    turned = steps + turn
-    rows = np.flatnonzero(p.at(slice(None)) > threshold * (turned - (turned > 1.0))).astype(np.int64)
-    leverage = (
-        0.0 if p.spread is None else np.maximum(p.spread, 0.0) * (1.0 if p.curvature is None else p.curvature)
-    )
-    return rows.tobytes(), bool(np.any(leverage > 30 * p.of_weight * (1.0 if p.shares is None else p.shares)))
+def passing_rows(p: Priorities, steps: Array, turn: float, threshold: float) -> tuple[Any, Any, Any, bool]:
+    """The buffers of `Priorities.drawn`."""
+    by_score, by_weight = p.squared_score * p.of_score, p.of_weight * (1.0 if p.shares is None else p.shares)
+    if p.spread is None:
+        return *_passing(by_score * (1 / 3) + by_weight * (2 / 3), steps, turn, threshold), False
+    spread = np.maximum(p.spread, 0.0)
+    rarity, leverage = spread * p.of_spread, spread if p.curvature is None else spread * p.curvature
+    # An expansion's error grows with the predictor's variance, and its effect with the root of that.
+    priority = (leverage + by_score * rarity + by_weight) / 3 * np.sqrt(rarity.clip(1.0, 1e4))
+    return *_passing(priority, steps, turn, threshold), bool((leverage > 30 * by_weight).any())
 
 
 def priorities(

@@ -14,9 +14,9 @@ import numpy as np
 from streaminfer._block import Array, Block, stacked, widened
 from streaminfer._records import record
 from streaminfer.covariance._expansion import Expansion
-from streaminfer.methods._newton._drawing import draws
+from streaminfer.methods._newton._drawing import Drawn
 
-_MOST_PARTS = 32
+_MOST_PARTS, _FEWEST_ROWS = 32, 4096
 
 
 @record("newton-kept")
@@ -42,33 +42,19 @@ class Reservoir:
     parts: tuple[Kept, ...] = ()
     threshold: float = 0.0
 
-    def offered(
-        self, expanded: Expansion, priority: Array, position: int, among: Array | None = None
-    ) -> Reservoir:
-        """With those of the rows after `position` that their draws let in.
-
-        `priority` is that of all rows, or of those `among` which are all that could get in.
-        """
-        drawn = draws(position, len(expanded.rows), slice(None) if among is None else among)
-        passed = (priority > self.threshold * drawn).nonzero()[0]
-        if not len(passed):
+    def with_rows(self, expanded: Expansion, drawn: Drawn) -> Reservoir:
+        """With the rows of `expanded` that were `drawn` against its threshold."""
+        chosen, priority, key = drawn
+        if not len(chosen):
             return self
-        chosen, priority = passed if among is None else among[passed], priority[passed]
         second = np.ones(len(chosen)) if expanded.second is None else expanded.second[chosen]
         kept = Kept(
-            expanded.rows[chosen],
-            expanded.eta[chosen],
-            expanded.first[chosen],
-            second,
-            priority,
-            priority / drawn[passed],
+            expanded.rows[chosen], expanded.eta[chosen], expanded.first[chosen], second, priority, key
         )
-        width = kept.rows.x.shape[1]
-        both = Reservoir((*self.parts, kept), self.threshold)
-        crowded = len(both.parts) > _MOST_PARTS or sum([len(p.key) for p in both.parts]) > 1.25 * _capacity(
-            kept.rows, width
-        )
-        return both.thinned(width) if crowded else both
+        both, width = Reservoir((*self.parts, kept), self.threshold), kept.rows.x.shape[1]
+        count = sum([len(part.key) for part in both.parts])
+        crowded = count > 1.25 * _FEWEST_ROWS and count > 1.25 * _capacity(kept.rows, width)
+        return both.thinned(width) if crowded or len(both.parts) > _MOST_PARTS else both
 
     def thinned(self, width: int) -> Reservoir:
         """In one part, and within capacity."""
@@ -126,4 +112,4 @@ def mapped_rows(rows: Block, matrix: Array) -> Block:
 def _capacity(rows: Block, width: int) -> int:
     """32 rows for each term, or 10 where that would pass 64 MB, and never fewer than 4,096."""
     filled = width if isinstance(rows.x, np.ndarray) else 2 * int(np.diff(rows.x.indptr).max(initial=1))
-    return max(4096, 10 * width, min(32 * width, 2**23 // max(filled, 1)))
+    return max(_FEWEST_ROWS, 10 * width, min(32 * width, 2**23 // max(filled, 1)))

@@ -171,7 +171,7 @@ def _recorded(
         return replace(state, sums=sums, n=n)
     careful = state.n < state.careful_until or problem.setup.covariance.needs_leverage
     priority = priorities(expanded, part, sums, inverse, careful)
-    likely, uneven = priority.likely(state.n, state.reservoir.threshold)
+    drawn, uneven = priority.drawn(state.n, state.reservoir.threshold)
     family = problem.family
     losses = None if family.quadratic or family.scaled else losses_of(state)
     return replace(
@@ -181,7 +181,7 @@ def _recorded(
         covariance=None if state.covariance is None else state.covariance.add(expanded),
         sums=sums,
         losses=losses and losses.merge(Losses.of(expanded, family, part.centre)),
-        reservoir=state.reservoir.offered(expanded, priority.at(likely), state.n, likely),
+        reservoir=state.reservoir.with_rows(expanded, drawn),
         n=n,
         careful_until=2 * n if uneven else state.careful_until,
     )

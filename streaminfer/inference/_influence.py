@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streaminfer._block import Array, Matrix, compact, quadratic_forms
+from streaminfer._coded import as_coded
 
 
 class Influence:
@@ -19,7 +20,7 @@ class Influence:
         self.sizes = np.sqrt(np.maximum(np.vecdot(self.directions, transform), 1e-300))
         """The root of each term's variance by `inverse`. Influence is measured in these units."""
         self._x, self._step, self._whole = x, max(256, 2**16 // len(transform)), None
-        if isinstance(x, np.ndarray):
+        if isinstance(x, np.ndarray) and (scale is not None or not as_coded(x)):
             spread, self._whole = self._products(x, inverse, transform / self.sizes[:, None], scale)
         else:
             spread = quadratic_forms(x, inverse)

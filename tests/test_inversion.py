@@ -11,6 +11,7 @@ from streaminfer.families._links import IDENTITY
 from streaminfer.inference._fit import Fit
 from streaminfer.inference._inversion import Ends
 from streaminfer.inference._naming import make_snapshot
+from tests.designs import design_of
 
 
 class OpenAlongB:
@@ -41,7 +42,7 @@ def snap():
         model="linear",
         link=IDENTITY,
         covariance=Robust,
-        design=lambda row: (np.array([0.0, row["b"]]), 0.0),
+        design=design_of(lambda row: np.array([0.0, row["b"]])),
     )
 
 
@@ -60,4 +61,4 @@ def test_reports_show_an_open_end(snap):
     assert "inf" in str(snap)
     assert "Infinity" not in json.dumps(snap.to_dict())
     pytest.importorskip("matplotlib")
-    assert any(text.get_text().endswith("to inf") for text in snap.plot().axes[0].texts)
+    assert any(text.get_text().endswith("to ∞") for text in snap.plot().axes[0].texts)

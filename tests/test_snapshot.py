@@ -19,6 +19,7 @@ from streaminfer.families._links import IDENTITY, LOG, LOGIT
 from streaminfer.inference._fit import Alarm, ConstraintFit, Finding, Fit
 from streaminfer.inference._naming import make_snapshot
 from streaminfer.inference._rank import whiten
+from tests.designs import design_of
 
 
 def snapshot_of(fit, terms, transform=None, **changes):
@@ -28,8 +29,7 @@ def snapshot_of(fit, terms, transform=None, **changes):
     return make_snapshot(fit, terms=tuple(terms), transform=transform, **settings | changes)
 
 
-def as_given(row):
-    return np.array(list(row.values()), dtype=float), 0.0
+as_given = design_of(lambda row: np.array(list(row.values()), dtype=float))
 
 
 def like(result, **changes):
@@ -45,9 +45,9 @@ def like(result, **changes):
         running_mean=True,
     )
 
-    def design(row):
-        return np.array([1, row["g"] == "b", row["g"] == "c", row["x"]], dtype=float) @ transform, 0.0
-
+    design = design_of(
+        lambda row: np.array([1, row["g"] == "b", row["g"] == "c", row["x"]], float) @ transform
+    )
     return snapshot_of(fit, result.params.index, transform, design=design, **changes)
 
 

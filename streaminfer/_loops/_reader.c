@@ -1,7 +1,7 @@
 /* `RowReader` of `_reader.py`, which documents it.
 
-   A row's values are gathered, each with a reference of its own, before any is read. So a value that runs code can
-   change the row or call the reader again without harm. */
+   A row's values are gathered before any is read, and each gets a reference of its own before any Python code can
+   run. So a value that runs code can change the row or call the reader again without harm. */
 
 #include "_reader.h"
 
@@ -116,15 +116,35 @@ static PyObject *Reader_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     return (PyObject *)self;
 }
 
-static void let_go(const Reader *self, PyObject **values) {
-    for (Py_ssize_t i = ARGUMENTS; i < self->values; i++) Py_CLEAR(values[i]);
+/* The values of one call, by place; NULL where the row lacks a column. Plain floats are read while they are only
+   borrowed, because counting references would write to the memory of each. */
+typedef struct {
+    PyObject **values;
+    Py_ssize_t count;
+    int owned;
+} Row;
+
+static void own(Row *row) {
+    for (Py_ssize_t i = ARGUMENTS; !row->owned && i < row->count; i++) Py_XINCREF(row->values[i]);
+    row->owned = 1;
+}
+
+static void let_go(Row *row) {
+    for (Py_ssize_t i = ARGUMENTS; row->owned && i < row->count; i++) Py_XDECREF(row->values[i]);
+    row->owned = 0;
+}
+
+static void empty(Row *row) {
+    let_go(row);
+    memset(row->values + ARGUMENTS, 0, (size_t)(row->count - ARGUMENTS) * sizeof *row->values);
 }
 
 /* Takes the columns from a row that has many others, by looking each up. False unless all are there. */
-static int look_up(const Reader *self, PyObject *x, PyObject **values) {
-    for (Py_ssize_t i = ARGUMENTS; i < self->values; i++) {
-        values[i] = Py_XNewRef(PyDict_GetItemWithError(x, PyTuple_GET_ITEM(self->columns, i - ARGUMENTS)));
-        if (!values[i] || PyDict_CheckExact(values[i])) return let_go(self, values), 0;
+static int look_up(const Reader *self, PyObject *x, Row *row) {
+    row->owned = 1;
+    for (Py_ssize_t i = ARGUMENTS; i < row->count; i++) {
+        row->values[i] = Py_XNewRef(PyDict_GetItemWithError(x, PyTuple_GET_ITEM(self->columns, i - ARGUMENTS)));
+        if (!row->values[i] || PyDict_CheckExact(row->values[i])) return empty(row), 0;
     }
     return 1;
 }
@@ -135,7 +155,8 @@ typedef enum { GATHERED, HAS_OTHERS, NEEDS_NAMES } Gathered;
 static Gathered walk(Reader *self, PyObject *x, PyObject **values) {
     Gathered result = GATHERED;
     PyObject *key, *value;
-    for (Py_ssize_t position = 0, i = 0; PyDict_Next(x, &position, &key, &value); i++) {
+    for (Py_ssize_t position = 0, i = 0, count = PyDict_GET_SIZE(x); i < count && PyDict_Next(x, &position, &key, &value);
+         i++) {
         struct Seen *seen = self->seen + Py_MIN(i, self->remembered - 1);
         if (key != seen->key) {
             if (!PyUnicode_CheckExact(key) && !PyLong_CheckExact(key)) return NEEDS_NAMES;
@@ -146,44 +167,47 @@ static Gathered walk(Reader *self, PyObject *x, PyObject **values) {
         if (PyDict_CheckExact(value)) return NEEDS_NAMES;
         if (seen->place < 0) result = HAS_OTHERS;
         else if (values[seen->place]) return NEEDS_NAMES;
-        else values[seen->place] = Py_NewRef(value);
+        else values[seen->place] = value;
     }
     return result;
 }
 
-static Outcome gather(Reader *self, PyObject *x, PyObject **values) {
+static Outcome gather(Reader *self, PyObject *x, Row *row) {
     Gathered found = NEEDS_NAMES;
     if (PyDict_CheckExact(x)) {
         const Py_ssize_t columns = self->values - ARGUMENTS;
         const int only_text = PyDict_GET_SIZE(self->places) == columns;
         const int worth_it = !self->closed && only_text && PyDict_GET_SIZE(x) > 2 * columns;
-        if (worth_it && look_up(self, x, values)) return DONE;
+        if (worth_it && look_up(self, x, row)) return DONE;
         if (worth_it && PyErr_Occurred()) return FAILED;
-        found = walk(self, x, values);
+        found = walk(self, x, row->values);
     }
     if (found == NEEDS_NAMES) {
-        let_go(self, values);
+        empty(row);
         PyObject *named = PyObject_CallOneArg(self->named, x);
-        if (named && PyDict_CheckExact(named)) found = walk(self, named, values);
+        if (named && PyDict_CheckExact(named)) found = walk(self, named, row->values);
+        own(row);
         Py_XDECREF(named);
     }
     return found == GATHERED || (found == HAS_OTHERS && !self->closed) ? DONE : FAILED;
 }
 
-static Outcome run(const Reader *self, PyObject *const *values, Slot *top) {
+static Outcome run(const Reader *self, Row *row, Slot *top) {
+    PyObject *const *values = row->values;
     for (const Step *step = self->steps, *end = step + self->count; step < end; step++, top++) {
         Outcome outcome = DONE;
         if (step->action < CONSTANT && step->place != COMPUTED) {
             PyObject *value = values[step->place] ? values[step->place] : step->absent;
             if (step->action <= READ_WRITTEN && PyFloat_CheckExact(value)) {
                 if (isnan(top->real = PyFloat_AS_DOUBLE(value))) return MISSING;
-            } else outcome = read_value(step, self->scalars, value, top);
+            } else own(row), outcome = read_value(step, self->scalars, value, top);
         } else if (step->action < CONSTANT) {
+            own(row);
             PyObject *value = PyFloat_FromDouble((--top)->real);
             outcome = value ? read_value(step, self->scalars, value, top) : FAILED;
             Py_XDECREF(value);
         } else if (step->action == CONSTANT) top->real = step->constant;
-        else outcome = compute(step, top -= step->place);
+        else own(row), outcome = compute(step, top -= step->place);
         if (outcome != DONE) return outcome;
         if (step->bounded && !(step->low <= top->real && top->real <= step->high)) return FAILED;
     }
@@ -201,11 +225,12 @@ static PyObject *Reader_read(Reader *self, PyObject *const *args, Py_ssize_t cou
     }
     memset(values, 0, (size_t)self->values * sizeof *values);
     for (int i = 0; i < ARGUMENTS; i++) values[i] = args[1 + i];
-    Outcome outcome = gather(self, args[0], values);
+    Row row = {values, self->values, 0};
+    Outcome outcome = gather(self, args[0], &row);
     if (values[0] == Py_None) values[0] = values[self->target];
-    if (outcome == DONE) outcome = run(self, values, stack);
+    if (outcome == DONE) outcome = run(self, &row, stack);
     if (outcome == DONE) data = PyBytes_FromStringAndSize((const char *)stack, self->width * (Py_ssize_t)sizeof *stack);
-    let_go(self, values);
+    let_go(&row);
     if (values != few_values) PyMem_Free(values), PyMem_Free(stack);
     if (outcome == DONE) return data;
     /* An interrupt is passed on. The full reader meets any other error again. */

@@ -188,9 +188,20 @@ class RegressionCore:
         elif len(self.lane.staged) < self.lane.limit:
             self.lane.staged += data
         else:
-            self.learn(variables, [unpacked(b"".join([self.lane.staged, data]), schema, variables)])
+            self._complete_block(data)
         if self.lane.pack is None:
             self.lane.pack = _reader(plan_to_learn(schema, self.state.variables))
+
+    def _complete_block(self, data: bytes) -> None:
+        """Learn the staged rows and one more where they lie: a copy of a block is slow."""
+        lane, variables = self.lane, self.state.variables
+        staged, length = lane.staged, len(lane.staged)
+        try:
+            staged += data
+            self.learn(variables, [unpacked(staged, self.schema, variables)])
+        finally:
+            if lane.staged is staged:  # Nothing was stored.
+                lane.staged = staged[:length]
 
     def learn(self, variables: Variables, parts: list[Rows], skipped: int = 0, empty: int = 0) -> None:
         """Learn `parts`, which begin with the staged rows. `variables` include what they bring."""

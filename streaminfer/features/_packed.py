@@ -18,7 +18,7 @@ def row_format(schema: Schema, variables: Variables) -> struct.Struct:
     return struct.Struct(f"{len(variables.names) + 3}d{roles}{sources}d")
 
 
-def unpacked(data: bytes, schema: Schema, variables: Variables) -> Rows:
+def unpacked(data: bytes | bytearray, schema: Schema, variables: Variables) -> Rows:
     """The rows that were packed into `data`."""
     numeric, width, further = len(variables.numeric), len(variables.names), schema.roles[1:]
     carried = schema.sources(variables).carried

@@ -32,7 +32,7 @@ COMPARISONS = {
     "!=": _test(operator.ne),
 }
 _TESTS = {**COMPARISONS, "&": _test(np.logical_and), "|": _test(np.logical_or)}
-_OPERATORS = {
+_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     **_TESTS,
     "+": operator.add,
     "-": operator.sub,

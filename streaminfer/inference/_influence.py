@@ -38,7 +38,7 @@ class Influence:
         spread = np.empty(len(x))
         for start in range(0, len(x), 2 * self._step):
             rows = slice(start, start + 2 * self._step)
-            piece = (x[rows] / scale).astype(kind, copy=False)
+            piece: Array = (x[rows] / scale).astype(kind, copy=False)
             moved = inverse @ piece.T
             spread[rows], whole[rows] = np.einsum("ji,ij->i", moved, piece), (to_terms @ moved).T
         return spread, whole

@@ -60,6 +60,27 @@ def _allocated(data: bytes) -> object:
     return copy
 
 
+def pound(random: Random) -> int:
+    """Damage two texts in many ways and only scan them, which is far quicker than comparing."""
+    import pyarrow as pa
+
+    from streaminfer_connectors._scan._bytes import compiled
+    from tests.connectors import scanning
+
+    types, rows = random.choices([pa.float64(), pa.int64(), pa.string()], k=3), random.choice([1, 3, 20, 70])
+    table = scanning.csv_text(random, types, ",", ".", ["", "NA"], rows)
+    objects = scanning.json_text(random, types, rows)
+    kinds = [random.choice({"double": "f", "int64": "fw", "string": "sd"}[str(kind)]) for kind in types]
+    by_place = tuple((i, kind, False) for i, kind in enumerate(kinds))
+    by_key = tuple((b"c%d" % i, kind, False) for i, kind in enumerate(kinds))
+    for _ in range(500):
+        data = held(scanning.spoilt(random, table))
+        compiled.csv(data, compiled.survey(data)[0], by_place, 3, b",", b".", (b"", b"NA"))
+        data = held(scanning.spoilt(random, objects))
+        compiled.json(data, compiled.survey(data)[0], by_key, 40_000, 4, True)
+    return 1000
+
+
 def fuzz(folder: str, seconds: float, seed: int) -> None:
     sys.path.insert(0, folder)
     from streaminfer_connectors._scan._bytes import compiled
@@ -68,12 +89,15 @@ def fuzz(folder: str, seconds: float, seed: int) -> None:
     assert compiled.__file__.startswith(folder)
     names = list(itertools.takewhile(bool, map(compiled.use, itertools.count())))
     random, tried, answered = Random(seed), Counter[str](), Counter[str]()
+    pounded = 0
     while time.process_time() < seconds:
         compiled.use(random.randrange(len(names)))
+        pounded += pound(random) if random.random() < 0.05 else 0
         (check,) = random.choices(CHECKS, weights=[8, 8, 1, 3])
         tried[check.__name__] += 1
         answered[check.__name__] += check(random, held)
     print(f"No fault and no disagreement, with {', '.join(names)}.")
+    print(f"scanned only: {pounded:,} damaged texts")
     for name, count in sorted(tried.items()):
         print(f"{name}: {count:,} texts, of which the scanner read {answered[name]:,}")
 

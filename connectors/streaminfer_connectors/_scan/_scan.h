@@ -106,6 +106,10 @@ typedef struct {
 
 enum { JSON_NULL = 1, JSON_ABSENT = 2 };
 
+#if defined(__GNUC__) && !defined(_WIN32)
+#pragma GCC visibility push(hidden)
+#endif
+
 /* Functions that give an int give 0 if the text is not plain, or if memory has run out. */
 int scan_csv(Scan *scan, byte delimiter, size_t width);
 int scan_json(Scan *scan, size_t longest_line, int deepest, int other_keys);
@@ -141,5 +145,9 @@ typedef struct {
 extern const Kernels *kernels;
 /* The sets that this processor has, from the plainest at 0 on; NULL past the last. */
 const Kernels *kernels_at(int level);
+
+#if defined(__GNUC__) && !defined(_WIN32)
+#pragma GCC visibility pop
+#endif
 
 #endif

@@ -1,7 +1,8 @@
-"""The inner loops: a row's way through a model, a rank-one step, the sums of narrow rows, and a model's lock.
+"""The inner loops: a row's way through a model, a rank-one step, grouped sums, and a model's lock.
 
 `_plain` defines them. `_compiled` is the same in C, built at installation where there is a compiler; without
 it they are slower, and nothing else changes. The methods' recursions stand beside their papers: see `_twins`.
+A block's products are in `_tiles/`, behind `streaminfer._coded`; `streaminfer._block` defines them.
 """
 
 from typing import TYPE_CHECKING

@@ -63,7 +63,7 @@ def keys_of(column: Any) -> tuple[Array, Array, dict[int, str]]:
             array = pa.array(array, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         return _one_by_one(list(column))
-    return _of_arrow(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
+    return _of_arrow(array)
 
 
 def _holds_odd_objects(column: Any) -> bool:
@@ -109,9 +109,9 @@ def _marks(flags: Any) -> Array:
 def _of_arrow(array: Any) -> tuple[Array, Array, dict[int, str]]:
     import pyarrow as pa
 
-    from streaminfer_connectors._values._arrow_types import plain
+    from streaminfer_connectors._values._arrow_types import in_one_piece, plain
 
-    array = plain(array)
+    array = plain(in_one_piece(array))
     kind, types, gaps = array.type, pa.types, _nulls(array)
     if gaps.all():
         return np.zeros(len(array), dtype=np.int64), gaps, {}

@@ -128,11 +128,9 @@ def _one_by_one(values: list[Any], name: str) -> Series:
 def _from_arrow(column: Any, name: str) -> Series:
     import pyarrow as pa
 
-    from streaminfer_connectors._values._arrow_types import plain
+    from streaminfer_connectors._values._arrow_types import in_one_piece, plain
 
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    column = plain(column)
+    column = plain(in_one_piece(column))
     kind, types = column.type, pa.types
     if column.null_count == len(column):
         return Series(np.full(len(column), np.nan), "null")

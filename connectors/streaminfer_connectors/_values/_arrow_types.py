@@ -58,6 +58,27 @@ def plain(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
     return array
 
 
+def in_one_piece(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """A column's chunks as one array."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    if pa.types.is_dictionary(column.type):
+        # Arrow cannot join dictionaries that hold a null, or whose levels together outgrow the codes' type.
+        kind = pa.dictionary(pa.int32(), column.type.value_type, column.type.ordered)
+        column = pa.chunked_array([_with_nulls_in_codes(chunk, kind) for chunk in column.chunks], kind)
+    return column.combine_chunks()
+
+
+def _with_nulls_in_codes(array: pa.DictionaryArray, kind: pa.DictionaryType) -> pa.DictionaryArray:
+    codes, levels = array.indices.cast(kind.index_type), array.dictionary
+    if levels.null_count:
+        levels = levels.dictionary_encode()
+        codes, levels = levels.indices.take(codes), levels.dictionary
+    return pa.DictionaryArray.from_arrays(codes, levels, ordered=kind.ordered)
+
+
 def _extension(name: str, details: bytes, storage: pa.Array) -> pa.Array:
     if name == "arrow.bool8":
         return storage.cast(pa.bool_())

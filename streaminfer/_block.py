@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -234,7 +235,12 @@ def stacked_rows(parts: Sequence[Matrix], width: int | None = None) -> Matrix:
         return np.concatenate([widened(part, width) for part in parts])
     from scipy import sparse
 
-    parts = [part if isinstance(part, sparse.csr_array) else sparse.csr_array(part) for part in parts]
+    runs = [list(run) for _, run in itertools.groupby(parts, type)]
+    parts = [
+        part if isinstance(part, sparse.csr_array) else sparse.csr_array(part)
+        for run in runs
+        for part in ([stacked_rows(run)] if isinstance(run[0], np.ndarray) else run)
+    ]
     ends = np.cumsum([0, *(part.indptr[-1] for part in parts)])
     starts = np.concatenate([[0], *(part.indptr[1:] + end for part, end in zip(parts, ends, strict=False))])
     data = np.concatenate([part.data[: part.indptr[-1]] for part in parts])

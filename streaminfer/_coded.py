@@ -19,6 +19,8 @@ Array = NDArray[Any]
 
 # Up to this many columns, a category's zeros cost less to multiply than its codes cost to look up.
 _FEW_COLUMNS = 3
+# So few rows, of up to this width, are written out in less time than SciPy takes to make a sparse array.
+_FEW_ROWS, _FEW_ROWS_WIDTH = 64, 256
 _ONE_RUN = np.zeros(1, dtype=np.int64)
 
 
@@ -72,7 +74,7 @@ def coding_of(sources: Sequence[Source], shifts: Sequence[float], width: int) ->
 class Coded:
     """Rows by columns, in `parts` of a count, float64 numbers and int32 codes. Both of those are a tuple of
     vectors or an array of vectors by rows. It offers `x @ vector`, `vector @ x`, `x.T @ vector` and
-    `x[rows]`, which is a matrix: a CSR array if `sparse`.
+    `x[rows]`, which is a matrix: a CSR array if `sparse`, unless it is small.
 
     It reads the caller's own arrays, so no state may keep it.
     """
@@ -99,7 +101,7 @@ class Coded:
         if isinstance(rows, slice) or rows.dtype == bool:
             rows = np.arange(self.shape[0])[rows]
         rows, shape = np.ascontiguousarray(rows, np.int64), (len(rows), self.shape[1])
-        if not self.sparse:
+        if not self.sparse or (shape[0] <= _FEW_ROWS and shape[1] <= _FEW_ROWS_WIDTH):
             self._tiles.take(rows, out := np.empty(shape))
             return out
         from scipy import sparse

@@ -33,7 +33,7 @@ class Logistic(Binary):
         return np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0.0) - y * eta)
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        odds_against = np.exp(np.maximum(np.minimum(-eta, 300.0), -300.0))
+        odds_against = np.exp(-np.clip(eta, -300.0, 300.0))
         mean = 1.0 / (1.0 + odds_against)
         return mean - y, mean * mean * odds_against
 

@@ -90,7 +90,7 @@ def priorities(
     share, nearness = part.totals.weight / totals.weight, _nearness(expanded.second)
     shares = weight if nearness is None else nearness if weight is None else weight * nearness
     spread = curvature = None
-    if careful or share > 0.3 or (inverse * part.hessian).sum(axis=1).max() > 3 * share:
+    if careful or share > 0.3 or np.vecdot(inverse, part.hessian).max() > 3 * share:
         spread, curvature = quadratic_forms(expanded.rows.x, inverse), expanded.curvature
     return Priorities(
         expanded.squared_score,

@@ -34,7 +34,9 @@ class Quadratic:
 
     def with_ridge(self, ridge: Array) -> Quadratic:
         """Plus `ridge @ theta**2 / 2`."""
-        return Quadratic(self.centre, self.hessian + np.diag(ridge), self.gradient + ridge * self.centre)
+        hessian = self.hessian.copy()
+        hessian.reshape(-1)[:: len(ridge) + 1] += ridge
+        return Quadratic(self.centre, hessian, self.gradient + ridge * self.centre)
 
 
 @dataclass(frozen=True)

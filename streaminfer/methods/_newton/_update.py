@@ -36,7 +36,7 @@ def ridge_of(state: NewtonState, problem: Problem, weight: float, theta: Array |
     if problem.family.counts:
         effects = state.sizes * (state.sums.centre if theta is None else theta)
         excess = np.minimum(np.maximum(np.abs(effects) / _LARGE_EFFECT, 1.0), 100.0)
-        return state.sizes**2 * (_RIDGE * weight) / excess**4
+        return state.sizes**2 * (_RIDGE * weight) / (excess * excess) ** 2
     ridge = state.sizes**2 * (_FAINT_RIDGE * weight)
     if problem.constant is not None:
         ridge[problem.constant] = 0.0

@@ -167,7 +167,7 @@ def _registered(
         known = variables.codes.get(name)
         codes[name] = np.empty(count, dtype=np.int32)
         if new := write_codes(local, labels, known or {}, codes[name]):
-            schema.check_levels(name, len(new), n + count)
+            schema.check_levels(name, len({*(known or ()), *new}), n + count)
             variables = variables.with_levels(name, [ABSENT] * (known is None and n > 0) + new)
             write_codes(local, labels, variables.codes[name], codes[name])
     variables = variables.with_numbers(run)

@@ -1,4 +1,4 @@
-"""An Arrow table whose chunks have dictionaries of their own, as one joined from several files has."""
+"""Categories that come as codes, in chunks and batches that each have a dictionary of their own."""
 
 import numpy as np
 import pandas as pd
@@ -36,3 +36,12 @@ def test_chunks_join_whatever_their_dictionaries(dictionaries, formula, cluster)
     assert (snap.n, snap.skipped) == (len(rows), len(table) - len(rows))
     np.testing.assert_allclose(ours.estimate, theirs.params, atol=1e-10)
     np.testing.assert_allclose(ours.std_error, theirs.bse, rtol=1e-8)
+
+
+def test_the_limit_on_levels_counts_each_level_once_over_all_batches():
+    rng, levels = np.random.default_rng(0), [f"a{i}" for i in range(100)]
+    model = si.LinearRegression("y ~ group", max_levels=50)
+    model.learn_many(chunk(rng, levels[:30] * 2))
+    with pytest.raises(si.errors.LimitError, match="has 100 different values in 3,000 rows"):
+        model.learn_many(chunk(rng, levels))
+    assert len(model.snapshot().terms) == 30

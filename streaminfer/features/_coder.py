@@ -23,7 +23,8 @@ class Coder:
         """The pieces that have a number."""
         self._crossed: list[tuple[list[int], tuple[int, ...]]] = []
         """For each piece that has a code: its categories, and how many levels each has."""
-        sources, shifts = [], []
+        sources: list[Source] = []
+        shifts: list[float] = []
         for i, ((numeric, categories, table), shift) in enumerate(
             zip(layout._plan, layout.shifts, strict=True)
         ):

@@ -40,7 +40,7 @@ DUCKDB = "import sys, duckdb; print(sum(map(len, duckdb.read_csv(sys.argv[1]).to
 SOURCE = "import sys, streaminfer_connectors as c; print(sum(map(len, c.open_source(sys.argv[1]))))"
 WITHOUT_SCANNER = """
 import sys
-sys.modules["_streaminfer_scan"] = None
+sys.modules["streaminfer_connectors._scan._compiled"] = None
 from streaminfer.cli import main
 sys.exit(main())
 """

@@ -12,38 +12,13 @@ from __future__ import annotations
 import argparse
 import ctypes
 import itertools
-import os
-import subprocess
 import sys
-import sysconfig
-import tempfile
 import time
 from collections import Counter
 from pathlib import Path
 from random import Random
 
-ROOT = Path(__file__).parent.parent
-SANITISE = ["-g", "-O2", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-
-
-def build_and_run(arguments: list[str]) -> int:
-    with tempfile.TemporaryDirectory() as folder:
-        sources = sorted(map(str, ROOT.glob("connectors/streaminfer_connectors/_scan/*.c")))
-        module = f"{folder}/_streaminfer_scan{sysconfig.get_config_var('EXT_SUFFIX')}"
-        headers = f"-I{sysconfig.get_path('include')}"
-        subprocess.run(["gcc", "-shared", "-fPIC", *SANITISE, headers, *sources, "-o", module], check=True)
-        # The C++ library is loaded first too, or the sanitiser fails at pyarrow's first exception.
-        runtime = [
-            subprocess.check_output(["gcc", f"-print-file-name={name}"], text=True).strip()
-            for name in ("libasan.so", "libstdc++.so")
-        ]
-        settings = {
-            "LD_PRELOAD": " ".join(runtime),
-            "ASAN_OPTIONS": "detect_leaks=0",
-            "PYTHONMALLOC": "malloc",
-        }
-        command = [sys.executable, "-m", "benchmarks.scanner_fuzz", *arguments, "--built", folder]
-        return subprocess.run(command, env=os.environ | settings, cwd=ROOT).returncode
+from benchmarks.sanitisers import run_sanitised
 
 
 def held(data: bytes) -> object:
@@ -81,12 +56,11 @@ def pound(random: Random) -> int:
     return 1000
 
 
-def fuzz(folder: str, seconds: float, seed: int) -> None:
-    sys.path.insert(0, folder)
+def fuzz(seconds: float, seed: int) -> None:
     from streaminfer_connectors._scan._bytes import compiled
     from tests.connectors.scanning import CHECKS
 
-    assert compiled.__file__.startswith(folder)
+    assert Path(compiled.__file__).is_relative_to(Path.cwd())
     names = list(itertools.takewhile(bool, map(compiled.use, itertools.count())))
     random, tried, answered = Random(seed), Counter[str](), Counter[str]()
     pounded = 0
@@ -106,11 +80,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seconds", type=float, default=120, help="of CPU time")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--built", help=argparse.SUPPRESS)
+    parser.add_argument("--built", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if not options.built:
-        sys.exit(build_and_run(sys.argv[1:]))
-    fuzz(options.built, options.seconds, options.seed)
+        sys.exit(run_sanitised("-m", "benchmarks.scanner_fuzz", *sys.argv[1:], "--built"))
+    fuzz(options.seconds, options.seed)
 
 
 if __name__ == "__main__":

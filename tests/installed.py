@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def main():
     # The modules are optional, so a wheel whose build failed would lack them in silence.
-    importlib.import_module("_streaminfer_scan")
+    importlib.import_module("streaminfer_connectors._scan._compiled")
     compiled = importlib.import_module("streaminfer._loops._compiled")
     assert ROOT / "streaminfer" not in Path(compiled.__file__).parents, "This is the checkout, not a copy."
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -12,7 +12,7 @@ from streaminfer_connectors._scan import _bytes, _tables
 from streaminfer_connectors._values._arrays import LEVELS
 from tests.connectors import scanning
 
-compiled = pytest.importorskip("_streaminfer_scan")
+compiled = pytest.importorskip("streaminfer_connectors._scan._compiled")
 
 INSTRUCTIONS = list(itertools.takewhile(bool, map(compiled.use, itertools.count())))
 

@@ -1,6 +1,6 @@
 """The scanner: C that reads plain chunks of CSV and JSON Lines, several times as fast as pyarrow.
 
-It is built at installation where there is a compiler, as the module `_streaminfer_scan`. Each function here
+It is built at installation where there is a compiler, as the module `_compiled`. Each function here
 gives the same result without it, or None, on which the caller turns to pyarrow. Other threads run meanwhile.
 """
 

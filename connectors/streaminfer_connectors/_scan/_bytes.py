@@ -7,7 +7,7 @@ import zlib
 from typing import Any
 
 try:
-    compiled: Any = importlib.import_module("_streaminfer_scan")
+    compiled: Any = importlib.import_module("streaminfer_connectors._scan._compiled")
 except ImportError:
     compiled = None
 

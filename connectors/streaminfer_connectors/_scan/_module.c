@@ -196,9 +196,9 @@ static PyMethodDef functions[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_streaminfer_scan", NULL, -1, functions};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "streaminfer_connectors._scan._compiled", NULL, -1, functions};
 
-PyMODINIT_FUNC PyInit__streaminfer_scan(void) {
+PyMODINIT_FUNC PyInit__compiled(void) {
     prepare_numbers();
     for (int level = 0; kernels_at(level); level++) kernels = kernels_at(level);
     return PyModule_Create(&definition);

@@ -1,22 +1,22 @@
 """What the implicit SGD benchmarks share: the losses of Lee, Lee and Won, and Monte Carlo summaries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
-import streaminfer as si
-from streaminfer.families._base import Family
+from streaminfer.estimators._regressions import regression_for
+from streaminfer.families._base import Family, setting
 
 
 @dataclass(frozen=True)
 class SmoothedCheck(Family):
     """The check loss with its corner replaced by a parabola on `[-smoothing, smoothing]`."""
 
-    quantile: float
-    smoothing: float
+    quantile: float = setting(0.5, "The share of targets below the fit.", "Q")
+    smoothing: float = setting(0.1, "Half the width of the parabola.", "S")
 
-    name = "smoothed check"
+    name = "smoothed-check"
 
     def value(self, eta, y):
         inside = np.clip(y - eta + self.smoothing, 0, 2 * self.smoothing)
@@ -36,7 +36,12 @@ class SmoothedCheck(Family):
     def parameters(self):
         return self.quantile, self.smoothing
 
+    @staticmethod
+    def simulate(eta, generator):
+        return generator.normal(eta)
 
+
+@dataclass(frozen=True)
 class Quartic(Family):
     """`eta^4 / 4 + y eta`."""
 
@@ -52,15 +57,14 @@ class Quartic(Family):
     def scalar(eta, y, shape, scale):
         return eta**3 + y, 3 * eta**2
 
+    @staticmethod
+    def simulate(eta, generator):
+        return generator.normal(-(eta**3))
+
 
 def regression(loss, **settings):
-    """A regression on `loss`, which runs in the compiled loop as the built-in losses do."""
-
-    class Model(si.LinearRegression):
-        def _make_loss(self):
-            return loss
-
-    return Model(**settings)
+    """A regression on `loss`. The compiled loop calls back into Python for a loss of this file."""
+    return regression_for(type(loss))(**asdict(loss), **settings)
 
 
 def covered(snapshot, truth):

@@ -1,6 +1,6 @@
 """Lee, Lee and Won (2022): Tables 2 and 3 beside the printed figures, and implicit against explicit SGD.
 
-Run as `python -m benchmarks.proximal_paper`. `--runs 500` is the paper's number, and takes about two hours.
+Run as `python -m benchmarks.proximal_paper`. `--runs 500` is the paper's number, and takes some hours.
 """
 
 import argparse
@@ -187,7 +187,7 @@ def explicit(runs):
 def main():
     parts = {"table-2": table_2, "table-3": table_3, "explicit": explicit}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, help="for every line; by default, enough for about five minutes")
+    parser.add_argument("--runs", type=int, help="for every line; by default, enough for about half an hour")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     with threadpool_limits(1):

@@ -210,6 +210,14 @@ def quadratic_forms(x: Matrix, matrix: Array) -> Array:
     return forms
 
 
+def is_positive_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def padded(array: Array, width: int) -> Array:
     """A vector or square matrix over columns, grown with zeros to `width` columns."""
     return array if len(array) == width else np.pad(array, (0, width - len(array)))

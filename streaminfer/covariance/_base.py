@@ -11,6 +11,8 @@ import abc
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from streaminfer._block import Array
 from streaminfer.covariance._expansion import Expansion
 from streaminfer.covariance._guard import unseen_filling
@@ -56,6 +58,17 @@ class Solved:
     def free_inverse(self) -> Array:
         """The inverse of the Hessian, along the directions in which the estimate can move."""
         return self.free_basis @ self.free_basis.T
+
+
+def term_directions(solved: Solved) -> Array:
+    """A column d for each reported term, whose error is proportional to the summed scores times d.
+
+    `d' hessian d` is 1, or 0 for a term that cannot move.
+    """
+    basis = solved.free_basis
+    whitened = basis.T if solved.transform is None else basis.T @ solved.transform.T
+    lengths = np.linalg.norm(whitened, axis=0)
+    return basis @ (whitened / np.where(lengths > 0, lengths, 1.0))
 
 
 class Sandwich(NamedTuple):

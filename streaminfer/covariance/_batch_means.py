@@ -10,7 +10,7 @@ import numpy as np
 
 from streaminfer._block import Array, Block, widened
 from streaminfer._records import later, record
-from streaminfer.covariance._base import Covariance, Sandwich, Solved
+from streaminfer.covariance._base import Covariance, Sandwich, Solved, term_directions
 from streaminfer.covariance._expansion import Expansion
 
 _MOST_BATCHES = 128
@@ -136,9 +136,7 @@ class BatchMeans(Covariance):
 def _filling(deviations: Array, solved: Solved, freedom: float) -> Array:
     """A term that rests on few of the batches, such as a late level, has too few to measure its variance by.
     It is given at least the variance that it would have on independent rows."""
-    filling, directions = deviations.T @ deviations, solved.free_inverse
-    if solved.transform is not None:
-        directions = solved.transform @ directions
+    filling, directions = deviations.T @ deviations, term_directions(solved).T
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = np.square(deviations @ directions.T)
         shares /= shares.sum(axis=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streaminfer._block import Array
+from streaminfer._block import is_positive_definite
 from streaminfer.covariance._base import Covariance, Sandwich, Solved
 
 
@@ -19,17 +19,9 @@ class Robust(Covariance):
 
     def result(self, solved: Solved) -> Sandwich:
         filling = solved.score_moment
-        if solved.sampled and not _is_positive(filling):
+        if solved.sampled and not is_positive_definite(filling):
             # A sampled correction can overshoot below zero. Such a direction is given its size instead.
             values, vectors = np.linalg.eigh(solved.basis.T @ filling @ solved.basis)
             back = solved.hessian @ solved.basis @ vectors[:, values < 0]
             filling = filling - 2 * (back * values[values < 0]) @ back.T if back.size else filling
         return Sandwich(solved.hessian, filling)
-
-
-def _is_positive(matrix: Array) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

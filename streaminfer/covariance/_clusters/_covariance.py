@@ -10,8 +10,8 @@ from streaminfer._block import Array, Block, gram
 from streaminfer._keyed._keys import combined
 from streaminfer._records import record
 from streaminfer._roles import CLUSTER_ROLES
-from streaminfer.covariance._base import Covariance, Sandwich, Solved
-from streaminfer.covariance._clusters._result import ClusterResult, term_directions
+from streaminfer.covariance._base import Covariance, Sandwich, Solved, term_directions
+from streaminfer.covariance._clusters._result import ClusterResult
 from streaminfer.covariance._clusters._rows import ScoredRows
 from streaminfer.covariance._clusters._spread import spread_of, unseen_clusters
 from streaminfer.covariance._clusters._totals import Totals, totals_of

@@ -9,19 +9,8 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.covariance import _cluster_rules as rules
-from streaminfer.covariance._base import Covariance, Sandwich, Solved
+from streaminfer.covariance._base import Covariance, Sandwich, Solved, term_directions
 from streaminfer.covariance._clusters._spread import Spread
-
-
-def term_directions(solved: Solved) -> Array:
-    """A column d for each reported term, whose error is proportional to the summed scores times d.
-
-    `d' hessian d` is 1, or 0 for a term that cannot move.
-    """
-    basis = solved.free_basis
-    whitened = basis.T if solved.transform is None else basis.T @ solved.transform.T
-    lengths = np.linalg.norm(whitened, axis=0)
-    return basis @ (whitened / np.where(lengths > 0, lengths, 1.0))
 
 
 @dataclass(frozen=True)

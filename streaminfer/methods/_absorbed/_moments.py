@@ -14,8 +14,8 @@ import numpy as np
 
 from streaminfer._block import Array
 from streaminfer.covariance import _cluster_rules as rules
-from streaminfer.covariance._base import Solved
-from streaminfer.covariance._clusters._result import ClusterResult, term_directions
+from streaminfer.covariance._base import Solved, term_directions
+from streaminfer.covariance._clusters._result import ClusterResult
 from streaminfer.covariance._clusters._spread import Spread
 from streaminfer.covariance._guard import unseen_squares
 from streaminfer.methods._absorbed._fourth import FourthMoments

@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from streaminfer._block import Array
-from streaminfer.covariance._base import Solved
-from streaminfer.covariance._clusters._result import term_directions
+from streaminfer.covariance._base import Solved, term_directions
 from streaminfer.inference import _diagnostics as checks
 from streaminfer.inference._absorbed import Effects
 from streaminfer.inference._cluster_checks import with_clusters

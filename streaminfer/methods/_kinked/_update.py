@@ -160,10 +160,11 @@ def _with_surprise(state: KinkedState, block: Expansion, problem: Problem) -> Ki
     basis = whiten(gram(block.rows.x, block.squared_score) / 2 + share * whole / 2 + further).basis
     if (bound := problem.constraints) is not None:
         # On any stream, the scores keep pressing against a constraint that holds the fit back.
-        normals = bound.jacobian(state.theta) @ basis
+        jacobian = bound.jacobian(state.theta)
+        normals = jacobian @ basis
         sizes = np.linalg.norm(normals, axis=1)
         slack = -bound.value(state.theta)
-        reach = np.abs(bound.jacobian(state.theta)) @ np.sqrt(np.abs(known.covariance.diagonal()))
+        reach = np.abs(jacobian) @ np.sqrt(np.abs(known.covariance.diagonal()))
         held = (sizes > 0) & (bound.equality | (slack <= reach))
         normals = normals[held] / sizes[held, None]
         basis = basis @ whiten(normals.T @ normals, np.ones(basis.shape[1])).null

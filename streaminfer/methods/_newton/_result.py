@@ -31,7 +31,7 @@ def fit(state: NewtonState, tail: Block, problem: Problem) -> Fit:
     result = estimate(state, tail, problem)
     moments = moments_at(result, problem)
     whitening = moments.whitening
-    solved, counted = solved_at(result, moments, whitening, n, problem), observations(result.state, n)
+    solved, counted = solved_at(result, moments, n, problem), observations(result.state, n)
     kind = moments.covariance.settled(solved)
     hessian, middle, freedom = kind.result(solved)
     if problem.constraints is None:

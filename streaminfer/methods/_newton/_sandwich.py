@@ -8,7 +8,7 @@ from streaminfer._block import Array
 from streaminfer.covariance._base import Covariance, Solved
 from streaminfer.covariance._remainders import Remainders
 from streaminfer.covariance._sample import Sample
-from streaminfer.inference._rank import Whitening, whiten
+from streaminfer.inference._rank import whiten
 from streaminfer.methods._base import Problem
 from streaminfer.methods._forgetting import effective_rows
 from streaminfer.methods._newton._estimate import Estimate
@@ -16,7 +16,7 @@ from streaminfer.methods._newton._moments import Moments
 from streaminfer.methods._newton._state import observations
 
 
-def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, problem: Problem) -> Solved:
+def solved_at(result: Estimate, moments: Moments, n: int, problem: Problem) -> Solved:
     """`n` counts all rows, whatever their weights."""
     objective, theta, pearson = result.objective, result.solution.theta, moments.totals.pearson
     rows = objective.rows
@@ -30,7 +30,7 @@ def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, 
         effective_rows(n, problem) * observations(result.state, n) / max(n, 1),
         theta,
         moments.hessian,
-        whitening.basis,
+        moments.whitening.basis,
         moments.score_moment,
         pearson,
         sampled=objective.kept is not None,
@@ -44,7 +44,7 @@ def solved_at(result: Estimate, moments: Moments, whitening: Whitening, n: int, 
             rows.predictor(theta),
         ),
         expanded_at=None if objective.kept is None else objective.kept.eta,
-        tangent=_tangent(theta, moments.hessian, whitening.scale, problem),
+        tangent=_tangent(theta, moments.hessian, moments.whitening.scale, problem),
         transform=problem.transform,
         remainders=_remainders(result, moments) if problem.setup.covariance.clustered else None,
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streaminfer._block import Array, Block, dense, gram
+from streaminfer._block import Array, Block, dense, gram, is_positive_definite
 from streaminfer._loops import in_c
 from streaminfer.constraints._base import BoundConstraints
 from streaminfer.families._base import Family
@@ -255,9 +255,7 @@ def _constrained_step(
     from streaminfer.constraints._solve import minimise_quadratic
 
     unit, scale = _conditioned(hessian, 1e-11)
-    try:
-        np.linalg.cholesky(unit)
-    except np.linalg.LinAlgError:
+    if not is_positive_definite(unit):
         return np.full(len(theta), np.nan)
     solution = minimise_quadratic(unit * scale * scale[:, None], gradient, theta, constraints)
     return solution.theta - theta if solution.feasible else None
